@@ -1,0 +1,146 @@
+"""`jit` for arguments that mix arrays with functions, without stale closures.
+
+JAX keys its cache on a function's identity. If a global or a closed-over value changes between
+two calls, it would solve the old problem and certify the answer. So an entry is reused only
+while everything that the functions can reach is as it was when they were traced.
+"""
+
+import collections
+import functools
+import threading
+import types
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvi._core.pytree import is_array
+
+_CAPACITY = 64
+_LIBRARIES = {"jax", "jaxlib", "jaxvi", "numpy", "scipy", "builtins", "threading", "logging"}
+_entries: collections.OrderedDict[Any, tuple[Callable[..., Any], list[Any]]]
+_entries = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+class _Same:
+    """Equal to another wrapper of the very same object, which it keeps alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+def _names(code: types.CodeType) -> set[str]:
+    nested = (_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
+    return set(code.co_names).union(*nested)
+
+
+def _from_library(module: Any) -> bool:
+    return str(module).partition(".")[0] in _LIBRARIES
+
+
+def _function_inputs(fn: types.FunctionType) -> Iterator[Any]:
+    for cell in fn.__closure__ or ():
+        try:
+            yield cell.cell_contents
+        except ValueError:  # not yet assigned
+            continue
+    if _from_library(fn.__globals__.get("__name__")):
+        return
+    yield from (*(fn.__defaults__ or ()), fn.__kwdefaults__)
+    names = sorted(_names(fn.__code__))
+    for value in (fn.__globals__[name] for name in names if name in fn.__globals__):
+        if not isinstance(value, types.ModuleType):
+            yield value
+        elif not _from_library(value.__name__):
+            yield from (vars(value)[name] for name in names if name in vars(value))
+
+
+def _reachable(value: Any) -> list[Any]:
+    if isinstance(value, types.FunctionType):
+        return list(_function_inputs(value))
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, functools.partial):
+        return [value.func, *value.args, value.keywords]
+    if isinstance(value, property):
+        return [value.fget]
+    if isinstance(value, dict):
+        return [*value, *value.values()]
+    if isinstance(value, (list, tuple)):
+        return list(value)
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return [value.node_data(), *value.children()]
+    if isinstance(value, type):
+        if _from_library(value.__module__):
+            return []
+        members = [v for k, v in vars(value).items() if k == "__call__" or k[:2] != "__"]
+        return [*members, *value.__bases__]
+    if isinstance(value, types.ModuleType):
+        return []
+    slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
+    return [type(value), *getattr(value, "__dict__", {}).values(), *slots]
+
+
+def _fingerprint(root: Any) -> list[Any]:
+    """What `root` can read, in a form that compares equal only if none of it changed."""
+    marks: list[Any] = []
+    seen, pending = {}, [root]
+    while pending:
+        value = pending.pop()
+        if value is None or isinstance(value, (bool, int, float, str, bytes, np.generic)):
+            marks.append(repr(value))
+        elif isinstance(value, np.ndarray):
+            marks.append((value.shape, value.dtype, zlib.crc32(value.tobytes())))
+        elif isinstance(value, jax.Array):
+            marks.append(_Same(value))
+        elif id(value) not in seen:
+            seen[id(value)] = value
+            marks.append(_Same(getattr(value, "__code__", type(value))))
+            pending.extend(_reachable(value))
+    return marks
+
+
+def _key(leaf: Any) -> Any:
+    try:
+        return type(leaf), leaf, hash(leaf)
+    except TypeError:
+        return _Same(leaf)
+
+
+def call_compiled(fn: Callable[..., Any], *args: Any, **fixed: Any) -> Any:
+    """`fn(*args, **fixed)` under `jit`. Numbers in `args` are traced; all else is static."""
+    leaves, structure = jax.tree.flatten(args)
+    traced = [is_array(leaf) or type(leaf) in (int, float) for leaf in leaves]
+    others = [None if moves else leaf for leaf, moves in zip(leaves, traced)]
+    key = fn, structure, tuple(traced), tuple(map(_key, others)), tuple(fixed.items())
+
+    def rebuilt(numbers: list[Any]) -> Any:
+        given = iter(numbers)
+        merged = [next(given) if moves else leaf for leaf, moves in zip(others, traced)]
+        precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
+        with jax.default_matmul_precision(precision):  # a GPU would use TF32 for float32
+            return fn(*structure.unflatten(merged), **fixed)
+
+    rebuilt.__name__ = fn.__name__.strip("_")
+    with _lock:
+        entry = _entries.pop(key, None)
+    marks = _fingerprint((structure, others))
+    compiled = entry[0] if entry is not None and entry[1] == marks else jax.jit(rebuilt)
+    result = compiled([leaf for leaf, moves in zip(leaves, traced) if moves])
+    # Taken after the call, since tracing may itself change a closure (a counter, a memo).
+    marks = _fingerprint((structure, others))
+    if not any(isinstance(getattr(mark, "value", None), jax.core.Tracer) for mark in marks):
+        with _lock:
+            _entries[key] = compiled, marks
+            if len(_entries) > _CAPACITY:
+                _entries.popitem(last=False)
+    return result

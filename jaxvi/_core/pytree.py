@@ -1,0 +1,115 @@
+"""Frozen dataclasses that are pytrees, and the forms in which they take data."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterator
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax.experimental import sparse
+from jax.tree_util import GetAttrKey, Partial
+
+PyTree: TypeAlias = Any
+#: Conditions on an object's numbers, each with the message for when it fails.
+Requirements: TypeAlias = Iterator[tuple[Any, str]]
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that belongs to the pytree's structure, not to its leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree_dataclass(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass and register it, passing its fields through `as_data`.
+
+    Unflattening bypasses `__init__`, because JAX rebuilds pytrees around placeholders.
+    """
+    built: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    fields = dataclasses.fields(built)
+    fixed = [f.name for f in fields if f.metadata.get("static")]
+    moving = [f.name for f in fields if not f.metadata.get("static")]
+    construct = built.__init__
+
+    def init(self: Any, *args: Any, **kwargs: Any) -> None:
+        construct(self, *args, **kwargs)
+        assign(self, **{name: as_data(getattr(self, name)) for name in moving})
+
+    def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(self, n) for n in moving], tuple(getattr(self, n) for n in fixed)
+
+    def flatten_with_keys(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children, structure = flatten(self)
+        return list(zip(map(GetAttrKey, moving), children)), structure
+
+    def unflatten(structure: Any, children: Any) -> Any:
+        self = object.__new__(built)
+        assign(self, **dict(zip(fixed, structure)), **dict(zip(moving, children)))
+        return self
+
+    init.__wrapped__ = construct  # type: ignore[attr-defined]
+    built.__init__ = init
+    jax.tree_util.register_pytree_with_keys(built, flatten_with_keys, unflatten, flatten)
+    return built
+
+
+def assign(instance: Any, **values: Any) -> None:
+    """Set fields of a frozen dataclass while it is being built."""
+    vars(instance).update(values)
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, (jax.Array, np.ndarray, np.generic))
+
+
+def _is_nested_numbers(value: Any) -> bool:
+    if isinstance(value, list):
+        return all(_is_nested_numbers(item) for item in value)
+    return isinstance(value, numbers.Number)
+
+
+def lists_to_arrays(tree: PyTree) -> PyTree:
+    """Turn each nested list of Python numbers into one array."""
+
+    def is_table(value: Any) -> bool:
+        return isinstance(value, list) and _is_nested_numbers(value)
+
+    return jax.tree.map(lambda v: np.asarray(v) if is_table(v) else v, tree, is_leaf=is_table)
+
+
+def as_data(value: Any) -> Any:
+    """The form in which a field is stored, so that every leaf is a number."""
+    if type(value) is int:
+        return float(value)
+    if scipy.sparse.issparse(value):
+        with jax.ensure_compile_time_eval():
+            return sparse.BCOO.from_scipy_sparse(value.tocsr().astype(np.result_type(value.dtype, 1.0)))
+    if isinstance(value, (list, dict)):
+        return lists_to_arrays(value)
+    if type(value) is tuple:
+        return tuple(as_data(item) for item in value)
+    if callable(value) and jax.tree_util.all_leaves([value]):
+        return Partial(value)
+    return value
+
+
+def as_array(value: Any) -> Any:
+    """For a field that can only be one array: tuples and lists of arrays are its rows."""
+    if not isinstance(value, (list, tuple)):
+        return value
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    return jax.numpy.asarray(value) if traced else np.asarray(value)
+
+
+def require_callable(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"`{name}` must be a function, got {type(value).__name__}.")
+
+
+def select(condition: Any, if_true: T, if_false: T) -> T:
+    """`where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)

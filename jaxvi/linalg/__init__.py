@@ -1,0 +1,1 @@
+"""Linear algebra for the methods and the derivatives."""

@@ -1,0 +1,142 @@
+"""Dense linear solves that are safe to batch.
+
+On a CPU, jaxlib 0.10 deadlocks when two large batched LAPACK calls run at once, so there a batch
+is cut into pieces too small for LAPACK to spread over threads. Other platforms get it whole.
+"""
+
+import os
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxvi.batching import Tiles, map_tiles, tiled
+from jaxvi.linalg.vectors import ratio
+
+_SERIAL_WORK = 100_000  # multiplications in one LAPACK call; deadlocks were seen from 500,000
+_COPIES = 4  # matrices alive at once while one is built and factorised
+
+
+def _tiles(n: int, columns: int = 1) -> Tiles:
+    return Tiles(max(1, _SERIAL_WORK // max(1, n * n * max(n, columns))), sys.maxsize)
+
+
+def require_memory(numbers: int, dtype: Any, who: str, instead: str) -> None:
+    """Refuse at once what cannot fit in memory."""
+    needed = _COPIES * numbers * jnp.dtype(dtype).itemsize
+    available = 2**36
+    if hasattr(os, "sysconf"):
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if needed > available:
+        raise ValueError(
+            f"{who} is a dense method: it would need about {needed / 1e9:,.0f} GB for this "
+            f"problem, and the machine has {available / 1e9:,.0f} GB. Use {instead} instead."
+        )
+
+
+def _factor(matrix: Array) -> tuple[Array, Array]:
+    packed, _, permutation = lax.linalg.lu(matrix)
+    return packed, permutation
+
+
+def _substitute(packed: Array, permutation: Array, rhs: Array, transposed: bool) -> Array:
+    def triangle(b: Array, lower: bool) -> Array:
+        return lax.linalg.triangular_solve(
+            packed, b, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transposed
+        )
+
+    if transposed:
+        solved = triangle(triangle(rhs, False), True)
+        return jnp.zeros_like(solved).at[permutation].set(solved, unique_indices=True)
+    return triangle(triangle(rhs[permutation], True), False)
+
+
+def by_columns(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """Batch `fn(*matrices, rhs)`. Under `vmap` of `rhs` alone, its columns are joined."""
+    wrapped: Any = custom_vmap(fn)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: Any, *args: Array) -> tuple[Array, bool]:
+        n, columns = args[-1].shape[-2:]
+        if not any(batched[:-1]):
+            joined = jnp.moveaxis(args[-1], 0, 1).reshape(n, size * columns)
+            out = wrapped(*args[:-1], joined)
+            return jnp.moveaxis(out.reshape(len(out), size, columns), 1, 0), True
+        tiles = _tiles(n, columns)
+
+        def whole(*args: Array) -> Array:
+            return lax.platform_dependent(
+                cpu=lambda: map_tiles(fn, args, batched, size, tiles.cpu),
+                default=lambda: map_tiles(fn, args, batched, size, tiles.accelerator),
+            )
+
+        return tiled(whole, tiles.divided(max(size, 1)))(*args), True
+
+    return wrapped
+
+
+class Factors(NamedTuple):
+    """An LU factorisation, for several solves with one matrix."""
+
+    matrix: Array
+    packed: Array
+    permutation: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Factors":
+        return cls(matrix, *tiled(_factor, _tiles(len(matrix)))(lax.stop_gradient(matrix)))
+
+    def substitute(self, rhs: Array, transposed: bool = False) -> Array:
+        """Solve for a vector or for columns, with no derivative of its own."""
+        solver = by_columns(lambda *args: _substitute(*args, transposed=transposed))  # type: ignore[misc]
+        return solver(self.packed, self.permutation, rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
+
+    def solve(self, rhs: Array) -> Array:
+        return _solve(self, rhs)
+
+    def is_regular(self) -> Array:
+        """False if a pivot is lost in rounding. The rows must be of one scale."""
+        pivots = jnp.abs(jnp.diagonal(self.packed))
+        return ratio(pivots.min(), pivots.max()) > jnp.finfo(pivots.dtype).eps ** 0.75
+
+
+@jax.custom_jvp
+def _solve(factors: Factors, rhs: Array) -> Array:
+    return factors.substitute(rhs)
+
+
+@_solve.defjvp
+def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (factors, rhs), (factors_dot, rhs_dot) = primals, tangents
+    x, fixed = _solve(factors, rhs), lax.stop_gradient(factors)
+    return x, lax.custom_linear_solve(
+        lambda v: factors.matrix @ v,
+        rhs_dot - factors_dot.matrix @ x,
+        lambda _, b: fixed.substitute(b),
+        lambda _, b: fixed.substitute(b, transposed=True),
+    )
+
+
+def solve(matrix: Array, rhs: Array) -> Array:
+    """The x with `matrix @ x = rhs`; not finite if the matrix is singular."""
+    return Factors.of(matrix).solve(rhs)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors of one symmetric matrix, with no derivative."""
+    decompose = tiled(lambda a: tuple(jnp.linalg.eigh(a)), Tiles(1, sys.maxsize))
+    values, vectors = decompose(lax.stop_gradient(matrix))
+    return values, vectors
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    """The Moore-Penrose inverse, with no derivative. The rows must be of one scale."""
+    cutoff = jnp.finfo(matrix.dtype).eps ** 0.75
+    # LAPACK's SVD may never return on a matrix that is not finite.
+    finite = jnp.isfinite(matrix).all()
+    invert = tiled(lambda a: jnp.linalg.pinv(a, rtol=cutoff), Tiles(1, sys.maxsize))
+    return jnp.where(finite, invert(lax.stop_gradient(jnp.where(finite, matrix, 0))), jnp.nan)

@@ -1,0 +1,26 @@
+"""Feasible sets. Every set has `project(x)` and `violation(x)`."""
+
+from jaxvi.sets.balls import Ball, L1Ball
+from jaxvi.sets.bounds import Box, NonNegative, Reals
+from jaxvi.sets.combined import Intersection, Product
+from jaxvi.sets.cones import PSDCone, SecondOrderCone
+from jaxvi.sets.polyhedra import Halfspace, Polyhedron
+from jaxvi.sets.simplex import Simplex
+from jaxvi.sets.user import Projection, Sublevel
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Halfspace",
+    "Intersection",
+    "L1Ball",
+    "NonNegative",
+    "PSDCone",
+    "Polyhedron",
+    "Product",
+    "Projection",
+    "Reals",
+    "SecondOrderCone",
+    "Simplex",
+    "Sublevel",
+]

@@ -1,0 +1,131 @@
+"""Sets made of other sets. Their rows are their members' rows, depth first."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._core.layout import Layout
+from jaxvi._core.pytree import PyTree, assign, pytree_dataclass
+from jaxvi._core.region import Region, Rows
+from jaxvi.sets.base import Set, require_set
+from jaxvi.sets.bounds import Reals
+
+
+def _is_set(value: Any) -> bool:
+    return isinstance(value, Set)
+
+
+def _rows_on(part: slice, rows: Rows) -> Rows:
+    recover = rows.recover
+    return replace(
+        rows,
+        values=lambda x: rows.values(x[part]),
+        recover=recover and (lambda x, normal: recover(x[part], normal[part])),
+    )
+
+
+def _blockwise(parts: Sequence[slice], maps: Sequence[Any]) -> Callable[[Array], Array]:
+    return lambda x: jnp.concatenate([fn(x[part]) for part, fn in zip(parts, maps)])
+
+
+@pytree_dataclass
+class Product(Set):
+    """One set for each part of the unknown: `sets` is a pytree of sets that matches it.
+
+    Parts are taken in JAX's order, so a dict's by sorted key.
+
+    >>> both = sets.Product({"price": sets.NonNegative(), "share": sets.Simplex()})
+    >>> point = both.project({"price": -1.0, "share": [1.0, 1.0]})
+    >>> print(point["price"], point["share"])
+    0.0 [0.5 0.5]
+    """
+
+    sets: PyTree
+
+    def __post_init__(self) -> None:
+        for member in jax.tree.leaves(self.sets, is_leaf=_is_set):
+            require_set("sets", member)
+
+    def _describe(self, layout: Layout, x: Array) -> Region:
+        members, structure = jax.tree.flatten(self.sets, is_leaf=_is_set)
+        unknown = layout.unravel(x)
+        if type(unknown) in (list, tuple) and type(self.sets) in (list, tuple):
+            unknown = type(self.sets)(unknown)
+        try:
+            pieces = structure.flatten_up_to(unknown)
+        except ValueError as error:
+            raise ValueError(
+                f"The `sets` of a Product must match the unknown: they form {structure}, and the "
+                f"unknown has shape {layout}."
+            ) from error
+        parts, regions, start = [], [], 0
+        for member, piece in zip(members, pieces):
+            inner = Layout.of(piece, x.dtype)
+            parts.append(slice(start, start + inner.size))
+            regions.append(member._describe(inner, x[parts[-1]]))
+            start += inner.size
+        patches = tuple(
+            _blockwise(parts, [r.patches[k] if k < len(r.patches) else jnp.asarray for r in regions])
+            for k in range(max(len(region.patches) for region in regions))
+        )
+        exact = all(r.has_formula for r in regions) and not all(r.is_box for r in regions)
+        return Region(
+            jnp.concatenate([region.lower for region in regions]),
+            jnp.concatenate([region.upper for region in regions]),
+            has_lower=any(region.has_lower for region in regions),
+            has_upper=any(region.has_upper for region in regions),
+            orthant=all(region.orthant for region in regions),
+            rows=tuple(_rows_on(part, rows) for part, r in zip(parts, regions) for rows in r.rows),
+            patches=patches,
+            formula=_blockwise(parts, [region.project for region in regions]) if exact else None,
+        )
+
+    def _template(self) -> PyTree:
+        members, structure = jax.tree.flatten(self.sets, is_leaf=_is_set)
+        shown = [member._template() for member in members]
+        return None if any(part is None for part in shown) else structure.unflatten(shown)
+
+
+@pytree_dataclass
+class Intersection(Set):
+    """The points that lie in all of the sets.
+
+    >>> quarter = sets.Intersection(sets.Ball(), sets.NonNegative())
+    >>> print(quarter.project([2.0, -1.0]).round(6))
+    [1. 0.]
+    """
+
+    sets: tuple[Set, ...]
+
+    def __init__(self, *sets: Set) -> None:
+        for member in sets:
+            require_set("sets", member)
+        assign(self, sets=sets or (Reals(),))
+
+    def _describe(self, layout: Layout, x: Array) -> Region:
+        regions = [member._describe(layout, x) for member in self.sets]
+        binding = [region for region in regions if region.has_bounds or not region.is_box]
+        if len(binding) <= 1:
+            return (binding or regions)[0]
+        has_upper = any(region.has_upper for region in regions)
+        lowers, uppers = [r.lower for r in regions], [r.upper for r in regions]
+        return Region(
+            functools.reduce(lambda a, b: jnp.where((b > a) | jnp.isnan(b), b, a), lowers),
+            functools.reduce(lambda a, b: jnp.where((b < a) | jnp.isnan(b), b, a), uppers),
+            has_lower=any(region.has_lower for region in regions),
+            has_upper=has_upper,
+            orthant=any(region.orthant for region in regions) and not has_upper,
+            rows=tuple(rows for region in regions for rows in region.rows),
+            patches=tuple(patch for region in regions for patch in region.patches),
+        )
+
+    def _template(self) -> PyTree:
+        return next((t for member in self.sets if (t := member._template()) is not None), None)
+
+    def _members(self) -> tuple[Set, ...]:
+        return self.sets

@@ -1,0 +1,92 @@
+"""The second-order and the semidefinite cone. They have no rows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._core.layout import Layout
+from jaxvi._core.pytree import pytree_dataclass
+from jaxvi._core.region import Region
+from jaxvi.linalg import dense
+from jaxvi.linalg.vectors import norm, positive, ratio
+from jaxvi.sets.base import Set, array_shape
+
+
+@pytree_dataclass
+class SecondOrderCone(Set):
+    """x[..., 0] >= |x[..., 1:]|, as in Coulomb friction. Leading axes make a product of cones.
+
+    >>> print(sets.SecondOrderCone().project([0.0, 2.0, 0.0]))
+    [1. 1. 0.]
+    """
+
+    def _describe(self, layout: Layout, x: Array) -> Region:
+        width = array_shape(self, layout, 1)[-1]
+
+        def project(y: Array) -> Array:
+            y = y.reshape(-1, width)
+            height, length = y[:, :1], norm(y[:, 1:])[:, None]
+            level = (height + length) / 2
+            on_boundary = jnp.concatenate([level, ratio(level, length) * y[:, 1:]], axis=1)
+            outside = jnp.where(length <= -height, 0, on_boundary)
+            return jnp.where(length <= height, y, outside).ravel()
+
+        return Region.by_projection(x, project)
+
+
+@jax.custom_jvp
+def _positive_part(matrix: Array) -> Array:
+    values, vectors = dense.eigh(matrix)
+    return (vectors * positive(values)) @ vectors.T
+
+
+def _solve_anticommutator(size: Array, rhs: Array) -> Array:
+    """The X with size X + X size = rhs, for a semidefinite `size`."""
+    values, vectors = dense.eigh(size)
+    sums = jnp.abs(values)[:, None] + jnp.abs(values)
+    sums = jnp.where(sums > 8 * jnp.finfo(sums.dtype).eps * sums.max(), sums, 0)
+
+    def solve(_: Any, b: Array) -> Array:
+        return vectors @ ratio(vectors.T @ b @ vectors, sums) @ vectors.T
+
+    return jax.lax.custom_linear_solve(lambda v: size @ v + v @ size, rhs, solve, symmetric=True)
+
+
+@_positive_part.defjvp
+def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Differentiating |A|^2 = A^2 needs no derivative of the eigenvectors, which is infinite at
+    # repeated eigenvalues, and can itself be differentiated again.
+    (matrix,), (change,) = primals, tangents
+    kept = _positive_part(matrix)
+    size_change = _solve_anticommutator(2 * kept - matrix, matrix @ change + change @ matrix)
+    return kept, (change + size_change) / 2
+
+
+@pytree_dataclass
+class PSDCone(Set):
+    """Symmetric positive semidefinite matrices on the last two axes.
+
+    Leading axes make a product of cones. Derivatives stay finite at repeated eigenvalues.
+
+    >>> print(sets.PSDCone().project([[1.0, 0.0], [0.0, -1.0]]))
+    [[1. 0.]
+     [0. 0.]]
+    """
+
+    def _describe(self, layout: Layout, x: Array) -> Region:
+        shape = array_shape(self, layout, 2)
+        if shape[-1] != shape[-2]:
+            raise ValueError(f"PSDCone needs square matrices, got an unknown of shape {shape}.")
+
+        def project_one(matrix: Array) -> Array:
+            kept = _positive_part((matrix + matrix.T) / 2)
+            return (kept + kept.T) / 2
+
+        def project(y: Array) -> Array:
+            if len(shape) == 2:
+                return project_one(y.reshape(shape)).ravel()
+            return jax.vmap(project_one)(y.reshape(-1, *shape[-2:])).ravel()
+
+        return Region.by_projection(x, project)

@@ -1,0 +1,107 @@
+"""Sets given by linear rows."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvi._core.layout import Layout
+from jaxvi._core.pytree import PyTree, Requirements, as_array, assign, pytree_dataclass
+from jaxvi._core.region import Region, Rows
+from jaxvi._core.smoothness import Shape
+from jaxvi.linalg.matrices import in_dtype, row_norms
+from jaxvi.linalg.vectors import dot, positive, ratio
+from jaxvi.sets.base import Set, scalar, template_of
+from jaxvi.sets.bounds import Box, bound_requirements
+
+
+def _linear_rows(matrix: Any, rhs: Any, names: str, x: Array, equality: bool) -> tuple[Rows, ...]:
+    if matrix is None or np.shape(matrix) == (0,):
+        return ()
+    matrix = in_dtype(matrix, x.dtype)
+    if matrix.ndim != 2 or matrix.shape[1] != x.size:
+        raise ValueError(
+            f"`{names[0]}` has shape {matrix.shape}, but the unknown has {x.size} entries, so it "
+            f"must have shape (rows, {x.size})."
+        )
+    size = matrix.shape[0]
+    if np.shape(rhs) not in ((), (1,), (size,)):
+        raise ValueError(
+            f"`{names[1]}` has shape {np.shape(rhs)}, but `{names[0]}` has shape {matrix.shape}, "
+            f"so it must have shape ({size},)."
+        )
+    rhs = jnp.broadcast_to(jnp.asarray(rhs, x.dtype), size)
+    # A row with an infinite limit becomes the constant -1, which no multiplier can act on.
+    absent = (rhs == jnp.inf) & (not equality)
+    rhs = jnp.where(absent, 0, rhs)
+    norms = jnp.where(absent, 0, row_norms(lax.stop_gradient(matrix)))
+    rows = Rows(lambda y: jnp.where(absent, -1, matrix @ y - rhs), size, Shape.AFFINE, equality, norms)
+    return (rows,) if size else ()
+
+
+@pytree_dataclass
+class Polyhedron(Set):
+    """G x <= h, A x = b and lower <= x <= upper. Any of the three may be left out.
+
+    The matrices, dense or sparse, act on the unknown's entries in one flat vector. Rows may be
+    redundant, and entries of `h` infinite.
+    Rows: the inequalities G x - h <= 0, and the equalities A x - b = 0.
+
+    >>> triangle = sets.Polyhedron(G=[[1.0, 1.0]], h=[1.0], lower=0.0)
+    >>> print(triangle.project([2.0, 1.5]).round(6))
+    [0.75 0.25]
+    """
+
+    G: Any = None
+    h: Any = None
+    A: Any = None
+    b: Any = None
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        assign(self, **{name: as_array(getattr(self, name)) for name in "GhAb"})
+        for matrix, rhs in ("Gh", "Ab"):
+            if (getattr(self, matrix) is None) != (getattr(self, rhs) is None):
+                raise ValueError(f"Polyhedron needs `{matrix}` and `{rhs}` together, or neither.")
+
+    def _describe(self, layout: Layout, x: Array) -> Region:
+        rows = _linear_rows(self.G, self.h, "Gh", x, False)
+        rows += _linear_rows(self.A, self.b, "Ab", x, True)
+        return replace(Box(self.lower, self.upper)._describe(layout, x), rows=rows)
+
+    def _template(self) -> PyTree:
+        widths = [m.shape[-1] for m in (self.G, self.A) if len(getattr(m, "shape", ())) > 1]
+        return np.zeros(widths[0]) if widths else template_of(self.lower, self.upper)
+
+    def _requirements(self) -> Requirements:
+        return bound_requirements(self.lower, self.upper)
+
+
+@pytree_dataclass
+class Halfspace(Set):
+    """<a, x> <= b, where `a` has the shape of the unknown or broadcasts to it.
+
+    Rows: the inequality <a, x> - b <= 0.
+
+    >>> print(sets.Halfspace([1.0, 1.0], 1.0).project([2.0, 1.0]))
+    [1. 0.]
+    """
+
+    a: Any
+    b: Any
+
+    def _describe(self, layout: Layout, x: Array) -> Region:
+        a, b = layout.spread(self.a, "a"), scalar("b", self.b, x)
+        (rows,) = _linear_rows(a[None], b, "ab", x, False)
+
+        def project(y: Array) -> Array:
+            return y - ratio(positive(dot(a, y) - b), dot(a, a)) * a
+
+        rows = replace(rows, recover=lambda y, v: positive(ratio(dot(v, a), dot(a, a)))[None])
+        return Region.everything(x, rows=(rows,), formula=project)
+
+    def _template(self) -> PyTree:
+        return template_of(self.a)

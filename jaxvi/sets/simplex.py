@@ -1,0 +1,88 @@
+"""The simplex."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvi._core.layout import Layout
+from jaxvi._core.loops import loop
+from jaxvi._core.pytree import Requirements, pytree_dataclass
+from jaxvi._core.region import Region, Rows
+from jaxvi._core.smoothness import Shape
+from jaxvi.linalg.vectors import dot, ratio
+from jaxvi.sets.base import Set, array_shape
+
+
+def project_on_simplex(x: Array, total: Array) -> Array:
+    """Michelot's method along the last axis: drop entries below the level until none is left.
+
+    It takes a few passes, where a sort on the CPU costs dozens. The loop only finds the
+    support, so the result is differentiable in both modes.
+    """
+    x = x - lax.stop_gradient(jnp.max(x, axis=-1, keepdims=True))
+    total = jnp.asarray(total)[..., None]
+
+    def level(values: Array, amount: Array, support: Array) -> Array:
+        count = jnp.sum(support, axis=-1, keepdims=True, dtype=x.dtype)
+        return (jnp.sum(jnp.where(support, values, 0), axis=-1, keepdims=True) - amount) / count
+
+    values, amount = lax.stop_gradient((x, total))
+
+    def shrink(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        support = carry[0] & (values >= jnp.minimum(level(values, amount, carry[0]), 0))
+        return support, jnp.any(support != carry[0])
+
+    support, _ = loop(lambda carry: carry[1], shrink, (values >= -amount, jnp.array(True)))
+    shifted = x - level(x, total, support)
+    return jnp.where((support & (shifted > 0)) | jnp.isnan(x + total), shifted, 0)
+
+
+@pytree_dataclass
+class Simplex(Set):
+    """x >= 0 with sum(x) = total along the last axis: mixed strategies, shares, route flows.
+
+    Leading axes make a product of simplices, and `total` broadcasts against them.
+    Rows: the equality sum(x) - total = 0 of each simplex.
+
+    >>> print(sets.Simplex().project([1.0, 0.5, -1.0]))
+    [0.75 0.25 0.  ]
+    """
+
+    total: Any = 1.0
+
+    def _describe(self, layout: Layout, x: Array) -> Region:
+        shape = array_shape(self, layout, 1)
+        count = math.prod(shape[:-1])
+        total = jnp.asarray(self.total, x.dtype)
+        if total.ndim == len(shape) and total.shape[-1] == 1:
+            total = total[..., 0]
+        total = Layout.of(np.empty(shape[:-1]), x.dtype).spread(total, "total")
+
+        def grouped(y: Array) -> Array:
+            return y.reshape(count, shape[-1])
+
+        def recover(y: Array, normal: Array) -> Array:
+            y, normal = grouped(y), grouped(normal)
+            return ratio(dot(y, normal), y.sum(-1), normal.max(-1))
+
+        sums = Rows(
+            lambda y: grouped(y).sum(-1) - total,
+            count,
+            Shape.AFFINE,
+            equality=True,
+            norms=jnp.full(count, shape[-1] ** 0.5, x.dtype),
+            recover=recover,
+        )
+        return Region(
+            jnp.zeros_like(x),
+            jnp.full_like(x, jnp.inf),
+            has_lower=True,
+            rows=(sums,),
+            formula=lambda y: project_on_simplex(grouped(y), total).ravel(),
+        )
+
+    def _requirements(self) -> Requirements:
+        yield self.total < 0, "`total` must not be negative, got {total}"
