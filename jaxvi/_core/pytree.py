@@ -87,7 +87,9 @@ def as_data(value: Any) -> Any:
         return float(value)
     if scipy.sparse.issparse(value):
         with jax.ensure_compile_time_eval():
-            return sparse.BCOO.from_scipy_sparse(value.tocsr().astype(np.result_type(value.dtype, 1.0)))
+            return sparse.BCOO.from_scipy_sparse(
+                value.tocsr().astype(np.result_type(value.dtype, 1.0))
+            )
     if isinstance(value, (list, dict)):
         return lists_to_arrays(value)
     if type(value) is tuple:

@@ -1,12 +1,13 @@
 """A set as the methods see it: bounds, rows and projections on one flat vector."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvi._core.pytree import pytree_dataclass, static
 from jaxvi._core.smoothness import Shape
@@ -74,7 +75,9 @@ class Region:
     def closed(self, x: Array) -> "Region":
         """The same region with its functions traced, so that all its data are leaves."""
         rows = [
-            replace(r, values=close_safely(r.values, x), recover=r.recover and close(r.recover, x, x))
+            replace(
+                r, values=close_safely(r.values, x), recover=r.recover and close(r.recover, x, x)
+            )
             for r in self.rows
         ]
         return replace(
@@ -134,6 +137,11 @@ class Region:
         lower = self.lower if self.has_lower else -jnp.inf
         return clip(x, lower, self.upper if self.has_upper else jnp.inf) if self.has_bounds else x
 
+    def pushed_in(self, x: Array, margin: Any) -> Array:
+        """x kept `margin` away from the bounds, or a quarter of the room if that is less."""
+        margin = jnp.minimum(margin, lax.stop_gradient(self.upper - self.lower) / 4)
+        return clip(x, self.lower + margin, self.upper - margin)
+
     def base(self, x: Array) -> Array:
         """Project on the part of the region that has no multipliers of its own."""
         return self.patches[0](x) if self.patches and not self.has_bounds else self.clip(x)
@@ -171,7 +179,9 @@ class Region:
         """By how much x breaks each row; and its signed distances from bounds and patches."""
         values = self.values(x)
         outside = [x - project(x) for project in (self.clip,) * self.has_bounds + self.patches]
-        return jnp.where(self.is_equality, values, positive(values)), jnp.concatenate([x[:0], *outside])
+        return jnp.where(self.is_equality, values, positive(values)), jnp.concatenate(
+            [x[:0], *outside]
+        )
 
     def violation(self, x: Array) -> Array:
         return max_norm(jnp.concatenate(self.excess(x)))
@@ -198,3 +208,20 @@ class Region:
         rows, outside = self.excess(x)
         lengths = ratio(rows, self.gradient_norms(x), jnp.where(rows == 0, 0, jnp.inf))
         return max_norm(jnp.concatenate([lengths, outside]))
+
+
+def intersect(regions: Sequence[Region]) -> Region:
+    binding = [region for region in regions if region.has_bounds or not region.is_box]
+    if len(binding) <= 1:
+        return (binding or regions)[0]
+    has_upper = any(region.has_upper for region in regions)
+    lowers, uppers = [r.lower for r in regions], [r.upper for r in regions]
+    return Region(
+        functools.reduce(lambda a, b: jnp.where((b > a) | jnp.isnan(b), b, a), lowers),
+        functools.reduce(lambda a, b: jnp.where((b < a) | jnp.isnan(b), b, a), uppers),
+        has_lower=any(region.has_lower for region in regions),
+        has_upper=has_upper,
+        orthant=any(region.orthant for region in regions) and not has_upper,
+        rows=tuple(rows for region in regions for rows in region.rows),
+        patches=tuple(patch for region in regions for patch in region.patches),
+    )

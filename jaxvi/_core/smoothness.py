@@ -34,6 +34,7 @@ _LINEAR = {
     *("select_n", "pvary", "stack", "unstack", "tile"),
 }
 _BILINEAR = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
+_OPAQUE = {"pure_callback", "io_callback", "ffi_call", "custom_vjp_call"}
 
 
 def _names(jaxpr: Any) -> set[str]:
@@ -43,7 +44,9 @@ def _names(jaxpr: Any) -> set[str]:
 
 def _is_hinge(equation: Any, given: Sequence[Shape]) -> bool:
     name = equation.primitive.name
-    at_zero = any(isinstance(v, Literal) and not jnp.ndim(v.val) and v.val == 0 for v in equation.invars)
+    at_zero = any(
+        isinstance(v, Literal) and not jnp.ndim(v.val) and v.val == 0 for v in equation.invars
+    )
     return max(given) <= Shape.ROOTED and (name == "abs" or (name in ("max", "min") and at_zero))
 
 
@@ -94,3 +97,12 @@ def shape_of(fn: Callable[[Any], Any], x: Any) -> Shape:
     given = [Shape.AFFINE] * len(jax.tree.leaves(x))
     shape = max(_walk(close(fn, x).jaxpr, given), default=Shape.CONSTANT)
     return Shape.KINKED if shape == Shape.HINGE else shape
+
+
+def has_tangents(jaxpr: Any) -> bool:
+    """False if it calls back to the host, or has a derivative in reverse mode alone."""
+    if any(e.primitive.name in _OPAQUE for e in jaxpr.eqns):
+        return False
+    ruled = ("custom_jvp_call", "custom_linear_solve")
+    nested = (jaxprs_in_params(e.params) for e in jaxpr.eqns if e.primitive.name not in ruled)
+    return all(has_tangents(inner) for group in nested for inner in group)

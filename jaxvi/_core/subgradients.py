@@ -70,7 +70,9 @@ def _rewritten(body: Any) -> Any:
     """The body of a loop or a branch, with the rules applied."""
     if not _needs_rules(body.jaxpr):
         return body
-    return jax.make_jaxpr(lambda *args: _evaluate(body.jaxpr, [*body.consts, *args]))(*body.in_avals)
+    return jax.make_jaxpr(lambda *args: _evaluate(body.jaxpr, [*body.consts, *args]))(
+        *body.in_avals
+    )
 
 
 def _apply(equation: Any, args: list[Any]) -> list[Any]:

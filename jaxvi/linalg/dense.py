@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxvi.batching import Tiles, map_tiles, tiled
+from jaxvi.batching import Tiles, map_tiles, only_where, tiled
 from jaxvi.linalg.vectors import ratio
 
 _SERIAL_WORK = 100_000  # multiplications in one LAPACK call; deadlocks were seen from 500,000
@@ -140,3 +140,21 @@ def pseudo_inverse(matrix: Array) -> Array:
     finite = jnp.isfinite(matrix).all()
     invert = tiled(lambda a: jnp.linalg.pinv(a, rtol=cutoff), Tiles(1, sys.maxsize))
     return jnp.where(finite, invert(lax.stop_gradient(jnp.where(finite, matrix, 0))), jnp.nan)
+
+
+def generalised_solver(matrix: Array) -> Callable[..., Array]:
+    """`solve(rhs, transposed)`, by least squares where the matrix is singular. No derivative."""
+    size = jnp.abs(matrix).max(1)
+    rows = ratio(1, jnp.where(size > jnp.finfo(size.dtype).eps ** 0.75 * size.max(), size, 0))
+    scaled = rows[:, None] * matrix
+    factors = Factors.of(scaled)
+    singular = ~factors.is_regular()
+    inverse = only_where(singular, lambda: pseudo_inverse(scaled), jnp.zeros_like(scaled))
+
+    def solve(rhs: Array, transposed: bool = False) -> Array:
+        rhs = rhs if transposed else rows * rhs
+        loose = rhs @ inverse if transposed else inverse @ rhs
+        x = jnp.where(singular, loose, factors.substitute(rhs, transposed))
+        return rows * x if transposed else x
+
+    return solve

@@ -3,6 +3,7 @@
 JAX's own solvers do not report their residual or their work, and return NaN at a breakdown.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -97,12 +98,25 @@ def solve(matvec: LinearMap, transpose: LinearMap, b: Array, rtol: Any, limit: i
     return keep_better(best, *rest)
 
 
-def differentiable_solve(
-    matvec: LinearMap, b: Array, solver: Callable[[LinearMap, LinearMap, Array], Array]
-) -> Array:
-    """`solver(matvec, transpose, b)`, with the derivatives of an exact solve."""
-    def run(linear: LinearMap, rhs: Array) -> Array:
-        transposed = jax.vjp(linear, rhs)[1]
-        return solver(linear, lambda v: transposed(v)[0], rhs)
+def budget(size: int) -> int:
+    """Products enough for a two-dimensional elliptic problem of this size."""
+    return 200 + min(20 * math.isqrt(size), 10 * size)
 
-    return lax.custom_linear_solve(matvec, b, run, run)
+
+def differentiable_solve(
+    matvec: LinearMap, b: Array, rtol: Any, limit: int, needed: float = math.inf
+) -> tuple[Array, Array]:
+    """x and the number of products, with the derivatives of an exact solve.
+
+    x is NaN if the relative misfit stays above `needed`.
+    """
+    rtol = lax.stop_gradient(rtol)
+
+    def run(linear: LinearMap, rhs: Array) -> tuple[Array, Array]:
+        transposed = jax.vjp(linear, rhs)[1]
+        x, misfit, products = solve(linear, lambda v: transposed(v)[0], rhs, rtol, limit)
+        missed = (misfit > needed * norm(rhs)) | jnp.isnan(misfit)
+        return jnp.where(missed, jnp.nan, x), products.astype(x.dtype)
+
+    x, products = lax.custom_linear_solve(matvec, b, run, run, has_aux=True)
+    return x, lax.stop_gradient(products).astype(jnp.int32)

@@ -1,6 +1,5 @@
 """Sets made of other sets. Their rows are their members' rows, depth first."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,7 +10,7 @@ from jax import Array
 
 from jaxvi._core.layout import Layout
 from jaxvi._core.pytree import PyTree, assign, pytree_dataclass
-from jaxvi._core.region import Region, Rows
+from jaxvi._core.region import Region, Rows, intersect
 from jaxvi.sets.base import Set, require_set
 from jaxvi.sets.bounds import Reals
 
@@ -70,7 +69,9 @@ class Product(Set):
             regions.append(member._describe(inner, x[parts[-1]]))
             start += inner.size
         patches = tuple(
-            _blockwise(parts, [r.patches[k] if k < len(r.patches) else jnp.asarray for r in regions])
+            _blockwise(
+                parts, [r.patches[k] if k < len(r.patches) else jnp.asarray for r in regions]
+            )
             for k in range(max(len(region.patches) for region in regions))
         )
         exact = all(r.has_formula for r in regions) and not all(r.is_box for r in regions)
@@ -108,21 +109,7 @@ class Intersection(Set):
         assign(self, sets=sets or (Reals(),))
 
     def _describe(self, layout: Layout, x: Array) -> Region:
-        regions = [member._describe(layout, x) for member in self.sets]
-        binding = [region for region in regions if region.has_bounds or not region.is_box]
-        if len(binding) <= 1:
-            return (binding or regions)[0]
-        has_upper = any(region.has_upper for region in regions)
-        lowers, uppers = [r.lower for r in regions], [r.upper for r in regions]
-        return Region(
-            functools.reduce(lambda a, b: jnp.where((b > a) | jnp.isnan(b), b, a), lowers),
-            functools.reduce(lambda a, b: jnp.where((b < a) | jnp.isnan(b), b, a), uppers),
-            has_lower=any(region.has_lower for region in regions),
-            has_upper=has_upper,
-            orthant=any(region.orthant for region in regions) and not has_upper,
-            rows=tuple(rows for region in regions for rows in region.rows),
-            patches=tuple(patch for region in regions for patch in region.patches),
-        )
+        return intersect([member._describe(layout, x) for member in self.sets])
 
     def _template(self) -> PyTree:
         return next((t for member in self.sets if (t := member._template()) is not None), None)

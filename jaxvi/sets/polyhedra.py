@@ -37,7 +37,9 @@ def _linear_rows(matrix: Any, rhs: Any, names: str, x: Array, equality: bool) ->
     absent = (rhs == jnp.inf) & (not equality)
     rhs = jnp.where(absent, 0, rhs)
     norms = jnp.where(absent, 0, row_norms(lax.stop_gradient(matrix)))
-    rows = Rows(lambda y: jnp.where(absent, -1, matrix @ y - rhs), size, Shape.AFFINE, equality, norms)
+    rows = Rows(
+        lambda y: jnp.where(absent, -1, matrix @ y - rhs), size, Shape.AFFINE, equality, norms
+    )
     return (rows,) if size else ()
 
 

@@ -1,0 +1,48 @@
+"""A problem as equations that vanish exactly at its solutions."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._core.flat import Flat
+from jaxvi._core.lifted import Lifted
+from jaxvi._core.slopes import slope
+from jaxvi.linalg.vectors import clip, finite_or, ratio
+
+Equations: TypeAlias = Callable[[Flat, Array], Array]
+
+
+def natural(lifted: Lifted, w: Array, step: Array) -> Array:
+    """w - J(w - step G(w))."""
+    move = step * lifted.operator(w)
+    if not lifted.is_box:
+        return w - lifted.backward(w - move, step)
+    lower, upper = lifted.bounds()
+    # A variable with equal bounds follows one of them, whichever way it is pushed.
+    return jnp.where((lower == upper) & (move == 0), w - lower, clip(move, w - upper, w - lower))
+
+
+def _step(flat: Flat, x: Array) -> Array:
+    return 1 / slope(flat.operator, flat.region, x, flat.operator(x))
+
+
+def stacked(flat: Flat, x: Array) -> Equations:
+    """The natural residuals of all components and the distances to `within`, scaled near x."""
+    flat, x = lax.stop_gradient((flat, x))
+    steps = [jax.vmap(_step, (0, None))(group, x) for group in flat.components]
+    own = _step(flat, x) if flat.terms and not flat.maps else jnp.ones((), x.dtype)
+
+    def equations(flat: Flat, y: Array, step: Array = own, steps: list[Array] = steps) -> Array:
+        parts = [natural(Lifted(flat, y[:0]), y, step)] if flat.terms else []
+        for group, lengths in zip(flat.components, steps):
+            parts.append(jax.vmap(lambda p, a: equations(p, y, a, []))(group, lengths).ravel())
+        for member in flat.within:
+            rows, outside = member.excess(y)
+            norms = lax.stop_gradient(finite_or(member.gradient_norms(y), 1))
+            parts += [ratio(rows, norms, rows), outside]
+        return jnp.concatenate(parts)
+
+    return equations

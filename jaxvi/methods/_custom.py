@@ -1,0 +1,69 @@
+"""Run a user's own class with `init` and `step` under the outer loop."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._core.flat import Flat
+from jaxvi.certificates import Report, Witness
+from jaxvi.methods.base import Method, Pace, averaging_pace, status_of
+from jaxvi.solution import RUNNING, Status
+
+
+class _State(NamedTuple):
+    theirs: Any
+    evaluations: Array
+    status: Array
+
+
+def is_custom(method: Any) -> bool:
+    """Whether the method is a user's; a subclass of ours with its own `init` or `step` is."""
+    if isinstance(method, type):
+        raise TypeError(f"`method` is a class; call it, as in `{method.__name__}()`.")
+    if not all(callable(getattr(method, name, None)) for name in ("init", "step")):
+        raise TypeError(
+            f"`method` must be one of `jaxvi.methods`, or have `init` and `step`; got {method!r}."
+        )
+    return any(getattr(type(method), n, None) is not getattr(Method, n) for n in ("init", "step"))
+
+
+@dataclasses.dataclass(frozen=True)
+class Custom(Method):
+    method: Any
+    problem: Any
+
+    def _start(self, flat: Flat, guess: Report) -> _State:
+        theirs = self.method.init(self.problem, flat.layout.unravel(guess.x))
+        if not hasattr(theirs, "x"):
+            raise TypeError(f"The state of a method needs a field `x`, but `init` gave {theirs!r}.")
+        return self._wrap(jax.tree.map(jnp.asarray, theirs), jnp.int32(0))
+
+    def _advance(self, flat: Flat, state: _State) -> _State:
+        theirs = self.method.step(self.problem, state.theirs)
+        theirs = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), theirs, state.theirs)
+        return self._wrap(theirs, state.evaluations + 1)
+
+    def _wrap(self, theirs: Any, steps: Array) -> _State:
+        evaluations = jnp.asarray(getattr(theirs, "evaluations", steps), jnp.int32)
+        # Only the certificate can say SOLVED.
+        status = jnp.where(
+            status_of(theirs) == Status.SOLVED.value, RUNNING.value, status_of(theirs)
+        )
+        return _State(theirs, evaluations, status)
+
+    def _report(self, flat: Flat, state: _State) -> Report:
+        x = flat.layout.ravel_like(state.theirs.x, "The method's `state.x`")
+        duals, witness = None, None
+        if (given := getattr(state.theirs, "multipliers", None)) is not None:
+            rows = jnp.concatenate([given.inequality, given.equality]).astype(x.dtype)
+            duals = jnp.zeros(flat.region.dual_size, x.dtype).at[: flat.region.row_count].set(rows)
+        if flat.is_kinked and (bound := getattr(state.theirs, "certificate", None)) is not None:
+            bound, value = jnp.asarray(bound, x.dtype), flat.operator(x)
+            witness = Witness(jnp.zeros_like(x), bound, bound, value, jnp.abs(value).max())
+        return Report(x, duals, witness)
+
+    def _pace(self, flat: Flat) -> Pace:
+        return averaging_pace(flat) if flat.is_kinked else super()._pace(flat)

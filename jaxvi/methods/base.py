@@ -1,0 +1,168 @@
+"""What all methods share: the public `init` and `step`, and what the outer loop asks of them."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvi._core.cache import call_compiled
+from jaxvi._core.entry import flatten, prepare
+from jaxvi._core.flat import Flat
+from jaxvi._core.pytree import PyTree, Requirements
+from jaxvi._core.tracing import vary, varying_axes
+from jaxvi._core.validation import cast_floats, raise_if_invalid, working_dtype
+from jaxvi.batching import Tiles
+from jaxvi.certificates import Report, accurate_tolerance
+from jaxvi.solution import RUNNING, Status
+
+
+class State(NamedTuple):
+    """What `init` and `step` return."""
+
+    x: PyTree
+    status: Array  # MAX_STEPS until the method has to give up; never SOLVED
+    evaluations: Array
+    certificate: Array | None  # the averaged certificate, for the methods that keep one
+    inner: Any
+
+
+class Pace(NamedTuple):
+    """How the outer loop runs a method when the user gives no limits."""
+
+    steps: int
+    accept: float  # SOLVED needs this error
+    aim: float  # the run goes on to this one...
+    patience: float  # ...while it halves within this share of the steps so far
+
+
+class Method:
+    """A subclass defines `_start`, `_advance` and `_report`, on flat vectors.
+
+    Its state is a named tuple with `evaluations`. With `status` it can give up. With `estimate`,
+    a cheap guess at its error, it is checked when that is small rather than at intervals.
+    """
+
+    _kinds: ClassVar[tuple[str, ...]] = ("VI",)
+    _takes_set_valued: ClassVar[bool] = False
+    _takes_within: ClassVar[bool] = False
+    _idles: ClassVar[bool] = False  # a step changes nothing once `estimate` is 0
+    _checks_start: ClassVar[bool] = True
+
+    def init(self, problem: Any, x0: PyTree = None) -> State:
+        """The state at `x0`, which may be an earlier `Solution`."""
+        return call_compiled(_init, *prepare(self, problem, x0))
+
+    def step(self, problem: Any, state: State) -> State:
+        """The state one step later. The estimate is its `x`."""
+        raise_if_invalid((self, problem))
+        given = cast_floats((self, problem), working_dtype(state.x, problem))
+        return call_compiled(_step, *given, state)
+
+    def _start(self, flat: Flat, guess: Report) -> Any:
+        raise NotImplementedError
+
+    def _advance(self, flat: Flat, state: Any) -> Any:
+        raise NotImplementedError
+
+    def _report(self, flat: Flat, state: Any) -> Report:
+        return Report(state.x)
+
+    @classmethod
+    def _objection(cls, flat: Flat) -> str | None:
+        """Why the method cannot take the problem, or None if it can."""
+        if flat.kind not in cls._kinds:
+            return f"a problem of type {flat.kind}"
+        if flat.within and not cls._takes_within:
+            return "a problem with `within`"
+        if flat.is_set_valued and not cls._takes_set_valued:
+            return "a point-to-set operator"
+        return None
+
+    def _pace(self, flat: Flat) -> Pace:
+        accept = accurate_tolerance(flat.layout.dtype)
+        return Pace(200_000, accept, accept / 10, 0.5)
+
+    def _gap(self, usual: Any) -> Any:
+        """The steps until the next check, unless `estimate` calls for one sooner."""
+        return usual
+
+    def _tiles(self, flat: Flat) -> Tiles:
+        return tiles_for(16 * flat.size, 512)
+
+    def _requirements(self) -> Requirements:
+        stepsize = getattr(self, "stepsize", None)
+        if stepsize is not None and not callable(stepsize):
+            if not isinstance(stepsize, (float, jax.Array, np.ndarray, np.generic)):
+                raise TypeError(f"`stepsize` must be a number or a function, got {stepsize!r}.")
+            yield stepsize <= 0, "`stepsize` must be positive, got {stepsize}"
+
+
+def tiles_for(numbers: int, most: int) -> Tiles:
+    """Tiles for a state of so many numbers: within the cache on a CPU, large elsewhere."""
+    return Tiles(min(max(2**18 // numbers, 1), most), max(2**27 // numbers, 1))
+
+
+def averaging_pace(flat: Flat) -> Pace:
+    return Pace(200_000, 5e-3, 5e-4, math.inf)
+
+
+def status_of(state: Any) -> Array:
+    return jnp.asarray(getattr(state, "status", RUNNING.value), jnp.int32)
+
+
+def running() -> Array:
+    return jnp.int32(RUNNING.value)
+
+
+def give_up(status: Array, condition: Array, reason: Status) -> Array:
+    """`reason` if the condition holds and there is no earlier one."""
+    return jnp.where(condition & (status == RUNNING.value), jnp.int32(reason.value), status)
+
+
+def step_at(stepsize: Any, k: Array, like: Array) -> Array:
+    """The k-th step size, from a number or a schedule."""
+    value = jnp.asarray(stepsize(k) if callable(stepsize) else stepsize, like.dtype)
+    if value.size != 1:
+        raise ValueError(
+            f"`stepsize` must be one number a step, got shape {value.shape}; to try many, "
+            "use `jax.vmap` or `jaxvi.sweep`."
+        )
+    return value.reshape(())
+
+
+def check_step(status: Array, step: Array) -> Array:
+    """A schedule may fall to 0, as optax's do, but not below."""
+    return give_up(give_up(status, step < 0, Status.INVALID), jnp.isnan(step), Status.NONFINITE)
+
+
+def require_fit(method: Method, flat: Flat) -> None:
+    if (objection := method._objection(flat)) is None:
+        return
+    from jaxvi import methods  # all of them, which import this module
+
+    able = [name for name in methods.__all__ if getattr(methods, name)._objection(flat) is None]
+    raise TypeError(
+        f"{type(method).__name__} cannot take {objection}. Use {', '.join(able) or 'no method'}, "
+        "or leave `method` out."
+    )
+
+
+def _public(method: Method, flat: Flat, inner: Any) -> State:
+    x, _, witness = method._report(flat, inner)
+    certificate = witness and jnp.maximum(witness.residual(), flat.region.violation(x))
+    state = State(flat.layout.unravel(x), status_of(inner), inner.evaluations, certificate, inner)
+    return vary(state, varying_axes((method, flat, x)))
+
+
+def _init(method: Method, problem: Any, x0: PyTree, multipliers: Any) -> State:
+    flat, guess = flatten(method, problem, x0, multipliers)
+    require_fit(method, flat)
+    return _public(method, flat, method._start(flat, guess))
+
+
+def _step(method: Method, problem: Any, state: State) -> State:
+    flat, _ = flatten(method, problem, state.x, None)
+    return _public(method, flat, method._advance(flat, state.inner))

@@ -1,0 +1,1 @@
+"""Problems in their users' own terms, each turned into a VI."""
