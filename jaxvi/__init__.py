@@ -1,6 +1,6 @@
 """Variational inequalities in JAX: batched, certified and differentiable."""
 
-from jaxvi import methods, schedules, sets
+from jaxvi import examples, methods, schedules, sets
 from jaxvi.models.complementarity import lcp, mcp
 from jaxvi.models.games import minimax, nash
 from jaxvi.operators import Affine, PointToSet, Resolvent, Stacked, Subdifferential, Sum, l1

@@ -15,7 +15,7 @@ from jax import Array
 from jaxvi._core.flat import Flat
 from jaxvi._core.region import Region
 from jaxvi._core.slopes import forces, slope
-from jaxvi.linalg.vectors import clip, finite_or, max_norm, positive, ratio
+from jaxvi.linalg.vectors import clip, finite_or, joined, max_norm, positive, ratio
 from jaxvi.solution import Multipliers
 
 
@@ -54,7 +54,7 @@ def accurate_tolerance(dtype: jnp.dtype) -> float:
 
 
 def _worst(*parts: Array) -> Array:
-    return max_norm(jnp.concatenate([jnp.ravel(part) for part in parts]))
+    return max_norm(joined(parts, parts[0]))
 
 
 def _lengths(region: Region, x: Array) -> Array:

@@ -92,7 +92,8 @@ def _run(
         # A stop made only for the history must not change the result.
         checked = (k >= run.next_check) | spent | (is_due(state) if self_paced else False)
         counts = run.live & checked
-        finite = jnp.isfinite(verdict.residual) & jnp.isfinite(verdict.x).all()
+        size = max_norm(verdict.x)
+        finite = jnp.isfinite(verdict.residual + size)
         passes = finite & (verdict.error <= accept)
         improves = ~(verdict.residual >= old.best.residual) | to_the_end
         better = counts & finite & jnp.where(passes == run.accepted, improves, passes | to_the_end)
@@ -100,9 +101,9 @@ def _run(
         halved = counts & (verdict.error <= run.mark / 2)
         tired = ~halved & (k > (1 + pace.patience) * jnp.maximum(run.marked_at, 1) - 1)
         reached = (verdict.error <= aim) & (verdict.residual <= accept)
-        status = give_up(status_of(state), max_norm(verdict.x) > far, Status.DIVERGED)
+        status = give_up(status_of(state), (size > far) & (size < jnp.inf), Status.DIVERGED)
         status = give_up(
-            status, jnp.isnan(verdict.residual) | ~jnp.isfinite(verdict.x).all(), Status.NONFINITE
+            status, ~finite, Status.NONFINITE
         )
         status = jnp.where(to_the_end & (status == Status.STALLED.value), running(), status)
         content = accepted & (reached | tired) & ~jnp.asarray(to_the_end)

@@ -10,7 +10,7 @@ from jaxvi._core.loops import loop
 from jaxvi._core.region import Region
 from jaxvi.certificates import accurate_tolerance
 from jaxvi.linalg import krylov
-from jaxvi.linalg.vectors import dot, finite_or, norm, ratio
+from jaxvi.linalg.vectors import dot, finite_or, joined, norm, ratio
 from jaxvi.methods._search import backtrack
 
 _STEPS = 50
@@ -27,7 +27,7 @@ def is_empty(region: Region, x: Array) -> Array:
 
     def violations(y: Array) -> Array:
         rows, outside = region.excess(y)
-        return jnp.concatenate([weights * rows, outside])
+        return joined([weights * rows, outside], y)
 
     def step(carry: Any) -> Any:
         y, damping, _, k = carry

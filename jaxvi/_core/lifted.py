@@ -11,7 +11,7 @@ from jaxvi._core.slopes import slope
 from jaxvi._core.tracing import vary, varying_axes
 from jaxvi.certificates import Report
 from jaxvi.linalg.matrices import is_sparse
-from jaxvi.linalg.vectors import finite_or, positive, ratio
+from jaxvi.linalg.vectors import finite_or, joined, positive, ratio
 
 # The most unknowns for which a Jacobian is formed and factorised; docs/performance.md has the
 # measurements. Rows move the limit up, because Krylov steps do badly on saddle-point systems.
@@ -83,7 +83,7 @@ class Lifted(NamedTuple):
         if not len(self.scale):
             return region.clip(w)
         signed = n + region.inequalities
-        return jnp.concatenate([region.clip(w[:n]), positive(w[n:signed]), w[signed:]])
+        return joined([region.clip(w[:n]), positive(w[n:signed]), w[signed:]], w)
 
     def operator(self, w: Array) -> Array:
         if not len(self.scale):
@@ -114,7 +114,7 @@ class Lifted(NamedTuple):
             y = w[end + index * n : end + (index + 1) * n]
             length = step * self.scale[-1]
             parts.append(y - length * project(y / length))
-        return jnp.concatenate(parts)
+        return joined(parts, w)
 
 
 def dual_size(flat: Flat, rows: bool = False) -> int:

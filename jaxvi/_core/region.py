@@ -13,7 +13,7 @@ from jaxvi._core.pytree import pytree_dataclass, static
 from jaxvi._core.smoothness import Shape
 from jaxvi._core.subgradients import close_safely
 from jaxvi._core.tracing import close
-from jaxvi.linalg.vectors import clip, max_norm, norm, positive, ratio, scattered
+from jaxvi.linalg.vectors import clip, joined, max_norm, norm, positive, ratio, scattered
 
 _EXACT_NORMS = 2**20  # entries of the largest Jacobian that is formed just for its row norms
 
@@ -158,14 +158,14 @@ class Region:
         return self.clip(x) if self.is_box else self.nearest(x)[0]
 
     def values(self, x: Array) -> Array:
-        return jnp.concatenate([x[:0], *(rows.values(x) for rows in self.rows)])
+        return joined([rows.values(x) for rows in self.rows], x)
 
     def gradient_norms(self, x: Array) -> Array:
-        return jnp.concatenate([x[:0], *(rows.gradient_norms(x) for rows in self.rows)])
+        return joined([rows.gradient_norms(x) for rows in self.rows], x)
 
     def coupled(self, x: Array) -> Array:
         """What the multipliers multiply."""
-        return jnp.concatenate([self.values(x), *(x for _ in self.dualised)])
+        return joined([self.values(x), *(x for _ in self.dualised)], x)
 
     def normal(self, x: Array, duals: Array) -> Array:
         """The constraints' gradients, weighted by their multipliers."""
@@ -173,18 +173,16 @@ class Region:
 
     def recover(self, x: Array, normal: Array) -> Array:
         """The multipliers that make up `normal`, for a region with a formula."""
-        return jnp.concatenate([x[:0], *(r.recover(x, normal) for r in self.rows if r.recover)])
+        return joined([r.recover(x, normal) for r in self.rows if r.recover], x)
 
     def excess(self, x: Array) -> tuple[Array, Array]:
         """By how much x breaks each row; and its signed distances from bounds and patches."""
         values = self.values(x)
         outside = [x - project(x) for project in (self.clip,) * self.has_bounds + self.patches]
-        return jnp.where(self.is_equality, values, positive(values)), jnp.concatenate(
-            [x[:0], *outside]
-        )
+        return jnp.where(self.is_equality, values, positive(values)), joined(outside, x)
 
     def violation(self, x: Array) -> Array:
-        return max_norm(jnp.concatenate(self.excess(x)))
+        return max_norm(joined(self.excess(x), x))
 
     def cut(self, x: Array) -> Cut:
         """The region as one convex inequality: the largest of all its constraints."""
@@ -207,7 +205,7 @@ class Region:
         """The largest distance to a constraint's linearisation: `violation` free of row scales."""
         rows, outside = self.excess(x)
         lengths = ratio(rows, self.gradient_norms(x), jnp.where(rows == 0, 0, jnp.inf))
-        return max_norm(jnp.concatenate([lengths, outside]))
+        return max_norm(joined([lengths, outside], x))
 
 
 def intersect(regions: Sequence[Region]) -> Region:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxvi._core.flat import Flat
 from jaxvi._core.lifted import Lifted
 from jaxvi._core.slopes import slope
-from jaxvi.linalg.vectors import clip, finite_or, ratio
+from jaxvi.linalg.vectors import clip, finite_or, joined, ratio
 
 Equations: TypeAlias = Callable[[Flat, Array], Array]
 
@@ -43,6 +43,6 @@ def stacked(flat: Flat, x: Array) -> Equations:
             rows, outside = member.excess(y)
             norms = lax.stop_gradient(finite_or(member.gradient_norms(y), 1))
             parts += [ratio(rows, norms, rows), outside]
-        return jnp.concatenate(parts)
+        return joined(parts, y)
 
     return equations

@@ -1,5 +1,6 @@
 """Small vector operations whose derivatives are finite everywhere."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,8 +9,14 @@ from jax import Array
 
 
 def max_norm(x: Array) -> Array:
-    """The largest magnitude; NaN if any entry is, which XLA's own maximum does not promise."""
-    return jnp.where(jnp.isnan(x).any(), jnp.nan, jnp.max(jnp.abs(x), initial=0))
+    """The largest magnitude; infinite if any entry is NaN, which XLA's maximum may skip."""
+    return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)), initial=0)
+
+
+def joined(parts: Sequence[Array], like: Array) -> Array:
+    """Concatenate, leaving empty parts out: their transposes make XLA reject LAPACK calls."""
+    parts = [jnp.ravel(part) for part in parts if jnp.size(part)]
+    return jnp.concatenate(parts) if parts else jnp.zeros(0, like.dtype)
 
 
 def dot(a: Array, b: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxvi._core.slopes import defined_start, slope
 from jaxvi.batching import Tiles
 from jaxvi.certificates import Report
 from jaxvi.linalg import dense, krylov
-from jaxvi.linalg.vectors import finite_or, max_norm, norm, ratio
+from jaxvi.linalg.vectors import finite_or, joined, max_norm, norm, ratio
 from jaxvi.methods._equations import FischerBurmeister, NormalMap
 from jaxvi.methods._search import backtrack
 from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
@@ -181,7 +181,7 @@ def _off_bounds(lifted: Lifted, w: Array) -> Array:
     x = w[: flat.size]
     on_bound = (x == flat.region.lower) | (x == flat.region.upper)
     inside = flat.region.pushed_in(x, jnp.finfo(w.dtype).eps ** 0.75 * (1 + jnp.abs(x)))
-    return jnp.concatenate([jnp.where(on_bound, inside, x), w[flat.size :]])
+    return joined([jnp.where(on_bound, inside, x), w[flat.size :]], w)
 
 
 def _steps(jacobian: Array, at: _Point, old: Array) -> Array:
