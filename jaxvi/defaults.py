@@ -49,15 +49,13 @@ def default_chain(flat: Flat) -> tuple[Method, ...]:
         return Newton(), first_order, Newton()
     if region.shape == Shape.ROOTED:  # a norm may have its kink at the solution
         return Newton(), InteriorPoint(), *rough
-    if flat.shape > Shape.AFFINE or not region.is_polyhedron:
-        return (Newton(), InteriorPoint()) if region.rows else (Newton(),)
-    if flat.affine is not None and flat.size + dual_size(flat, rows=True) <= _PIVOTING:
-        return Pivoting(), InteriorPoint(), Newton()
-    return (
-        (InteriorPoint(), Newton())
-        if region.rows and flat.size > _ELLIPSOID
-        else (Newton(), InteriorPoint())
-    )
+    pivots = flat.affine is not None and flat.size + dual_size(flat, rows=True) <= _PIVOTING
+    exact: tuple[Method, ...] = (Pivoting(),) if pivots and region.is_polyhedron else ()
+    if not region.rows:
+        return *exact, Newton()
+    if exact or (flat.shape <= Shape.AFFINE and region.is_polyhedron and flat.size > _ELLIPSOID):
+        return *exact, InteriorPoint(), Newton()
+    return Newton(), InteriorPoint()
 
 
 def unrolled_default(flat: Flat) -> Method:

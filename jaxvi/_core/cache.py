@@ -6,6 +6,7 @@ while everything that the functions can reach is as it was when they were traced
 """
 
 import collections
+import contextlib
 import functools
 import threading
 import types
@@ -20,7 +21,7 @@ from jaxvi._core.pytree import is_array
 
 _CAPACITY = 64
 _LIBRARIES = {"jax", "jaxlib", "jaxvi", "numpy", "scipy", "builtins", "threading", "logging"}
-_entries: collections.OrderedDict[Any, tuple[Callable[..., Any], list[Any]]]
+_entries: collections.OrderedDict[Any, tuple[Any, list[Any]]]
 _entries = collections.OrderedDict()
 _lock = threading.Lock()
 
@@ -109,11 +110,28 @@ def _fingerprint(root: Any) -> list[Any]:
     return marks
 
 
-def _key(leaf: Any) -> Any:
+def hashable(leaf: Any) -> Any:
     try:
         return type(leaf), leaf, hash(leaf)
     except TypeError:
         return _Same(leaf)
+
+
+@contextlib.contextmanager
+def remembered(key: Any, watched: Any, build: Callable[[], Any]) -> Iterator[Any]:
+    """What `build` gave for this key before, unless anything that `watched` can read changed."""
+    with _lock:
+        entry = _entries.get(key)
+    value = entry[0] if entry is not None and entry[1] == _fingerprint(watched) else build()
+    yield value
+    # Taken afterwards, since tracing may itself change a closure (a counter, a memo).
+    marks = _fingerprint(watched)
+    if not any(isinstance(getattr(mark, "value", None), jax.core.Tracer) for mark in marks):
+        with _lock:
+            _entries[key] = value, marks
+            _entries.move_to_end(key)
+            if len(_entries) > _CAPACITY:
+                _entries.popitem(last=False)
 
 
 def call_compiled(fn: Callable[..., Any], *args: Any, **fixed: Any) -> Any:
@@ -121,7 +139,7 @@ def call_compiled(fn: Callable[..., Any], *args: Any, **fixed: Any) -> Any:
     leaves, structure = jax.tree.flatten(args)
     traced = [is_array(leaf) or type(leaf) in (int, float) for leaf in leaves]
     others = [None if moves else leaf for leaf, moves in zip(leaves, traced)]
-    key = fn, structure, tuple(traced), tuple(map(_key, others)), tuple(fixed.items())
+    key = fn, structure, tuple(traced), tuple(map(hashable, others)), tuple(fixed.items())
 
     def rebuilt(numbers: list[Any]) -> Any:
         given = iter(numbers)
@@ -131,16 +149,6 @@ def call_compiled(fn: Callable[..., Any], *args: Any, **fixed: Any) -> Any:
             return fn(*structure.unflatten(merged), **fixed)
 
     rebuilt.__name__ = fn.__name__.strip("_")
-    with _lock:
-        entry = _entries.pop(key, None)
-    marks = _fingerprint((structure, others))
-    compiled = entry[0] if entry is not None and entry[1] == marks else jax.jit(rebuilt)
-    result = compiled([leaf for leaf, moves in zip(leaves, traced) if moves])
-    # Taken after the call, since tracing may itself change a closure (a counter, a memo).
-    marks = _fingerprint((structure, others))
-    if not any(isinstance(getattr(mark, "value", None), jax.core.Tracer) for mark in marks):
-        with _lock:
-            _entries[key] = compiled, marks
-            if len(_entries) > _CAPACITY:
-                _entries.popitem(last=False)
-    return result
+    numbers = [leaf for leaf, moves in zip(leaves, traced) if moves]
+    with remembered(key, (structure, others), lambda: jax.jit(rebuilt)) as compiled:
+        return compiled(numbers)

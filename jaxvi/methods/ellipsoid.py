@@ -88,7 +88,7 @@ class Ellipsoid(Method):
         radius = jnp.asarray(100 * (1 + norm(x)) if self.radius is None else self.radius, x.dtype)
         far, zero = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
         answer = Average.empty(flat, x).report(flat)
-        search = _afresh(_Search(x, x, zero, zero, x, radius, zero, answer, far), x, radius)
+        search = _afresh(flat, _Search(x, x, zero, zero, x, radius, zero, answer, far), x, radius)
         return _State(search, jnp.zeros(shape, x.dtype), far, zero, running())
 
     def _advance(self, flat: Flat, state: _State) -> _State:
@@ -143,7 +143,7 @@ class Ellipsoid(Method):
         growth = jnp.where(escaped, 100.0 if self.radius is None else 1.0, 1e-3).astype(x.dtype)
         rounds = search.rounds + jnp.where(escaped & (self.radius is not None), _ROUNDS, 1)
         return select(
-            ends, _afresh(search._replace(rounds=rounds), x, growth * search.radius), search
+            ends, _afresh(flat, search._replace(rounds=rounds), x, growth * search.radius), search
         )
 
     def _report(self, flat: Flat, state: _State) -> Report:
@@ -162,20 +162,25 @@ class Ellipsoid(Method):
         return Tiles(1, max(1, 2**26 // (self._capacity(flat.size) * 3 * flat.size)))
 
 
-def _afresh(search: _Search, x: Array, radius: Array) -> _Search:
+def _fixed(flat: Flat) -> Array:
+    """The variables with equal bounds, along which the ellipsoid is flat."""
+    return flat.region.lower == flat.region.upper
+
+
+def _afresh(flat: Flat, search: _Search, x: Array, radius: Array) -> _Search:
     n = len(x)
-    axes, due = radius * jnp.eye(n, dtype=x.dtype), jnp.int32(4 * n * (n + 1))
+    axes, due = jnp.diag(jnp.where(_fixed(flat), 0, radius)), jnp.int32(4 * n * (n + 1))
     return search._replace(
         centre=x, axes=axes, count=jnp.int32(0), due=due, origin=x, radius=radius
     )
 
 
-def _shortest_axis(axes: Array) -> Array:
+def _shortest_axis(axes: Array, fixed: Array) -> Array:
     """By inverse iteration, since the eigenvalues of axes @ axes.T are lost in rounding."""
-    factors = dense.Factors.of(lax.stop_gradient(axes / jnp.abs(axes).max()))
+    factors = dense.Factors.of(lax.stop_gradient(axes / jnp.abs(axes).max() + jnp.diag(fixed)))
     unit = lambda v: v / jnp.abs(v).max()
     step = lambda d, _: unit(factors.substitute(unit(factors.substitute(d)), transposed=True))
-    start = scattered(len(axes), axes.dtype) + 0 * lax.stop_gradient(axes[0])
+    start = scattered(len(axes), axes.dtype) * ~fixed + 0 * lax.stop_gradient(axes[0])
     return finite_or(scan(step, start, None, 4), start)
 
 
@@ -183,7 +188,7 @@ def _weighted(flat: Flat, search: _Search, record: Array) -> tuple[Report, Array
     """Walk the steps backwards for their weights. Returns the answer, and whether there is one."""
     n, last = flat.size, record[search.count - 1]
     reference, none = last[:n], Evidence.none(flat, last[:n])
-    exact = (last[-1] == 1) & (last[n : 2 * n] == 0).all()  # the last centre is a solution
+    exact = (last[-1] == 1) & ((last[n : 2 * n] == 0) | _fixed(flat)).all()  # the last centre is a solution
     rows = jnp.arange(2, len(none.rows) + 2)
 
     def step(carry: Any) -> Any:
@@ -209,9 +214,11 @@ def _weighted(flat: Flat, search: _Search, record: Array) -> tuple[Report, Array
             [total + weight * part for total, part in zip(sums, parts)],
         )
 
-    d, zero = _shortest_axis(search.axes), jnp.zeros((), record.dtype)
+    d, zero = _shortest_axis(search.axes, _fixed(flat)), jnp.zeros((), record.dtype)
     start = search.count - 1, jnp.stack([d, -d]), [zero, 0 * reference, zero, *none]
     weight, *sums = inner_loop(lambda carry: carry[0] >= 0, step, start, len(record))[2]
     shift, squares, *mean = (ratio(total, weight) for total in sums)
     variance = positive(squares - dot(shift, shift)) if needs_variance(flat) else None
-    return Evidence(*mean).moved(shift).report(flat, reference + shift, variance), weight > 0
+    x, duals, witness = Evidence(*mean).moved(shift).report(flat, reference + shift, variance)
+    assert witness is not None
+    return Report(x, duals, witness._replace(v=jnp.where(_fixed(flat), 0, witness.v))), weight > 0

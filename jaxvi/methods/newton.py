@@ -37,7 +37,8 @@ class _State(NamedTuple):
     pull: Array
     goal: Array  # the merit at which the perturbed problem counts as solved
     last_merit: Array
-    slow: Array
+    record: Array  # the merit when it last fell clearly
+    slow: Array  # steps since then
     scale: Array
     estimate: Array
     evaluations: Array
@@ -84,7 +85,7 @@ class Newton(Method):
         zero, far = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
         count = jnp.int32(1)
         return _State(
-            at, at, steps, zero, zero, zero, count - 1, lifted.scale, far, count, running()
+            at, at, steps, zero, zero, zero, far, count - 1, lifted.scale, far, count, running()
         )
 
     def _advance(self, flat: Flat, state: _State) -> _State:
@@ -123,7 +124,8 @@ class Newton(Method):
         passed, (new, new_merit), _, tries = backtrack(attempt, jnp.ones_like(merit), 0.4, 10)
         at = select(passed, new, at)
         plain = equation.residual(at.z, at.w, steps * at.value)
-        slow = jnp.where(new_merit < 0.7 * merit, jnp.maximum(state.slow - 1, 0), state.slow + 1)
+        gains = new_merit < 0.7 * state.record
+        slow = jnp.where(gains, 0, state.slow + 1)
         failed = ~passed | (slow > (_SLOW_STEPS if jacobian is not None else 10 * _SLOW_STEPS))
         solved = ~failed & (new_merit <= state.goal)
         # A perturbed problem that fails is tried again from its centre, with a stronger pull.
@@ -141,6 +143,7 @@ class Newton(Method):
             pull,
             jnp.where(pull > 0, goal, 0),
             jnp.where(failed | solved, 0, jnp.minimum(merit, 3 * new_merit)),
+            jnp.where(failed | solved, jnp.inf, jnp.where(gains, new_merit, state.record)),
             jnp.where(failed | solved, 0, slow),
             state.scale,
             jnp.where(failed & ~passed, 0, max_norm(plain / (1 + 1e-3 * jnp.abs(at.w)))),

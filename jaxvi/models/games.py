@@ -8,20 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxvi._core.cache import call_compiled
-from jaxvi._core.entry import prepare
-from jaxvi._core.pytree import PyTree, as_data, pytree_dataclass, require_callable, static
+from jaxvi._core.pytree import PyTree, as_data, pytree_dataclass, require_callable
 from jaxvi._core.terms import CostGradients
-from jaxvi.linalg.vectors import scattered
-from jaxvi.operators import Subdifferential
 from jaxvi.problems import VI
 from jaxvi.sets import Intersection, Product, Reals
 from jaxvi.sets.base import Set, require_set
-from jaxvi.solve import solve
-
-
-def _with(x: Sequence[PyTree], player: int, choice: PyTree) -> tuple[PyTree, ...]:
-    return (*x[:player], choice, *x[player + 1 :])
 
 
 @pytree_dataclass
@@ -30,20 +21,17 @@ class _Deviations:
 
     costs: tuple[Callable[[Any], Array], ...]
 
-    def cost(self, player: int, x: Any, choice: PyTree) -> Array:
+    def __call__(self, x: Any, y: Any) -> Array:
         if not isinstance(x, (tuple, list)) or len(x) != len(self.costs):
             raise ValueError(
                 f"The unknown of this game is a tuple with {len(self.costs)} entries, one a "
                 f"player; got shape {jax.tree.map(jnp.shape, x)}."
             )
-        value = self.costs[player](_with(x, player, choice))
-        if jnp.size(value) != 1:
-            raise ValueError(f"Cost {player} must be a scalar, got shape {jnp.shape(value)}.")
-        return jnp.reshape(value, ())
-
-    def __call__(self, x: Any, y: Any) -> Array:
-        self.cost(0, x, None if not isinstance(y, (tuple, list)) else y[0])
-        return sum(self.cost(i, x, y[i]) for i in range(len(self.costs)))  # type: ignore[return-value]
+        values = [cost((*x[:i], y[i], *x[i + 1 :])) for i, cost in enumerate(self.costs)]
+        for player, value in enumerate(values):
+            if jnp.size(value) != 1:
+                raise ValueError(f"Cost {player} must be a scalar, got shape {jnp.shape(value)}.")
+        return jnp.stack([jnp.reshape(value, ()) for value in values]).sum()
 
 
 def nash(

@@ -1,0 +1,1 @@
+"""Sweeps: many cases, in chunks, on every core, device and host."""
