@@ -1,5 +1,16 @@
 """Settings for the tests and the doctests."""
 
+import os
+
+# The tests spend their time compiling, and XLA's older code generator is a third faster at it.
+# Newer versions of JAX have dropped it.
+from importlib.metadata import version
+
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("MPLBACKEND", "agg")
+
+import hypothesis
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,9 +19,18 @@ import pytest
 import jaxvi
 
 jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
     doctest_namespace.update(jax=jax, jnp=jnp, np=np, jaxvi=jaxvi)
     doctest_namespace.update(sets=jaxvi.sets, methods=jaxvi.methods, schedules=jaxvi.schedules)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    """Thousands of kernels would otherwise exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()

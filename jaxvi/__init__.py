@@ -17,9 +17,34 @@ from jaxvi.sweeps.sweep import sweep
 
 __version__ = "0.1.0"
 __all__ = [
-    "VI", "Affine", "Equilibrium", "FixedPoint", "Inclusion", "PointToSet", "Resolvent", "Solution",
-    "Stacked", "Status", "Subdifferential", "Sum", "System", "best_response_gains", "examples", "grid", "l1", "lcp",
-    "load_sweep", "mcp", "methods", "minimax", "nash", "schedules", "sets", "solve", "sweep", "traffic",
+    "VI",
+    "Affine",
+    "Equilibrium",
+    "FixedPoint",
+    "Inclusion",
+    "PointToSet",
+    "Resolvent",
+    "Solution",
+    "Stacked",
+    "Status",
+    "Subdifferential",
+    "Sum",
+    "System",
+    "best_response_gains",
+    "examples",
+    "grid",
+    "l1",
+    "lcp",
+    "load_sweep",
+    "mcp",
+    "methods",
+    "minimax",
+    "nash",
+    "schedules",
+    "sets",
+    "solve",
+    "sweep",
+    "traffic",
 ]
 
 

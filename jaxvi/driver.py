@@ -102,9 +102,7 @@ def _run(
         tired = ~halved & (k > (1 + pace.patience) * jnp.maximum(run.marked_at, 1) - 1)
         reached = (verdict.error <= aim) & (verdict.residual <= accept)
         status = give_up(status_of(state), (size > far) & (size < jnp.inf), Status.DIVERGED)
-        status = give_up(
-            status, ~finite, Status.NONFINITE
-        )
+        status = give_up(status, ~finite, Status.NONFINITE)
         status = jnp.where(to_the_end & (status == Status.STALLED.value), running(), status)
         content = accepted & (reached | tired) & ~jnp.asarray(to_the_end)
         ends = counts & (content | spent | (status != RUNNING.value))

@@ -42,7 +42,9 @@ def convergence(solution: Solution, ax: Any = None, *, label: str | None = None)
     curves = []
     for step, residual, end, final in zip(steps, residuals, ends, finals):
         known = (step < end) & np.isfinite(residual)
-        logs = np.log(np.maximum(np.append(residual[known], final), np.finfo(residual.dtype).eps / 10))
+        logs = np.log(
+            np.maximum(np.append(residual[known], final), np.finfo(residual.dtype).eps / 10)
+        )
         curves.append(np.exp(np.interp(shown, np.append(step[known], end), logs)))
     low, lower, median, higher, high = np.nanquantile(curves, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
     (line,) = ax.plot(shown, median, label=label)
@@ -66,11 +68,18 @@ def _edges(values: np.ndarray) -> np.ndarray:
     if _scale(values) == "log":
         return np.exp(_edges(np.log(values) - np.log(values.min()) - 1)) * values.min() * np.e
     gaps = np.diff(values) if len(values) > 1 else np.ones(1)
-    return np.concatenate([[values[0] - gaps[0] / 2], values[:-1] + np.diff(values) / 2, [values[-1] + gaps[-1] / 2]])
+    return np.concatenate(
+        [[values[0] - gaps[0] / 2], values[:-1] + np.diff(values) / 2, [values[-1] + gaps[-1] / 2]]
+    )
 
 
 def heatmap(
-    cases: dict[str, Any], solution: Solution, values: Any = None, ax: Any = None, *, label: str | None = None
+    cases: dict[str, Any],
+    solution: Solution,
+    values: Any = None,
+    ax: Any = None,
+    *,
+    label: str | None = None,
 ) -> Any:
     """`values`, by default the residuals, over a `grid` of two axes. Crosses mark unsolved cases.
 
@@ -97,7 +106,15 @@ def heatmap(
     ax.figure.colorbar(mesh, ax=ax, label=label or ("residual" if values is None else ""))
     if (failed := ~np.asarray(solution.success)).any():
         size = min(40.0, (120 / max(table.shape)) ** 2)
-        ax.scatter(across[failed], up[failed], size, "crimson", marker="x", linewidths=0.7, label="not solved")
+        ax.scatter(
+            across[failed],
+            up[failed],
+            size,
+            "crimson",
+            marker="x",
+            linewidths=0.7,
+            label="not solved",
+        )
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     ax.set(**dict(zip(("xlabel", "ylabel"), cases)), xscale=_scale(xs), yscale=_scale(ys))
     return ax
@@ -115,7 +132,9 @@ def path(problem: Any, x0: Any, method: Any, steps: int = 100, ax: Any = None) -
     """
     flat, guess = flatten(*prepare(method, problem, x0))
     if flat.size != 2:
-        raise ValueError(f"A path is drawn in two dimensions, but the unknown has shape {flat.layout}.")
+        raise ValueError(
+            f"A path is drawn in two dimensions, but the unknown has shape {flat.layout}."
+        )
 
     def visit(state: Any, _: None) -> tuple[Any, Any]:
         x = flat.layout.ravel((state := method.step(problem, state)).x)
@@ -141,7 +160,14 @@ def path(problem: Any, x0: Any, method: Any, steps: int = 100, ax: Any = None) -
     ax.quiver(xs, ys, *(part / lengths for part in field), color="0.75", pivot="mid", angles="xy")
     ax.plot(*iterates.T, ".-", linewidth=0.7, markersize=4, label="iterates")
     if not np.array_equal(iterates, estimates, equal_nan=True):
-        ax.plot(*estimates[1:].T, linewidth=2, marker="*", markevery=[-1], markersize=12, label="average")
+        ax.plot(
+            *estimates[1:].T,
+            linewidth=2,
+            marker="*",
+            markevery=[-1],
+            markersize=12,
+            label="average",
+        )
     ax.plot(*iterates[0], "ko", label="start")
     ax.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
     ax.legend()

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxvi._core.tracing import Closed, close

@@ -15,12 +15,14 @@ from jaxvi.sets import NonNegative
 
 def _kojima_shindo(x: Array) -> Array:
     a, b, c, d = x
-    return jnp.stack([
-        3 * a**2 + 2 * a * b + 2 * b**2 + c + 3 * d - 6,
-        2 * a**2 + a + b**2 + 10 * c + 2 * d - 2,
-        3 * a**2 + a * b + 2 * b**2 + 2 * c + 9 * d - 9,
-        a**2 + 3 * b**2 + 2 * c + 3 * d - 3,
-    ])
+    return jnp.stack(
+        [
+            3 * a**2 + 2 * a * b + 2 * b**2 + c + 3 * d - 6,
+            2 * a**2 + a + b**2 + 10 * c + 2 * d - 2,
+            3 * a**2 + a * b + 2 * b**2 + 2 * c + 9 * d - 9,
+            a**2 + 3 * b**2 + 2 * c + 3 * d - 3,
+        ]
+    )
 
 
 def kojima_shindo() -> Example:

@@ -54,11 +54,13 @@ def _rosen_suzuki_cost(x: Array) -> Array:
 
 def _rosen_suzuki_rows(x: Array) -> Array:
     a, b, c, d = x
-    return jnp.stack([
-        a**2 + b**2 + c**2 + d**2 + a - b + c - d - 8,
-        a**2 + 2 * b**2 + c**2 + 2 * d**2 - a - d - 10,
-        2 * a**2 + b**2 + c**2 + 2 * a - b - d - 5,
-    ])
+    return jnp.stack(
+        [
+            a**2 + b**2 + c**2 + d**2 + a - b + c - d - 8,
+            a**2 + 2 * b**2 + c**2 + 2 * d**2 - a - d - 10,
+            2 * a**2 + b**2 + c**2 + 2 * a - b - d - 5,
+        ]
+    )
 
 
 def rosen_suzuki(form: Literal["vector", "maximum", "penalty"] = "vector") -> Example:

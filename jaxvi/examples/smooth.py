@@ -20,11 +20,13 @@ def rotation() -> Example:
 
 def _fukushima(x: Array) -> Array:
     a, b, c = x
-    return jnp.stack([
-        2 * a + 0.2 * a**3 - 0.5 * b + 0.1 * c - 4,
-        -0.5 * a + b + 0.1 * b**3 + 0.5,
-        0.5 * a - 0.2 * b + 2 * c - 0.5,
-    ])
+    return jnp.stack(
+        [
+            2 * a + 0.2 * a**3 - 0.5 * b + 0.1 * c - 4,
+            -0.5 * a + b + 0.1 * b**3 + 0.5,
+            0.5 * a - 0.2 * b + 2 * c - 0.5,
+        ]
+    )
 
 
 def fukushima() -> Example:
@@ -44,7 +46,9 @@ def sun(n: int = 5, simplex: bool = False) -> Example:
     if simplex:
         known = [1.35925935267, 0.790092270787, 1.06373513616, 0.921620396962, 0.865292843421]
     starts = np.zeros(n), np.random.default_rng(0).uniform(-10, 10, n)
-    return Example(VI(_sun, Simplex(n) if simplex else NonNegative()), starts, points(known) * (n == 5))
+    return Example(
+        VI(_sun, Simplex(n) if simplex else NonNegative()), starts, points(known) * (n == 5)
+    )
 
 
 def hphard(n: int = 4, simplex: bool = False, seed: int | None = None) -> Example:
@@ -54,7 +58,12 @@ def hphard(n: int = 4, simplex: bool = False, seed: int | None = None) -> Exampl
     diagonal, offset = rng.uniform(0, 0.3, n), rng.uniform(-500, 0, n)
     if n == 4 and seed is None:
         root, upper, diagonal, offset = points(
-            [[0.1, 4.5, -3.6, 4.5], [-1.9, -0.8, 3.3, -0.9], [0.5, -4.7, 2.5, 0.4], [-1.7, 2.9, -2, -0.5]],
+            [
+                [0.1, 4.5, -3.6, 4.5],
+                [-1.9, -0.8, 3.3, -0.9],
+                [0.5, -4.7, 2.5, 0.4],
+                [-1.7, 2.9, -2, -0.5],
+            ],
             [[0, -1, -3, -2.4], [0, 0, -0.1, 4.8], [0, 0, 0, -2.2], [0, 0, 0, 0]],
             [0.19, 0.23, 0.18, 0.28],
             [-480, -236, -270, -469],

@@ -188,7 +188,9 @@ def _weighted(flat: Flat, search: _Search, record: Array) -> tuple[Report, Array
     """Walk the steps backwards for their weights. Returns the answer, and whether there is one."""
     n, last = flat.size, record[search.count - 1]
     reference, none = last[:n], Evidence.none(flat, last[:n])
-    exact = (last[-1] == 1) & ((last[n : 2 * n] == 0) | _fixed(flat)).all()  # the last centre is a solution
+    exact = (last[-1] == 1) & (
+        (last[n : 2 * n] == 0) | _fixed(flat)
+    ).all()  # the last centre is a solution
     rows = jnp.arange(2, len(none.rows) + 2)
 
     def step(carry: Any) -> Any:

@@ -193,7 +193,9 @@ class InteriorPoint(Method):
         at = select(passed, new, at)
         gaps = jnp.where(barred, at.slacks * at.duals - floor, 0)
         estimate = jnp.maximum(max_norm(misfit(at)), max_norm(gaps)) / (1 + max_norm(at.w))
-        setbacks = jnp.where(passed & (length > 0.05), 0, state.setbacks + jnp.where(passed & (length > 1e-6), 1, 12))
+        setbacks = jnp.where(
+            passed & (length > 0.05), 0, state.setbacks + jnp.where(passed & (length > 1e-6), 1, 12)
+        )
         spent = (setbacks > 60) | (
             (mu < jnp.finfo(mu.dtype).eps ** 2) & (estimate >= state.estimate / 2)
         )

@@ -55,11 +55,15 @@ def _gains(game: Any, profile: PyTree, starts: int) -> Array:
         moves = owners == player
         others = Region(jnp.where(moves, -jnp.inf, x), jnp.where(moves, jnp.inf, x), True, True)
         region = intersect([others, flat.region])
-        region = replace(region, lower=jnp.where(moves, region.lower, x), upper=jnp.where(moves, region.upper, x))
+        region = replace(
+            region, lower=jnp.where(moves, region.lower, x), upper=jnp.where(moves, region.upper, x)
+        )
         slope = close_safely(lambda y: jnp.where(moves, subgradient(cost, y, "A cost"), 0), x)
         own = replace(flat, terms=(Term(slope, set_valued=flat.is_set_valued),), region=region)
         start = region.clip(x + shift * (1 + jnp.abs(x)))
-        outcome = run_tiled(lambda: run_chain(default_chain(own), own, Report(start)), Tiles(1, 1024))
+        outcome = run_tiled(
+            lambda: run_chain(default_chain(own), own, Report(start)), Tiles(1, 1024)
+        )
         solved = outcome.status == Status.SOLVED.value
 
         def gain(y: Array, allowed: Any) -> Array:

@@ -38,7 +38,9 @@ def checked(cases: PyTree) -> tuple[PyTree, int]:
     """The cases as arrays, and how many there are."""
     cases = lists_to_arrays(cases)
     cases = jax.tree.map(lambda v: v if isinstance(v, jax.Array) else np.asarray(v), cases)
-    shapes = {jax.tree_util.keystr(p) or "cases": v.shape for p, v in jax.tree.leaves_with_path(cases)}
+    shapes = {
+        jax.tree_util.keystr(p) or "cases": v.shape for p, v in jax.tree.leaves_with_path(cases)
+    }
     lengths = {shape[0] if shape else None for shape in shapes.values()}
     if len(lengths) != 1 or None in lengths:
         raise ValueError(

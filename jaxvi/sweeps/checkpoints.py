@@ -56,7 +56,9 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
     except (ValueError, KeyError, TypeError):
         known, version = False, None
     if known and version != VERSION:
-        raise ValueError(f"{folder} has format version {version}; this jaxvi reads {VERSION}. Upgrade jaxvi.")
+        raise ValueError(
+            f"{folder} has format version {version}; this jaxvi reads {VERSION}. Upgrade jaxvi."
+        )
     if not known or not _DIFFERENCES.keys() <= manifest.keys():
         raise ValueError(f"{folder / _MANIFEST} is damaged, or is not the manifest of a sweep.")
     return manifest
@@ -70,7 +72,9 @@ class Folder:
         self.stamp = hashlib.sha256(identity.encode()).hexdigest()
 
     @classmethod
-    def for_sweep(cls, path: Any, cases: str, structure: Any, buffers: list[np.ndarray], count: int) -> "Folder":
+    def for_sweep(
+        cls, path: Any, cases: str, structure: Any, buffers: list[np.ndarray], count: int
+    ) -> "Folder":
         """Refuse a folder of another sweep. Nothing is written yet."""
         manifest = {
             "format": "jaxvi-sweep",
@@ -89,7 +93,9 @@ class Folder:
                 if stored[key] != manifest[key]:
                     raise folder.refusal(difference)
         elif any(folder.path.glob("chunk-*.npz")):
-            raise ValueError(f"{folder.path} holds chunks but no {_MANIFEST}, so they cannot be trusted.")
+            raise ValueError(
+                f"{folder.path} holds chunks but no {_MANIFEST}, so they cannot be trusted."
+            )
         return folder
 
     def refusal(self, difference: str) -> ValueError:
@@ -124,7 +130,9 @@ class Folder:
             if stored["stamp"] != f"{self.stamp}:{start}:{stop}" or stored.zip.testzip():
                 raise ValueError("not the chunk that its name says")
             return [
-                stored[f"leaf{i}"].view(jnp.dtype(leaf["dtype"])).reshape(stop - start, *leaf["shape"])
+                stored[f"leaf{i}"]
+                .view(jnp.dtype(leaf["dtype"]))
+                .reshape(stop - start, *leaf["shape"])
                 for i, leaf in enumerate(self.manifest["leaves"])
             ]
 
@@ -157,7 +165,9 @@ def load_sweep(folder: Any) -> StoredSweep:
     if not (Path(folder) / _MANIFEST).exists():
         raise FileNotFoundError(f"{folder} holds no sweep: it has no {_MANIFEST}.")
     manifest = _read_manifest(Path(folder))
-    parts = [[np.zeros((0, *leaf["shape"]), jnp.dtype(leaf["dtype"]))] for leaf in manifest["leaves"]]
+    parts = [
+        [np.zeros((0, *leaf["shape"]), jnp.dtype(leaf["dtype"]))] for leaf in manifest["leaves"]
+    ]
     indices, reached = [np.arange(0)], 0
     for start, stop, leaves in Folder(folder, manifest).chunks():
         first, reached = max(start, reached), max(stop, reached)  # two runs at once may overlap
@@ -188,4 +198,6 @@ def agree(structure: Any, stored: list[np.ndarray], again: list[np.ndarray]) -> 
         return bool(steps) and all(points) and close(old.status, new.status)
 
     trees = structure.unflatten(stored), structure.unflatten(again)
-    return all(jax.tree.leaves(jax.tree.map(same, *trees, is_leaf=lambda v: isinstance(v, Solution))))
+    return all(
+        jax.tree.leaves(jax.tree.map(same, *trees, is_leaf=lambda v: isinstance(v, Solution)))
+    )

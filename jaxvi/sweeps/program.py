@@ -30,14 +30,21 @@ def _size(variable: Any) -> int:
 
 def _largest(jaxpr: Any) -> int:
     """The bytes of the largest intermediate. A solve runs in tiles, which bound its own."""
-    inner = [j for e in jaxpr.eqns if e.primitive.name != "custom_vmap_call" for j in jaxprs_in_params(e.params)]
+    inner = [
+        j
+        for e in jaxpr.eqns
+        if e.primitive.name != "custom_vmap_call"
+        for j in jaxprs_in_params(e.params)
+    ]
     return max([0, *(_size(v) for e in jaxpr.eqns for v in e.outvars), *map(_largest, inner)])
 
 
 class Program:
     """Traced once; compiled once for each size of chunk."""
 
-    def __init__(self, fn: Callable[[PyTree], PyTree], case: PyTree, devices: Sequence[Any]) -> None:
+    def __init__(
+        self, fn: Callable[[PyTree], PyTree], case: PyTree, devices: Sequence[Any]
+    ) -> None:
         self.closed, self.devices = close(fn, case), devices
         self.inputs = len(jax.tree.leaves(case))
         self.structure = self.closed.outputs
@@ -73,7 +80,9 @@ class Program:
         leaves = []
         for result in self.results:
             leaf = jax.device_put(buffers.pop(0))
-            leaves.append(jax.random.wrap_key_data(leaf, impl=result.dtype._impl) if is_key(result) else leaf)
+            leaves.append(
+                jax.random.wrap_key_data(leaf, impl=result.dtype._impl) if is_key(result) else leaf
+            )
         return self.structure.unflatten(leaves)
 
     def runner(self, cases: PyTree, chunk: int) -> Callable[[int, int], list[np.ndarray]]:
@@ -92,7 +101,10 @@ class Program:
             return [leaf[rows].astype(dtype, copy=False) for leaf, dtype in zip(hosted, dtypes)]
 
         def batch(closed: Closed, parts: list[Any]) -> list[Any]:
-            parts = [jax.random.wrap_key_data(p, impl=jax.random.key_impl(v)) if is_key(v) else p for p, v in zip(parts, leaves)]
+            parts = [
+                jax.random.wrap_key_data(p, impl=jax.random.key_impl(v)) if is_key(v) else p
+                for p, v in zip(parts, leaves)
+            ]
             results = jax.tree.leaves(jax.vmap(closed)(parts))
             return [jax.random.key_data(r) if is_key(r) else r for r in results]
 
@@ -100,13 +112,19 @@ class Program:
             mapped: Any = batch
             if len(self.devices) > 1:
                 specs = self.shared.spec, self.split.spec
-                mapped = jax.shard_map(batch, mesh=self.split.mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
-            jitted = jax.jit(mapped, in_shardings=(self.shared, self.split), out_shardings=self.split)
+                mapped = jax.shard_map(
+                    batch, mesh=self.split.mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+                )
+            jitted = jax.jit(
+                mapped, in_shardings=(self.shared, self.split), out_shardings=self.split
+            )
             self._executables[size] = jitted.lower(closed, piece(0, 1)).compile()
         executable = self._executables[size]
 
         def run(start: int, stop: int) -> list[np.ndarray]:
             with jax.enable_x64(x64):  # a setting made by a context holds for one thread only
-                return [np.asarray(r)[: stop - start] for r in executable(closed, piece(start, stop))]
+                return [
+                    np.asarray(r)[: stop - start] for r in executable(closed, piece(start, stop))
+                ]
 
         return run

@@ -62,7 +62,9 @@ def sweep(
     buffers = program.buffers(count)
     if count:
         watched = checkpoint is not None or shows_progress(progress)
-        size = min(int(chunk or program.chunk_for(-(-count // jax.process_count()), watched)), count)
+        size = min(
+            int(chunk or program.chunk_for(-(-count // jax.process_count()), watched)), count
+        )
         _fill(buffers, program, cases, count, size, progress, checkpoint)
     return program.assemble(buffers)
 
@@ -73,7 +75,9 @@ def _one_of(leaf: Any) -> jax.ShapeDtypeStruct:
 
 
 def _settings() -> tuple[Any, ...]:
-    return tuple(getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_matmul_precision"))
+    return tuple(
+        getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_matmul_precision")
+    )
 
 
 def _local(devices: Any) -> tuple[Any, ...]:
@@ -86,14 +90,20 @@ def _local(devices: Any) -> tuple[Any, ...]:
         given = devices if isinstance(devices, (Sequence, np.ndarray)) else [devices]
         chosen = [d for d in given if getattr(d, "process_index", None) == jax.process_index()]
     if not chosen:
-        raise ValueError(f"`devices` must be some of {local}, or how many of them; got {devices!r}.")
+        raise ValueError(
+            f"`devices` must be some of {local}, or how many of them; got {devices!r}."
+        )
     return tuple(chosen)
 
 
 def _ranges(missing: np.ndarray, chunk: int) -> list[tuple[int, int]]:
     edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).tolist()
     gaps = zip(edges[::2], edges[1::2])
-    return [(start, min(start + chunk, end)) for first, end in gaps for start in range(first, end, chunk)]
+    return [
+        (start, min(start + chunk, end))
+        for first, end in gaps
+        for start in range(first, end, chunk)
+    ]
 
 
 def _fill(
@@ -146,8 +156,13 @@ def _fill(
         bar, failed = None, None
         if shows_progress(progress) and jax.process_index() == 0:
             total = int(held.sum()) + sum(stop - start for start, stop in jobs)
-            bar, failed = stack.enter_context(progress_bar(progress, total, int(held.sum()))), failures(0, count)
-        for start, stop in stack.enter_context(contextlib.closing(in_threads(work, jobs, program.workers))):
+            bar, failed = (
+                stack.enter_context(progress_bar(progress, total, int(held.sum()))),
+                failures(0, count),
+            )
+        for start, stop in stack.enter_context(
+            contextlib.closing(in_threads(work, jobs, program.workers))
+        ):
             if failed is not None and bar is not None:
                 failed = failed + failures(start, stop)
                 bar.set_postfix(unsolved=int(failed), refresh=False)

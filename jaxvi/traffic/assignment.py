@@ -56,7 +56,9 @@ def assign(
     if not gap > 0 or max_rounds < 1:
         raise ValueError(f"`gap` and `max_rounds` must be positive, got {gap} and {max_rounds}.")
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((network, tolls))):
-        raise TypeError("`assign` cannot be traced. Use `assign(network).routes.problem(...)` there.")
+        raise TypeError(
+            "`assign` cannot be traced. Use `assign(network).routes.problem(...)` there."
+        )
     network = jax.tree.map(np.asarray, network)
     demand = np.asarray(network.demand, float)
     if not (np.isfinite(demand) & (demand >= 0)).all():
@@ -65,7 +67,9 @@ def assign(
         origin, destination = network.origin[lost[0]], network.destination[lost[0]]
         raise ValueError(f"There is no route for the trips from {origin} to {destination}.")
     with jax.enable_x64(True):
-        shifter = Shifter(cost_function(network, link_costs), np.asarray(link_tolls(network, tolls), float))
+        shifter = Shifter(
+            cost_function(network, link_costs), np.asarray(link_tolls(network, tolls), float)
+        )
         return _equilibrate(network, demand, shifter, gap, max_rounds)
 
 
@@ -79,7 +83,9 @@ def _costs_and_slopes(costs: Any, flows: Array) -> tuple[Array, Array]:
 def _priced(shifter: Shifter, flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     costs, slopes = map(np.asarray, call_compiled(_costs_and_slopes, shifter.costs, flows))
     if costs.shape != flows.shape:
-        raise ValueError(f"`link_costs` returned shape {costs.shape} for flows of shape {flows.shape}.")
+        raise ValueError(
+            f"`link_costs` returned shape {costs.shape} for flows of shape {flows.shape}."
+        )
     costs = costs + shifter.tolls
     if len(wrong := np.flatnonzero(~(np.isfinite(costs) & (costs >= 0)))):
         raise ValueError(
@@ -89,7 +95,9 @@ def _priced(shifter: Shifter, flows: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return costs, slopes
 
 
-def _equilibrate(network: Network, demand: np.ndarray, shifter: Shifter, target: float, limit: int) -> Assignment:
+def _equilibrate(
+    network: Network, demand: np.ndarray, shifter: Shifter, target: float, limit: int
+) -> Assignment:
     count = len(network.tail)
     free = ShortestPaths(network, _priced(shifter, np.zeros(count))[0])
     pairs: list[Choices] = [{r: d} for r, d in zip(free.routes(np.arange(len(demand))), demand)]

@@ -46,4 +46,6 @@ class Network:
 
     def beckmann(self, flows: Array) -> Array:
         """The sum of the integrals of the link times, which the equilibrium minimises."""
-        return jnp.sum(self.free_flow_time * flows * (1 + self._congestion(flows) / (self.power + 1)))
+        return jnp.sum(
+            self.free_flow_time * flows * (1 + self._congestion(flows) / (self.power + 1))
+        )

@@ -11,7 +11,9 @@ class ShortestPaths:
     """The shortest-path trees from every origin under given link costs."""
 
     def __init__(self, network: Network, costs: np.ndarray) -> None:
-        ends = [np.asarray(v) for v in (network.tail, network.head, network.origin, network.destination)]
+        ends = [
+            np.asarray(v) for v in (network.tail, network.head, network.origin, network.destination)
+        ]
         nodes = np.unique(np.concatenate(ends))
         tail, head, origin, self.goal = (np.searchsorted(nodes, v) for v in ends)
         self.staying = origin == self.goal
@@ -23,7 +25,9 @@ class ShortestPaths:
         self.arcs, first = np.unique(arcs[by_cost], return_index=True)
         self.links = by_cost[first]  # the cheapest of parallel links
         weights = np.maximum(costs[self.links], np.finfo(float).tiny)  # 0 would mean no link
-        graph = scipy.sparse.csr_matrix((weights, np.divmod(self.arcs, self.size)), (self.size,) * 2)
+        graph = scipy.sparse.csr_matrix(
+            (weights, np.divmod(self.arcs, self.size)), (self.size,) * 2
+        )
         sources, self.tree = np.unique(self.source, return_inverse=True)
         distances, self.before = dijkstra(graph, indices=sources, return_predecessors=True)
         self.lengths = np.where(self.staying, 0, distances[self.tree, self.goal])
@@ -33,7 +37,9 @@ class ShortestPaths:
         node, steps = np.where(self.staying, self.source, self.goal)[pairs], []
         while (going := node != self.source[pairs]).any():
             before = np.where(going, self.before[self.tree[pairs], node], node).astype(np.int64)
-            found = np.searchsorted(self.arcs, before * self.size + node).clip(max=len(self.arcs) - 1)
+            found = np.searchsorted(self.arcs, before * self.size + node).clip(
+                max=len(self.arcs) - 1
+            )
             steps.append(np.where(going, self.links[found], -1))
             node = before
         table = np.array(steps[::-1], int).reshape(len(steps), len(pairs)).T

@@ -20,7 +20,9 @@ from jaxvi.solve import solve
 Choices = dict[tuple[int, ...], float]  # a pair's routes, with their flows
 
 
-def _excess_costs(entries: Any, base: Array, costs: Any, tolls: Array, spare: Array, x: Array) -> Array:
+def _excess_costs(
+    entries: Any, base: Array, costs: Any, tolls: Array, spare: Array, x: Array
+) -> Array:
     slots, links, weights = entries
     priced = costs(base + jax.ops.segment_sum(weights * x.ravel()[slots], links, len(base))) + tolls
     return jax.ops.segment_sum(weights * priced[links], slots, x.size).reshape(x.shape) + spare
@@ -31,13 +33,17 @@ class Shifter:
         self.costs, self.tolls = costs, tolls
         self.room = np.array([16, 4, 256])  # pairs, routes a pair, and entries
 
-    def shift(self, pairs: list[Choices], flows: np.ndarray, slopes: np.ndarray, steps: int) -> None:
+    def shift(
+        self, pairs: list[Choices], flows: np.ndarray, slopes: np.ndarray, steps: int
+    ) -> None:
         """Move the flows in `pairs` towards their equilibrium."""
         pairs = [pair for pair in pairs if len(pair) > 1]
         ordered = [sorted(pair, key=pair.__getitem__, reverse=True) for pair in pairs]
         found = [
             (i, k, link, sign)
-            for i, (first, *others) in enumerate(map(lambda routes: list(map(set, routes)), ordered))
+            for i, (first, *others) in enumerate(
+                map(lambda routes: list(map(set, routes)), ordered)
+            )
             for k, other in enumerate(others, 1)
             for part, sign in ((other - first, 1), (first - other, -1))
             for link in part
@@ -59,7 +65,10 @@ class Shifter:
         floor = 1e-4 * np.median(steepness[steepness > 0]) if steepness.any() else 1.0
         units = np.maximum(steepness, floor)[:, None] ** -0.5
         filler = (0, self.room[2] - len(found))
-        entries = [np.pad(v, filler) for v in (slots.astype(np.int32), links.astype(np.int32), signs * units[owner, 0])]
+        entries = [
+            np.pad(v, filler)
+            for v in (slots.astype(np.int32), links.astype(np.int32), signs * units[owner, 0])
+        ]
         operator = Partial(_excess_costs, tuple(entries), base, self.costs, self.tolls, spare)
         problem = VI(operator, Simplex((x / units).sum(1)))
         result = solve(problem, x / units, Restarted(Extragradient()), tol=0.0, max_steps=steps)

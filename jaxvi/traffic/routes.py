@@ -26,7 +26,9 @@ def _link_flows(slots: Array, links: Array, real: Array, count: int, x: Array) -
     return _spread(folded.ravel(), slots, links, count)
 
 
-def _route_costs(slots: Array, links: Array, real: Array, costs: Any, tolls: Array, x: Array) -> Array:
+def _route_costs(
+    slots: Array, links: Array, real: Array, costs: Any, tolls: Array, x: Array
+) -> Array:
     priced = costs(_link_flows(slots, links, real, len(tolls), x)) + tolls
     totals = _spread(priced, links, slots, x.size).reshape(x.shape)
     return jnp.where(real, totals, totals[:, :1] + 1)
@@ -55,7 +57,9 @@ class Routes:
         self._slots = np.repeat(np.flatnonzero(self._real), [len(r) for r in flat]).astype(np.int32)
         self._links = np.array([link for route in flat for link in route], np.int32)
         if not counts.all() or ((self._links < 0) | (self._links >= link_count)).any():
-            raise ValueError(f"Every pair needs a route, of link indices from 0 to {link_count - 1}.")
+            raise ValueError(
+                f"Every pair needs a route, of link indices from 0 to {link_count - 1}."
+            )
 
     def __len__(self) -> int:
         return int(self._real.sum())
@@ -85,13 +89,17 @@ class Routes:
         `tolls` are in units of time. `link_costs`, from all links' flows to all their costs,
         replaces the network's times, and may be unsymmetric.
         """
-        if np.shape(network.demand) != self.shape[:1] or np.shape(network.tail) != (self.link_count,):
+        if np.shape(network.demand) != self.shape[:1] or np.shape(network.tail) != (
+            self.link_count,
+        ):
             raise ValueError(
                 f"These routes are for {self.shape[0]} pairs and {self.link_count} links, but the "
                 f"network has demand of shape {np.shape(network.demand)} and {len(network.tail)} links."
             )
         costs = cost_function(network, link_costs)
-        operator = Partial(_route_costs, self._slots, self._links, self._real, costs, link_tolls(network, tolls))
+        operator = Partial(
+            _route_costs, self._slots, self._links, self._real, costs, link_tolls(network, tolls)
+        )
         return VI(operator, Simplex(network.demand))
 
 
@@ -101,5 +109,7 @@ def cost_function(network: Network, link_costs: Any) -> Any:
 
 def link_tolls(network: Network, tolls: Any) -> Array:
     if np.shape(tolls) not in ((), np.shape(network.tail)):
-        raise ValueError(f"`tolls` has shape {np.shape(tolls)}, but there are {len(network.tail)} links.")
+        raise ValueError(
+            f"`tolls` has shape {np.shape(tolls)}, but there are {len(network.tail)} links."
+        )
     return jnp.asarray(tolls) + jnp.zeros(len(network.tail), bool)

@@ -66,7 +66,10 @@ class _File:
     def count(self, name: str, default: int | None = None) -> int:
         if name not in self.headers:
             if default is None:
-                raise self.error(None, f"the header <{name}> is missing; the file is truncated or not a TNTP network")
+                raise self.error(
+                    None,
+                    f"the header <{name}> is missing; the file is truncated or not a TNTP network",
+                )
             return default
         line, text = self.headers[name]
         if (value := self.number(line, text, f"header <{name}>")) % 1:
@@ -96,7 +99,9 @@ def _read_links(file: _File) -> np.ndarray:
             cause = f"a link needs {max(width[0], len(_COLUMNS))} numbers, got {len(fields)}"
             raise file.error(line, f"{cause}; the line may be truncated")
         if len(fields) != width[0]:
-            raise file.error(line, f"this link has {len(fields)} numbers, but the first has {width[0]}")
+            raise file.error(
+                line, f"this link has {len(fields)} numbers, but the first has {width[0]}"
+            )
         ends = [file.index(line, field, "node", nodes) for field in fields[:2]]
         values = [file.number(line, field, name) for field, name in zip(fields[2:], _COLUMNS[2:])]
         if values[0] == 0 and values[3] > 0:
@@ -121,7 +126,10 @@ def _read_trips(file: _File, zones: int) -> dict[tuple[int, int], tuple[float, i
             parts = [part.strip() for part in entry.split(":")]
             if origin is None or len(parts) != 2 or not all(parts):
                 expected = "`Origin k`" if origin is None else "`destination : trips;`"
-                raise file.error(line, f"expected {expected}, got {entry.strip()[:40]!r}; the file may be truncated")
+                raise file.error(
+                    line,
+                    f"expected {expected}, got {entry.strip()[:40]!r}; the file may be truncated",
+                )
             pair = origin, file.index(line, parts[0], "destination zone (node)", zones)
             if pair in trips:
                 raise file.error(line, f"the trips from {pair[0]} to {pair[1]} are given twice")
@@ -164,7 +172,9 @@ def read_tntp(net: Any, trips: Any) -> Network:
     origin, destination = np.array(pairs, int).reshape(-1, 2).T
     demand = np.array([given[pair][0] for pair in pairs], float)
     links = tail.astype(int), head.astype(int), capacity, time
-    network = Network(*links, origin, destination, demand, b, power, net_file.count("FIRST THRU NODE", 1))
+    network = Network(
+        *links, origin, destination, demand, b, power, net_file.count("FIRST THRU NODE", 1)
+    )
     if len(lost := unreachable(network)):
         pair = pairs[lost[0]]
         cause = f"there is no route in {net_file.path} for the trips from {pair[0]} to {pair[1]}"

@@ -1,0 +1,77 @@
+"""What every method must do."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvi
+from jaxvi import methods, schedules, sets
+from tests.helpers import close, compilations
+
+AVERAGING = "RelaxedSplitting", "DirectSplitting", "ExplicitProjection", "RelaxedProjection"
+SYSTEMS = "ParallelHalfspaces", "CyclicHalfspaces"
+
+
+def build(name, number):
+    """The method, with `number` in a parameter of its own if it has one."""
+    if name in ("Pivoting", "Newton", "InteriorPoint"):
+        return getattr(methods, name)()
+    if name == "Restarted":
+        return methods.Restarted(methods.Extragradient(number))
+    value = (
+        schedules.power(5 * number)
+        if name in AVERAGING
+        else 100 * number
+        if name == "Ellipsoid"
+        else number
+    )
+    return getattr(methods, name)(value)
+
+
+def run(name, target, number):
+    operator = lambda p: {"a": p["a"] - target, "b": p["b"] + p["a"][0] - target[0] - 0.5}
+    problem = jaxvi.VI(operator, sets.Box(-2, 2))
+    if name in SYSTEMS:
+        problem = jaxvi.System([problem, problem])
+    if name == "OuterApproximation":
+        problem = jaxvi.Inclusion(operator, sets.Box(-2, 2))
+    return jaxvi.solve(problem, {"a": np.zeros(2, "f4"), "b": np.float32(0)}, build(name, number))
+
+
+@pytest.mark.parametrize("name", methods.__all__)
+def test_jit_vmap_pytrees_float32_and_one_compilation(name):
+    batched = jax.jit(jax.vmap(lambda target, number: run(name, target, number)))
+    targets, numbers = (
+        np.array([[1, -1], [0.5, 0.25], [-1, 0]], "f4"),
+        np.array([0.1, 0.15, 0.2], "f4"),
+    )
+    exported = jax.export.export(batched, platforms=["cuda"])(targets, numbers)
+    assert "callback" not in exported.mlir_module() and "lapack" not in exported.mlir_module()
+    batched(targets, numbers)
+    with compilations() as seen:
+        batch = batched(-targets, numbers[::-1].copy())
+    assert not seen and batch.success.all() and batch.x["a"].dtype == np.float32
+    close(batch.x, {"a": -targets, "b": [0.5] * 3}, 2e-2 if name in AVERAGING else 1e-3)
+
+
+@pytest.mark.parametrize("name", methods.__all__)
+def test_a_refusal_names_the_methods_that_fit(name):
+    wrong = jaxvi.VI(jnp.sin) if name in SYSTEMS else jaxvi.System([jaxvi.VI(jnp.sin)])
+    with pytest.raises(
+        TypeError,
+        match=f"{name} cannot take.*{'Newton' if name in SYSTEMS else 'ParallelHalfspaces'}",
+    ):
+        build(name, 0.1).init(wrong, 0.0)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [methods.Pivoting(), methods.InteriorPoint(), methods.Ellipsoid(), methods.GoldenRatio()],
+)
+def test_a_loop_of_your_own(method):
+    problem = jaxvi.lcp([[2.0, 1.0], [1.0, 2.0]], [-5.0, -6.0])
+    state = method.init(problem, np.ones(2))
+    for _ in range(12 if isinstance(method, methods.InteriorPoint) else 400):
+        state = method.step(problem, state)
+    close(state.x, [4 / 3, 7 / 3], 1e-6)
