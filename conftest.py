@@ -1,13 +1,17 @@
 """Settings for the tests and the doctests."""
 
 import os
-
-# The tests spend their time compiling, and XLA's older code generator is a third faster at it.
-# Newer versions of JAX have dropped it.
 from importlib.metadata import version
 
+# The tests spend their time compiling, and these flags make that three times as fast. The core
+# tests on a newer JAX, the notebooks and the benchmarks run with XLA's defaults.
 if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+        "--xla_cpu_parallel_codegen_split_count=1 "
+        "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+    )
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import hypothesis

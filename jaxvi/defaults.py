@@ -20,6 +20,7 @@ from jaxvi.methods.base import Method
 
 _PIVOTING = 200  # unknowns and rows
 _ELLIPSOID = 40  # unknowns
+_INTERIOR = 40  # unknowns
 _PARALLEL = 200  # components
 
 
@@ -51,11 +52,11 @@ def default_chain(flat: Flat) -> tuple[Method, ...]:
         return Newton(), InteriorPoint(), *rough
     pivots = flat.affine is not None and flat.size + dual_size(flat, rows=True) <= _PIVOTING
     exact: tuple[Method, ...] = (Pivoting(),) if pivots and region.is_polyhedron else ()
-    if not region.rows:
-        return *exact, Newton()
-    if exact or (flat.shape <= Shape.AFFINE and region.is_polyhedron and flat.size > _ELLIPSOID):
+    large_lp = region.is_polyhedron and flat.size > _INTERIOR and flat.shape <= Shape.AFFINE
+    if region.rows and (large_lp or (exact and not region.has_formula)):
         return *exact, InteriorPoint(), Newton()
-    return Newton(), InteriorPoint()
+    # Every stage costs compile time, and only general rows can be too degenerate for Newton.
+    return (*exact, Newton()) if region.has_formula else (Newton(), InteriorPoint())
 
 
 def unrolled_default(flat: Flat) -> Method:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxvi._core.cache import call_compiled
 from jaxvi._core.entry import flatten, prepare
 from jaxvi._core.flat import Flat
-from jaxvi._core.pytree import PyTree
+from jaxvi._core.pytree import PyTree, is_traced
 from jaxvi._core.region import intersect
 from jaxvi._core.validation import is_invalid
 from jaxvi.batching import only_where, run_tiled
@@ -72,11 +72,11 @@ def solve(
     dtype = jax.tree.leaves(x0)[0].dtype
     limits = Limits(_number("tol", tol, dtype), _number("max_steps", max_steps, np.int32))
     smoothing = _number("smoothing", smoothing, dtype)
-    if smoothing is not None and not _is_traced(smoothing) and smoothing == 0:
+    if smoothing is not None and not is_traced(smoothing) and smoothing == 0:
         smoothing = None
     unroll = None
     if derivative == "unroll":
-        if _is_traced(max_steps) or smoothing is not None:
+        if is_traced(max_steps) or smoothing is not None:
             raise ValueError(
                 '`derivative="unroll"` needs a concrete `max_steps` and no `smoothing`.'
             )
@@ -85,17 +85,13 @@ def solve(
     return call_compiled(_solve, *arguments, history=int(history), unroll=unroll)
 
 
-def _is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
-
-
 def _number(name: str, value: Any, dtype: Any) -> Any:
     """An option that is one number, 0 or more, or None."""
     if value is None:
         return None
     if not isinstance(value, (numbers.Real, jax.Array, np.ndarray)) or np.ndim(value):
         raise TypeError(f"`{name}` must be one number, got {value!r}.")
-    if _is_traced(value):
+    if is_traced(value):
         return jax.lax.stop_gradient(jnp.asarray(value, dtype))
     whole = dtype is np.int32
     value = min(float(value), _MOST_STEPS) if whole else float(value)

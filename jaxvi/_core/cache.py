@@ -15,9 +15,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 
-from jaxvi._core.pytree import is_array
+from jaxvi._core.pytree import is_array, is_traced
 
 _CAPACITY = 64
 _LIBRARIES = {"jax", "jaxlib", "jaxvi", "numpy", "scipy", "builtins", "threading", "logging"}
@@ -117,6 +118,22 @@ def hashable(leaf: Any) -> Any:
         return _Same(leaf)
 
 
+def _reads_tracer(marks: list[Any]) -> bool:
+    return any(is_traced(getattr(mark, "value", None)) for mark in marks)
+
+
+def inside_jit() -> bool:
+    """There, even a constant is traced."""
+    return is_traced(jax.device_put(np.False_))
+
+
+def compiler_options() -> dict[str, Any] | None:
+    """For an outermost `jit`. In jaxlib 0.10, XLA's older CPU emitters compile a solve in 60% of
+    the time, and it runs as fast."""
+    older = jaxlib.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
+    return {"xla_cpu_use_fusion_emitters": False} if older else None
+
+
 @contextlib.contextmanager
 def remembered(key: Any, watched: Any, build: Callable[[], Any]) -> Iterator[Any]:
     """What `build` gave for this key before, unless anything that `watched` can read changed."""
@@ -126,7 +143,7 @@ def remembered(key: Any, watched: Any, build: Callable[[], Any]) -> Iterator[Any
     yield value
     # Taken afterwards, since tracing may itself change a closure (a counter, a memo).
     marks = _fingerprint(watched)
-    if not any(isinstance(getattr(mark, "value", None), jax.core.Tracer) for mark in marks):
+    if not _reads_tracer(marks):
         with _lock:
             _entries[key] = value, marks
             _entries.move_to_end(key)
@@ -149,6 +166,10 @@ def call_compiled(fn: Callable[..., Any], *args: Any, **fixed: Any) -> Any:
             return fn(*structure.unflatten(merged), **fixed)
 
     rebuilt.__name__ = fn.__name__.strip("_")
+    watched = structure, others
     numbers = [leaf for leaf, moves in zip(leaves, traced) if moves]
-    with remembered(key, (structure, others), lambda: jax.jit(rebuilt)) as compiled:
+    outermost = not any(map(is_traced, numbers)) and not _reads_tracer(_fingerprint(watched))
+    outermost = outermost and not inside_jit()
+    build = lambda: jax.jit(rebuilt, compiler_options=compiler_options() if outermost else None)
+    with remembered((key, outermost), watched, build) as compiled:
         return compiled(numbers)

@@ -66,6 +66,10 @@ def is_array(value: Any) -> bool:
     return isinstance(value, (jax.Array, np.ndarray, np.generic))
 
 
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
 def _is_nested_numbers(value: Any) -> bool:
     if isinstance(value, list):
         return all(_is_nested_numbers(item) for item in value)
@@ -103,7 +107,7 @@ def as_array(value: Any) -> Any:
     """For a field that can only be one array: tuples and lists of arrays are its rows."""
     if not isinstance(value, (list, tuple)):
         return value
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+    traced = any(map(is_traced, jax.tree.leaves(value)))
     return jax.numpy.asarray(value) if traced else np.asarray(value)
 
 

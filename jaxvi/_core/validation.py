@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._core.pytree import PyTree, is_array, lists_to_arrays
+from jaxvi._core.pytree import PyTree, is_array, is_traced, lists_to_arrays
 
 
 def _checked_nodes(tree: PyTree) -> Iterator[Any]:
@@ -19,20 +19,16 @@ def _checked_nodes(tree: PyTree) -> Iterator[Any]:
             yield from _checked_nodes(child)
 
 
-def _is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
-
-
 def raise_if_invalid(tree: PyTree) -> None:
     """Raise for every requirement that concrete numbers break."""
 
     def on_host(leaf: Any) -> Any:
-        return np.asarray(leaf) if isinstance(leaf, jax.Array) and not _is_traced(leaf) else leaf
+        return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
 
     for node in _checked_nodes(tree):
         node = jax.tree.map(on_host, node)
         for broken, message in node._requirements():
-            if not _is_traced(broken) and np.any(broken):
+            if not is_traced(broken) and np.any(broken):
                 raise ValueError(f"{type(node).__name__}: {message.format(**vars(node))}.")
 
 

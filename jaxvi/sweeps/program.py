@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxvi._core.cache import compiler_options
 from jaxvi._core.pytree import PyTree
 from jaxvi._core.tracing import Closed, close
 from jaxvi.sweeps.cases import is_key, on_host
@@ -118,7 +119,7 @@ class Program:
             jitted = jax.jit(
                 mapped, in_shardings=(self.shared, self.split), out_shardings=self.split
             )
-            self._executables[size] = jitted.lower(closed, piece(0, 1)).compile()
+            self._executables[size] = jitted.lower(closed, piece(0, 1)).compile(compiler_options())
         executable = self._executables[size]
 
         def run(start: int, stop: int) -> list[np.ndarray]:

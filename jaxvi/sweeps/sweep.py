@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvi._core.cache import hashable, remembered
-from jaxvi._core.pytree import PyTree, require_callable
+from jaxvi._core.cache import hashable, inside_jit, remembered
+from jaxvi._core.pytree import PyTree, is_traced, require_callable
 from jaxvi.sweeps import hosts
 from jaxvi.sweeps.cases import checked, digest, is_key
 from jaxvi.sweeps.checkpoints import Folder, agree
@@ -53,9 +53,8 @@ def sweep(
     chosen = _local(devices)
     key = hashable(fn), jax.tree.structure(case), *jax.tree.leaves(case), chosen, _settings()
     with remembered(key, fn, lambda: Program(fn, case, chosen)) as program:
-        # Under `jit` even a constant is traced.
-        inputs = [jax.device_put(np.False_), *program.closed.consts, *jax.tree.leaves(cases)]
-    if any(isinstance(value, jax.core.Tracer) for value in inputs):
+        inputs = [*program.closed.consts, *jax.tree.leaves(cases)]
+    if inside_jit() or any(map(is_traced, inputs)):
         if checkpoint is not None:
             raise ValueError("A sweep inside `jit`, `vmap` or `grad` cannot write a `checkpoint`.")
         return jax.vmap(fn)(cases)

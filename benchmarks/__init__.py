@@ -1,0 +1,1 @@
+"""Speed, memory and the papers' tables. Run `python -m benchmarks --help`."""
