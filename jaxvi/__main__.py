@@ -46,9 +46,8 @@ def _markets() -> None:
     results, seconds = _timed_sweep(
         lambda f: jaxvi.solve(examples.cournot(f).problem, np.ones(10)), factors
     )
-    print(
-        f"  solved: {int(results.success.sum()):,}, with residuals up to {results.residual.max():.1e}"
-    )
+    solved, worst = int(results.success.sum()), results.residual.max()
+    print(f"  solved: {solved:,}, with residuals up to {worst:.1e}")
     print(f"  error of the one with a known solution: {examples.cournot().error(results.x[0]):.1e}")
     print(f"  throughput: {len(factors) / seconds:,.0f} markets a second")
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxvi._core.kernels import has_kernel
 from jaxvi._core.loops import any_lane, differentiated_as, loop
 from jaxvi._core.pytree import select
 from jaxvi._core.tracing import Closed, close, vary, varying_axes
@@ -83,7 +84,11 @@ def tiled(fn: Callable[..., T], tiles: Tiles) -> Callable[..., T]:
 
 def run_tiled(compute: Callable[[], T], tiles: Tiles) -> T:
     """`compute()`, which may close over anything, in tiles and with no derivative."""
-    return tiled(Closed.__call__, tiles)(lax.stop_gradient(close(compute)))
+    closed = lax.stop_gradient(close(compute))
+    # Within one kernel there is no dispatch for a tile to share.
+    return tiled(Closed.__call__, tiles._replace(cpu=1) if has_kernel(closed.jaxpr) else tiles)(
+        closed
+    )
 
 
 def _branch(needed: Array, compute: Closed, otherwise: T) -> T:

@@ -133,7 +133,7 @@ def _scaled(flat: Flat, x: Array, value: Array, duals: Array) -> Array:
     rows, signed = region.values(x), duals[: region.row_count]
     distances = ratio(rows, region.gradient_norms(x), jnp.where(rows == 0, 0, rows * jnp.inf))
     binding = jnp.where(distances < -tol * length, 0, positive(signed))
-    duals = duals.at[: region.row_count].set(jnp.where(region.is_equality, signed, binding))
+    duals = joined([jnp.where(region.is_equality, signed, binding), duals[region.row_count :]], x)
     steps = step if region.patches else length / force
     return (
         _worst(
@@ -172,7 +172,7 @@ def assess(flat: Flat, report: Report, scaled: bool) -> Verdict:
         if region.has_formula:
             duals = region.recover(x, -report.witness.element)
         elif report.duals is not None:
-            duals = duals.at[: region.row_count].set(report.duals[: region.row_count])
+            duals = joined([report.duals[: region.row_count], duals[region.row_count :]], x)
         verdict = _averaged(flat, x, duals, report.witness, scaled)
     else:
         verdict = _pointwise(flat, x, report.duals, scaled)

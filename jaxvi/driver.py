@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._core.flat import Flat
+from jaxvi._core.kernels import as_one_kernel
 from jaxvi._core.loops import any_lane, loop
 from jaxvi._core.pytree import select
 from jaxvi._core.records import Records
@@ -160,10 +161,11 @@ def run_chain(
         budget: Any = chain[index]._pace(flat).steps
         if limits.steps is not None:
             left = limits.steps - before.steps
-            takes_all = index == len(chain) - 1
+            takes_all: Any = index == len(chain) - 1
             takes_all |= False if limits.tol is None else limits.tol == 0
             budget = jnp.where(takes_all, left, jnp.minimum(left, budget))
-        return _run(chain[index], flat, start, limits.tol, jnp.asarray(budget, jnp.int32), before)
+        budget = jnp.asarray(budget, jnp.int32)
+        return as_one_kernel(lambda: _run(chain[index], flat, start, limits.tol, budget, before))
 
     def from_stage(index: int, before: Outcome) -> Outcome:
         """Later stages nest, so that an instance that needs none pays for one test."""

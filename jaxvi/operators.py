@@ -105,7 +105,7 @@ class Stacked:
             )
         return lengths.pop()
 
-    def _at(self, index: Array) -> Any:
+    def _at(self, index: Any) -> Any:
         def pick(leaf: Any) -> Any:
             if not getattr(leaf, "ndim", 0):
                 return leaf

@@ -41,5 +41,5 @@ def test_mistakes_are_named():
         jaxvi.nash([sum, sum], sets.NonNegative())
     with pytest.raises(ValueError, match="Cost 1 must be a scalar"):
         jaxvi.solve(jaxvi.nash([lambda x: x[0], lambda x: x[1]]), (0.0, np.zeros(2)))
-    with pytest.raises(ValueError, match="match the unknown|one a player"):
+    with pytest.raises(ValueError, match=r"match the unknown|one a player"):
         jaxvi.solve(jaxvi.nash([sum, sum]), np.zeros(2))

@@ -14,6 +14,7 @@ import pytest
 import jaxvi
 from jaxvi import examples, methods, sets
 from tests.helpers import ROOT, close, compilations, finish, start_script
+from tests.test_docs import snippets
 
 CASES = np.linspace(-1, 3, 23)
 
@@ -145,7 +146,10 @@ def slow(case):
 
 
 def test_killed_or_interrupted_it_resumes(tmp_path):
-    code = "from tests.test_sweep import slow; jaxvi.sweep(slow, np.linspace(0, 1, 400), chunk=1, checkpoint=sys.argv[1])"
+    code = """
+    from tests.test_sweep import slow
+    jaxvi.sweep(slow, np.linspace(0, 1, 400), chunk=1, checkpoint=sys.argv[1])
+    """
     rng, kept = np.random.default_rng(0), {}
     for how in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
         process = start_script(
@@ -176,12 +180,13 @@ def test_four_devices_and_shard_map():
     mesh, split = Mesh(np.array(jax.devices()[:2]), ("i",)), PartitionSpec("i")
     def value_and_slope(t):
         disc = sets.Sublevel(lambda x: x @ x - 4)
-        run = lambda t, *method: jaxvi.solve(jaxvi.VI(jaxvi.Affine(np.eye(1), -t), disc), None, *method).x[0]
-        return jax.value_and_grad(run)(t), run(t, methods.RelaxedSplitting()), run(t, methods.Ellipsoid())
+        run = lambda t, *method: jaxvi.solve(jaxvi.VI(lambda x: x - t, disc), 0.0, *method).x
+        others = methods.RelaxedSplitting(), methods.Ellipsoid(), methods.Popov()
+        return jax.value_and_grad(run)(t), *(run(t, method) for method in others)
     sharded = jax.shard_map(jax.vmap(value_and_slope), mesh=mesh, in_specs=split, out_specs=split)
     (x, slope), *others = jax.jit(sharded)(jnp.array([1.0, 3.0, -0.5, -4.0]))
     np.testing.assert_allclose([x, slope], [[1, 2, -0.5, -2], [1, 0, 1, 0]], atol=1e-7)
-    np.testing.assert_allclose(others, [x, x], atol=1e-2)
+    np.testing.assert_allclose(others, [x] * 3, atol=1e-2)
     print(len(jax.devices()))
     """
     assert finish(start_script(code, devices=4)).strip() == "4"
@@ -191,20 +196,22 @@ def test_two_processes(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    code = """
-    jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
-    from tests.test_sweep import CASES, is_right, ramp
-    for chunk in (4, 4):  # the second time, each has only its own half on disk
-        is_right(jaxvi.sweep(ramp, CASES, chunk=chunk, checkpoint=sys.argv[3]))
-    """
-    processes = [start_script(code, address, rank, tmp_path / str(rank)) for rank in (0, 1)]
+    # The manual's script; then a second sweep, for which each has only its own half on disk.
+    code = next(c for c in snippets(ROOT / "docs" / "scaling.md") if "jax.distributed" in c)
+    code += """
+again = jaxvi.sweep(run, np.linspace(0, 10, 1000), chunk=300, checkpoint=sys.argv[4])
+np.testing.assert_allclose(again.x**3 + again.x, np.linspace(0, 10, 1000), atol=1e-7)
+np.testing.assert_array_equal(again.x, results.x)
+"""
+    processes = [start_script(code, address, 2, rank, tmp_path / str(rank)) for rank in (0, 1)]
     try:
         for process in processes:
-            finish(process)
+            assert finish(process).split()[-1] == "1000"
     finally:
         for process in processes:
             process.kill()
-    assert [len(jaxvi.load_sweep(tmp_path / rank).indices) for rank in "01"] == [12, 11]
+    first, second = (jaxvi.load_sweep(tmp_path / rank).indices for rank in "01")
+    assert min(len(first), len(second)) > 400 and sorted([*first, *second]) == list(range(1000))
 
 
 def test_pictures():

@@ -163,7 +163,7 @@ def call_compiled(fn: Callable[..., Any], *args: Any, **fixed: Any) -> Any:
         merged = [next(given) if moves else leaf for leaf, moves in zip(others, traced)]
         precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
         with jax.default_matmul_precision(precision):  # a GPU would use TF32 for float32
-            return fn(*structure.unflatten(merged), **fixed)
+            return fn(*jax.tree.unflatten(structure, merged), **fixed)
 
     rebuilt.__name__ = fn.__name__.strip("_")
     watched = structure, others

@@ -32,7 +32,9 @@ def partial_jvp(fn: Callable[[Any], T], primal: Any, tangent: Any) -> T:
 
     def restricted(*values: Array) -> T:
         changed = dict(zip(moving, values))
-        return fn(structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return fn(
+            jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(restricted, [leaves[i] for i in moving], [given[i] for i in moving])[1]
 
@@ -55,7 +57,7 @@ def guarded(
         return result
 
     def known_jvp(primals: Any, tangents: Any) -> tuple[T, T]:
-        data, fixed, result = primals
+        data, fixed, _ = primals
         prepared, sound = prepare(lax.stop_gradient(data), fixed)
         axes = varying_axes((sound, prepared))
 

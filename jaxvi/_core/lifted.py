@@ -10,6 +10,7 @@ from jaxvi._core.flat import Flat
 from jaxvi._core.slopes import slope
 from jaxvi._core.tracing import vary, varying_axes
 from jaxvi.certificates import Report
+from jaxvi.linalg import dense
 from jaxvi.linalg.matrices import is_sparse
 from jaxvi.linalg.vectors import finite_or, joined, positive, ratio
 
@@ -96,11 +97,11 @@ class Lifted(NamedTuple):
     def jacobian(self, w: Array) -> Array:
         flat = self.flat
         if flat.affine is None or not (flat.region.is_polyhedron or not len(self.scale)):
-            return jax.jacfwd(self.operator)(w)
+            return dense.jacobian(self.operator, w)
         matrix = flat.affine[0].todense() if is_sparse(flat.affine[0]) else flat.affine[0]
         if not len(self.scale):
             return matrix
-        rows = self.scale[:, None] * jax.jacfwd(flat.region.values)(w[: flat.size])
+        rows = self.scale[:, None] * dense.jacobian(flat.region.values, w[: flat.size])
         return jnp.block([[matrix, rows.T], [-rows, jnp.zeros((len(rows),) * 2, w.dtype)]])
 
     def backward(self, w: Array, step: Array) -> Array:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvi._core.loops import when
 
@@ -23,11 +23,11 @@ class Records(NamedTuple):
         rows = len(self.table)
 
         def thin(full: Records) -> Records:
-            kept = full.table[::2]
-            table = jnp.full_like(full.table, jnp.nan).at[: len(kept)].set(kept)
+            table = jnp.pad(full.table[::2], ((0, rows // 2), (0, 0)), constant_values=jnp.nan)
             return Records(table, 2 * full.stride)
 
         table, stride = when(wanted & (step // self.stride >= rows), thin, self)
-        index = jnp.where(wanted & (step % stride == 0), step // stride, rows)
+        index = jnp.minimum(step // stride, rows - 1)
         row = jnp.concatenate([jnp.stack([step.astype(x.dtype), residual]), x])
-        return Records(table.at[index].set(row, mode="drop"), stride)
+        row = jnp.where(wanted & (step % stride == 0) & (step // stride < rows), row, table[index])
+        return Records(lax.dynamic_update_index_in_dim(table, row, index, 0), stride)

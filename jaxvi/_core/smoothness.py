@@ -54,6 +54,7 @@ def _outputs(equation: Any, given: list[Shape]) -> list[Shape]:
     name, worst = equation.primitive.name, max(given, default=Shape.CONSTANT)
     inner = list(jaxprs_in_params(equation.params))
     squared = name == "square" or (name == "integer_pow" and equation.params["y"] >= 2)
+    result: Shape
     if worst == Shape.CONSTANT:
         result = worst
     elif name in ("stop_gradient", "eq", "ne", "is_finite"):

@@ -64,7 +64,7 @@ def _rosen_suzuki_rows(x: Array) -> Array:
 
 
 def rosen_suzuki(form: Literal["vector", "maximum", "penalty"] = "vector") -> Example:
-    """A quadratic under three quadratic constraints: as a vector, as their maximum, or as a penalty."""
+    """A quadratic under three quadratic constraints, as a vector, a maximum or a penalty."""
     cost, rows, known = _rosen_suzuki_cost, _rosen_suzuki_rows, [0, 1, 2, -1]
     if form == "penalty":
         f = lambda x: cost(x) + 10 * jnp.maximum(rows(x).max(), 0)

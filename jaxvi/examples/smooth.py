@@ -52,7 +52,7 @@ def sun(n: int = 5, simplex: bool = False) -> Example:
 
 
 def hphard(n: int = 4, simplex: bool = False, seed: int | None = None) -> Example:
-    """Harker and Pang's dense unsymmetric family. For n = 4 with no seed, a draw with known answer."""
+    """Harker and Pang's dense unsymmetric family. The default draw has a known answer."""
     rng, known = np.random.default_rng(seed or 0), points()
     root, upper = rng.uniform(-5, 5, (n, n)), np.triu(rng.uniform(-5, 5, (n, n)), 1)
     diagonal, offset = rng.uniform(0, 0.3, n), rng.uniform(-500, 0, n)

@@ -14,10 +14,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxvi._core.kernels import fits
+from jaxvi._core.loops import differentiated_as, scan
+from jaxvi._core.tracing import close, vary, varying_axes
 from jaxvi.batching import Tiles, map_tiles, only_where, tiled
 from jaxvi.linalg.vectors import ratio
 
 _SERIAL_WORK = 100_000  # multiplications in one LAPACK call; deadlocks were seen from 500,000
+_TINY = 20  # up to this size, a loop of our own beats a call of LAPACK
 _COPIES = 4  # matrices alive at once while one is built and factorised
 
 
@@ -121,9 +125,49 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     )
 
 
+def _eliminate(matrix: Array, rhs: Array) -> Array:
+    """Gauss-Jordan with partial pivoting, in which rows stay where they are."""
+    n = len(matrix)
+    rows = jnp.arange(n, dtype=jnp.int32)
+
+    def step(carry: tuple[Array, Array], j: Array) -> tuple[Array, Array]:
+        table, column_of = carry
+        column = lax.dynamic_index_in_dim(table, j, 1, False)
+        i = lax.argmax(jnp.where(column_of < 0, jnp.abs(column), -1), 0, jnp.uint32)
+        row, chosen = table[i] / column[i], rows == i.astype(jnp.int32)
+        table = jnp.where(chosen[:, None], row, table - column[:, None] * row)
+        return table, jnp.where(chosen, j.astype(jnp.int32), column_of)
+
+    start = jnp.column_stack([matrix, rhs]), jnp.full(n, -1, jnp.int32)
+    table, column_of = scan(step, start, jnp.arange(n, dtype=jnp.uint32))
+    row_of = jnp.where(column_of == rows[:, None], rows, 0).sum(1).astype(jnp.uint32)
+    return table[row_of, n:].reshape(rhs.shape)
+
+
 def solve(matrix: Array, rhs: Array) -> Array:
     """The x with `matrix @ x = rhs`; not finite if the matrix is singular."""
-    return Factors.of(matrix).solve(rhs)
+    factored = lambda matrix, rhs: Factors.of(matrix).solve(rhs)
+    if len(matrix) > _TINY:
+        return factored(matrix, rhs)
+    return differentiated_as(_eliminate, factored)(matrix, rhs)
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b for matrices; for tiny ones with no library call, so that it fits in one kernel."""
+    if max(*a.shape, *b.shape) > _TINY + 1:
+        return a @ b
+    return lax.map(lambda row: row @ b, a)
+
+
+def jacobian(fn: Callable[[Array], Array], x: Array) -> Array:
+    """`jacfwd`; for tiny x, column by column if that is what fits in one kernel."""
+    whole = close(jax.jacfwd(fn), x)
+    if len(x) > _TINY or fits(whole.jaxpr):
+        return whole(x)
+    column = jax.linearize(fn, x)[1]
+    if not fits(close(column, x).jaxpr):
+        return whole(x)
+    return lax.map(column, vary(jnp.eye(len(x), dtype=x.dtype), varying_axes(x))).T
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

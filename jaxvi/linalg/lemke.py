@@ -49,7 +49,7 @@ def lemke(matrix: Array, offset: Array) -> Array:
     table = jnp.concatenate([matrix * columns, extra], axis=1)
     start = table, indices[:n], indices[n:], indices[-1], (offset < 0).any()
     table, basic, *_ = inner_loop(lambda carry: carry[-1], step, start, 20 * n + 100)
-    return columns * jnp.zeros(2 * n + 1, dtype).at[basic].set(table[:, -2])[n : 2 * n]
+    return columns * jnp.where(basic == indices[n:-1, None], table[:, -2], 0).sum(1)
 
 
 def lemke_on_box(matrix: Array, offset: Array, lower: Array, upper: Array | None) -> Array:
@@ -59,10 +59,12 @@ def lemke_on_box(matrix: Array, offset: Array, lower: Array, upper: Array | None
     low, high = jnp.isfinite(lower), jnp.isfinite(upper)
     corner = finite_or(lower, finite_or(upper))
     # x = corner + rise - fall. With both bounds, `fall` is the upper one's multiplier instead.
-    identity = jnp.eye(len(lower), dtype=offset.dtype)
-    moves = jnp.concatenate([identity * (low | ~high), -identity * ~low], axis=1)
-    both = identity * (low & high)
+    signs = jnp.concatenate([jnp.where(low | ~high, 1, 0), jnp.where(low, 0, -1)]).astype(
+        offset.dtype
+    )
+    both = jnp.diag((low & high).astype(offset.dtype))
     coupling = jnp.block([[0 * both, both], [-both, 0 * both]])
     room = jnp.concatenate([0 * corner, jnp.where(low & high, finite_or(upper - lower), 0)])
-    z = lemke(moves.T @ matrix @ moves + coupling, moves.T @ (matrix @ corner + offset) + room)
-    return corner + moves @ z
+    doubled = signs[:, None] * jnp.block([[matrix, matrix]] * 2) * signs + coupling
+    z = lemke(doubled, signs * jnp.concatenate([matrix @ corner + offset] * 2) + room)
+    return corner + (signs * z).reshape(2, -1).sum(0)

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvi.linalg import dense
-from jaxvi.linalg.vectors import clip, finite_or
+from jaxvi.linalg.vectors import clip, finite_or, ratio
 
 
 def exchange(
@@ -28,7 +28,11 @@ class Tableau(NamedTuple):
     lower: Array
     upper: Array | None
     noise: Array  # the size of a pivot that rounding alone could have made
-    index: Array  # the next to exchange
+    floor: Array  # a gain that rounding alone could have made
+    pivots: Array  # the diagonal
+    next: Array  # the next to exchange, with its row and column
+    row: Array
+    column: Array
     wants_pivot: Array
 
     @classmethod
@@ -41,7 +45,7 @@ class Tableau(NamedTuple):
         near: Array | None = None,
     ) -> "Tableau":
         """Start at a corner, or with the basis that suits the point `near`."""
-        top = jnp.inf if upper is None else upper
+        top, eps = jnp.inf if upper is None else upper, jnp.finfo(matrix.dtype).eps
         held = finite_or(lower, finite_or(jnp.zeros_like(lower) + top))
         free, table = jnp.zeros(len(lower), bool), matrix
         if near is not None:
@@ -50,13 +54,16 @@ class Tableau(NamedTuple):
             both = jnp.where(free, matrix, -jnp.eye(len(free), dtype=matrix.dtype))
             other = jnp.where(free, jnp.eye(len(free), dtype=matrix.dtype), -matrix)
             solved = dense.solve(both, jnp.column_stack([other, -offset]))
-            usable = jnp.abs(solved).max() < jnp.finfo(matrix.dtype).eps ** -0.75
+            usable = jnp.abs(solved).max() < eps**-0.75
             free, held = free & usable, jnp.where(usable, jnp.where(free, 0, landed), held)
             table = jnp.where(usable, solved[:, :-1], matrix)
             offset = jnp.where(usable, solved[:, -1], offset)
-        noise = jnp.finfo(matrix.dtype).eps ** 0.75 * jnp.abs(matrix).max(1)
+        noise = eps**0.75 * jnp.abs(matrix).max(1)
         basic = (table * held).sum(1) + offset
-        return cls(table, basic, held, free, lower, upper, noise, jnp.int32(0), free[0])._chosen()
+        pivots = jnp.diagonal(table)
+        floor = jnp.where(pivots > noise, ratio(basic * basic, pivots), 0).max() * (8 * eps) ** 2
+        fields = table, basic, held, free, lower, upper, noise, floor, pivots
+        return cls(*fields, jnp.uint32(0), basic, basic, free[0])._chosen()
 
     def point(self) -> Array:
         return jnp.where(self.free, self.basic, self.held)
@@ -74,27 +81,27 @@ class Tableau(NamedTuple):
 
     def _chosen(self) -> "Tableau":
         """Pick the exchange that gains most, among those with a pivot clear of rounding."""
-        pivots, wrong = jnp.diagonal(self.table), self.violations()
-        usable = pivots > jnp.where(self.free, 0, self.noise)
-        gain = jnp.where(usable, wrong * wrong / jnp.where(usable, pivots, 1), 0)
-        floor = jnp.abs(self.basic * self.basic / jnp.where(usable, pivots, jnp.inf)).max()
-        wanted = gain.max() > (8 * jnp.finfo(gain.dtype).eps) ** 2 * floor
-        return self._replace(index=jnp.argmax(gain).astype(jnp.int32), wants_pivot=wanted)
+        wrong = self.violations()
+        usable = self.pivots > jnp.where(self.free, 0, self.noise)
+        gain = jnp.where(usable, wrong * wrong / jnp.where(usable, self.pivots, 1), 0)
+        i = lax.argmax(gain, 0, jnp.uint32)
+        # Keeping the row and column in the state lets XLA update the table in place.
+        row, column = (lax.dynamic_index_in_dim(self.table, i, axis, False) for axis in (0, 1))
+        return self._replace(next=i, row=row, column=column, wants_pivot=gain[i] > self.floor)
 
     def pivot(self) -> "Tableau":
         """One exchange; nothing, if none is wanted."""
-        i = self.index
-        at = (jnp.arange(len(self.free)) == i) & self.wants_pivot
-        row = jnp.where(self.wants_pivot, self.table[i], 0)
-        column = jnp.where(self.wants_pivot, self.table[:, i], 0)
-        inverse = 1 / jnp.where(self.wants_pivot, row[i], 1)
+        i, wanted = self.next, self.wants_pivot
+        at = (jnp.arange(len(self.free), dtype=i.dtype) == i) & wanted
+        inverse = jnp.where(wanted, 1 / jnp.where(wanted, self.row[i], 1), 0)
         target = jnp.where(self.free, self._clip(self.basic), 0)
         move = (target - self.basic)[i] * inverse
         return self._replace(
-            table=exchange(self.table, row, column, at, at, inverse),
-            basic=jnp.where(at, self.held + move, self.basic + move * column),
+            table=exchange(self.table, self.row, self.column, at, at, inverse),
+            basic=jnp.where(at, self.held + move, self.basic + move * self.column),
             held=jnp.where(at, target, self.held),
             free=self.free ^ at,
+            pivots=jnp.where(at, inverse, self.pivots - self.column * inverse * self.row),
         )._chosen()
 
     def refined(self, value: Array) -> Array:

@@ -3,15 +3,13 @@
 import math
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxvi._core.cache import call_compiled
 from jaxvi._core.entry import flatten, prepare
 from jaxvi._core.flat import Flat
-from jaxvi._core.pytree import PyTree, Requirements
+from jaxvi._core.pytree import PyTree, Requirements, is_array
 from jaxvi._core.tracing import vary, varying_axes
 from jaxvi._core.validation import cast_floats, raise_if_invalid, working_dtype
 from jaxvi.batching import Tiles
@@ -95,7 +93,7 @@ class Method:
     def _requirements(self) -> Requirements:
         stepsize = getattr(self, "stepsize", None)
         if stepsize is not None and not callable(stepsize):
-            if not isinstance(stepsize, (float, jax.Array, np.ndarray, np.generic)):
+            if not (isinstance(stepsize, float) or is_array(stepsize)):
                 raise TypeError(f"`stepsize` must be a number or a function, got {stepsize!r}.")
             yield stepsize <= 0, "`stepsize` must be positive, got {stepsize}"
 

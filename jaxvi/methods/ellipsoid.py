@@ -25,8 +25,8 @@ class _Search(NamedTuple):
 
     centre: Array
     axes: Array
-    count: Array
-    due: Array  # the count at which to certify next
+    cuts: Array
+    due: Array  # the number of cuts at which to certify next
     origin: Array
     radius: Array
     rounds: Array
@@ -108,20 +108,20 @@ class Ellipsoid(Method):
         p = ratio(q, norm(q))
         reach = (axes * p).sum(1)
         entry = jnp.concatenate([x, e, ratio(reach, norm(q)), kind[None]])
-        record = lax.dynamic_update_index_in_dim(state.record, entry, search.count, 0)
+        record = lax.dynamic_update_index_in_dim(state.record, entry, search.cuts, 0)
         stretch = n / math.sqrt(n * n - 1) if n > 1 else 1.0
         search = search._replace(
             centre=x - reach / (n + 1),
             axes=stretch * axes + (n / (n + 1) - stretch) * reach[:, None] * p,
-            count=search.count + 1,
+            cuts=search.cuts + 1,
         )
         lost = ~(
             norm(reach)
             > jnp.finfo(x.dtype).eps
             * (norm(x) + 1e-3 * search.radius * jnp.finfo(x.dtype).eps ** 0.5)
         )
-        ends = lost | (search.count >= len(record))
-        due = (ends | (search.count >= search.due)) & (state.status == RUNNING.value)
+        ends = lost | (search.cuts >= len(record))
+        due = (ends | (search.cuts >= search.due)) & (state.status == RUNNING.value)
         search = when(due, lambda s: self._certify(flat, s, record, ends), search)
         status = give_up(state.status, search.rounds >= _ROUNDS, Status.STALLED)
         estimate = jnp.where(due, 0, jnp.inf).astype(x.dtype)
@@ -136,7 +136,7 @@ class Ellipsoid(Method):
         search = search._replace(
             answer=select(better, answer, search.answer),
             residual=jnp.where(better, residual, search.residual),
-            due=search.count + search.count // 2,
+            due=search.cuts + search.cuts // 2,
         )
         x = finite_or(jnp.where(found, answer.x, search.centre), search.origin)
         escaped = norm(x - search.origin) > search.radius / 2
@@ -170,9 +170,7 @@ def _fixed(flat: Flat) -> Array:
 def _afresh(flat: Flat, search: _Search, x: Array, radius: Array) -> _Search:
     n = len(x)
     axes, due = jnp.diag(jnp.where(_fixed(flat), 0, radius)), jnp.int32(4 * n * (n + 1))
-    return search._replace(
-        centre=x, axes=axes, count=jnp.int32(0), due=due, origin=x, radius=radius
-    )
+    return search._replace(centre=x, axes=axes, cuts=jnp.int32(0), due=due, origin=x, radius=radius)
 
 
 def _shortest_axis(axes: Array, fixed: Array) -> Array:
@@ -186,7 +184,7 @@ def _shortest_axis(axes: Array, fixed: Array) -> Array:
 
 def _weighted(flat: Flat, search: _Search, record: Array) -> tuple[Report, Array]:
     """Walk the steps backwards for their weights. Returns the answer, and whether there is one."""
-    n, last = flat.size, record[search.count - 1]
+    n, last = flat.size, record[search.cuts - 1]
     reference, none = last[:n], Evidence.none(flat, last[:n])
     exact = (last[-1] == 1) & (
         (last[n : 2 * n] == 0) | _fixed(flat)
@@ -208,7 +206,7 @@ def _weighted(flat: Flat, search: _Search, record: Array) -> tuple[Report, Array
             )
             term = next(term for term in flat.terms if term.set_valued)
             evidence = evidence.with_element(term, jnp.where(productive, e - single, 0), offset)
-        weight = jnp.where(exact, index == search.count - 1, r.sum())
+        weight = jnp.where(exact, index == search.cuts - 1, r.sum())
         parts = productive, productive * offset, productive * dot(offset, offset), *evidence
         return (
             index - 1,
@@ -217,7 +215,7 @@ def _weighted(flat: Flat, search: _Search, record: Array) -> tuple[Report, Array
         )
 
     d, zero = _shortest_axis(search.axes, _fixed(flat)), jnp.zeros((), record.dtype)
-    start = search.count - 1, jnp.stack([d, -d]), [zero, 0 * reference, zero, *none]
+    start = search.cuts - 1, jnp.stack([d, -d]), [zero, 0 * reference, zero, *none]
     weight, *sums = inner_loop(lambda carry: carry[0] >= 0, step, start, len(record))[2]
     shift, squares, *mean = (ratio(total, weight) for total in sums)
     variance = positive(squares - dot(shift, shift)) if needs_variance(flat) else None

@@ -27,6 +27,7 @@ class ForwardReflectedBackward(FirstOrder):
     _remembers_value = True
 
     def _try(self, lifted: Lifted, old: Iterate, step: Array) -> Trial:
+        assert old.past_value is not None
         reflection = old.last_step * (old.value - old.past_value)
         w = lifted.backward(old.w - step * old.value - reflection, step)
         value = lifted.operator(w)

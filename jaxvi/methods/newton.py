@@ -107,6 +107,7 @@ class Newton(Method):
         b = b + c * (
             pull + jnp.clip(1e-4 * max_norm(residual / (1 + jnp.abs(at.w))), 8 * eps, eps**0.5)
         )
+        work: Any
         if jacobian is not None:
             inner = (c * steps)[:, None] * jacobian + jnp.diag(b)
             move, work = dense.solve(equation.chain(inner, at.z, steps) + jnp.diag(a), -residual), 1

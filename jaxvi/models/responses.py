@@ -51,7 +51,7 @@ def _gains(game: Any, profile: PyTree, starts: int) -> Array:
     shifts[2::2] = -shifts[1:-1:2]
     shifts *= np.concatenate([[0], np.geomspace(0.3, 10, starts - 1)])[:, None]
 
-    def search(player: Array, shift: Array) -> tuple[Array, Array]:
+    def search(player: Any, shift: Any) -> tuple[Array, Array]:
         moves = owners == player
         others = Region(jnp.where(moves, -jnp.inf, x), jnp.where(moves, jnp.inf, x), True, True)
         region = intersect([others, flat.region])

@@ -51,6 +51,7 @@ class Product(Set):
             require_set("sets", member)
 
     def _describe(self, layout: Layout, x: Array) -> Region:
+        structure: Any
         members, structure = jax.tree.flatten(self.sets, is_leaf=_is_set)
         unknown = layout.unravel(x)
         if type(unknown) in (list, tuple) and type(self.sets) in (list, tuple):
@@ -89,7 +90,7 @@ class Product(Set):
     def _template(self) -> PyTree:
         members, structure = jax.tree.flatten(self.sets, is_leaf=_is_set)
         shown = [member._template() for member in members]
-        return None if any(part is None for part in shown) else structure.unflatten(shown)
+        return None if any(part is None for part in shown) else jax.tree.unflatten(structure, shown)
 
 
 @pytree_dataclass

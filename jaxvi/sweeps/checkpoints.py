@@ -181,7 +181,7 @@ def load_sweep(folder: Any) -> StoredSweep:
 def agree(structure: Any, stored: list[np.ndarray], again: list[np.ndarray]) -> bool:
     """Whether a case computed again is the stored one, but for rounding."""
 
-    def close(old: np.ndarray, new: np.ndarray, floor: float = 0.0) -> bool:
+    def close(old: Any, new: Any, floor: float = 0.0) -> bool:
         if not jnp.issubdtype(old.dtype, jnp.inexact):
             return bool(np.array_equal(old, new))
         eps = float(jnp.finfo(old.dtype).eps)

@@ -94,7 +94,7 @@ class Routes:
         ):
             raise ValueError(
                 f"These routes are for {self.shape[0]} pairs and {self.link_count} links, but the "
-                f"network has demand of shape {np.shape(network.demand)} and {len(network.tail)} links."
+                f"network has {np.size(network.demand)} and {len(network.tail)}."
             )
         costs = cost_function(network, link_costs)
         operator = Partial(

@@ -160,7 +160,8 @@ def read_tntp(net: Any, trips: Any) -> Network:
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     net, trips = pathlib.Path(folder, "net"), pathlib.Path(folder, "trips")
     ...     counts = "<NUMBER OF ZONES> 2\\n<NUMBER OF NODES> 2\\n<NUMBER OF LINKS> 1\\n"
-    ...     _ = net.write_text(counts + "1 2 900 1 6 0.15 4 ;"), trips.write_text("Origin 1\\n2 : 50;")
+    ...     _ = net.write_text(counts + "1 2 900 1 6 0.15 4 ;")
+    ...     _ = trips.write_text("Origin 1\\n2 : 50;")
     ...     print(jaxvi.traffic.read_tntp(net, trips).demand)
     [50.]
     """
