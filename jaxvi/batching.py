@@ -1,5 +1,6 @@
 """How `vmap` runs a solve: in tiles, so that no instance waits for a distant straggler."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxvi._core.kernels import has_kernel
-from jaxvi._core.loops import any_lane, differentiated_as, loop
+from jaxvi._core.kernels import as_one_kernel, fits
+from jaxvi._core.loops import any_lane, loop
+from jaxvi._core.platforms import by_platform
 from jaxvi._core.pytree import select
 from jaxvi._core.tracing import Closed, close, vary, varying_axes
 
@@ -21,6 +23,7 @@ class Tiles(NamedTuple):
 
     cpu: int
     accelerator: int
+    one_kernel: bool = False  # on a CPU
 
     def divided(self, size: int) -> "Tiles":
         return Tiles(max(1, self.cpu // size), max(1, self.accelerator // size))
@@ -34,8 +37,7 @@ def _over_batched(fn: Callable[[Array], Array], args: Any, batched: Any) -> Any:
     return jax.tree.map(lambda arg, flag: fn(arg) if flag else arg, args, batched)
 
 
-def map_tiles(fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int, tile: int) -> T:
-    """`vmap(fn)` over the leaves flagged in `batched`, `tile` instances at a time."""
+def _map_tiles(fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int, tile: int) -> T:
     args, batched = tuple(args), tuple(batched)
     if tile == 1:
         pick = lambda i: _over_batched(lambda arg: arg[i], args, batched)
@@ -61,22 +63,27 @@ def map_tiles(fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int
     return jax.tree.map(join, tiles)
 
 
+def map_in_tiles(
+    fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int, tiles: Tiles
+) -> T:
+    """`vmap(fn)` over the leaves flagged in `batched`, in the tiles that suit the platform."""
+    on_cpu, elsewhere = (lambda *a, t=t: _map_tiles(fn, a, batched, size, t) for t in tiles[:2])
+    if tiles.one_kernel:
+        on_cpu = functools.partial(as_one_kernel, on_cpu)
+    alike = min(tiles.cpu, size) == min(tiles.accelerator, size) and not tiles.one_kernel
+    whole = on_cpu if alike else functools.partial(by_platform, on_cpu, elsewhere)
+    # An outer vmap shares the same budget of lanes.
+    return tiled(whole, tiles.divided(max(size, 1)))(*args)
+
+
 def tiled(fn: Callable[..., T], tiles: Tiles) -> Callable[..., T]:
     """`fn`, which `vmap` will run in tiles. It must close over no tracer."""
-    wrapped: Any = custom_vmap(fn)
+    alone = functools.partial(by_platform, functools.partial(as_one_kernel, fn), fn)
+    wrapped: Any = custom_vmap(alone if tiles.one_kernel else fn)
 
     @wrapped.def_vmap
     def rule(size: int, batched: Any, *args: Any) -> tuple[T, Any]:
-        def whole(*args: Any) -> T:
-            if min(tiles.cpu, size) == min(tiles.accelerator, size):
-                return map_tiles(fn, args, batched, size, tiles.cpu)
-            return lax.platform_dependent(
-                cpu=lambda: map_tiles(fn, args, batched, size, tiles.cpu),
-                default=lambda: map_tiles(fn, args, batched, size, tiles.accelerator),
-            )
-
-        # An outer vmap shares the same budget of lanes.
-        out = tiled(whole, tiles.divided(max(size, 1)))(*args)
+        out = map_in_tiles(fn, args, batched, size, tiles)
         return out, jax.tree.map(lambda _: True, out)
 
     return wrapped
@@ -85,10 +92,9 @@ def tiled(fn: Callable[..., T], tiles: Tiles) -> Callable[..., T]:
 def run_tiled(compute: Callable[[], T], tiles: Tiles) -> T:
     """`compute()`, which may close over anything, in tiles and with no derivative."""
     closed = lax.stop_gradient(close(compute))
-    # Within one kernel there is no dispatch for a tile to share.
-    return tiled(Closed.__call__, tiles._replace(cpu=1) if has_kernel(closed.jaxpr) else tiles)(
-        closed
-    )
+    if fits(closed.jaxpr):  # within one kernel there is no dispatch for a tile to share
+        tiles = Tiles(1, tiles.accelerator, one_kernel=True)
+    return tiled(Closed.__call__, tiles)(closed)
 
 
 def _branch(needed: Array, compute: Closed, otherwise: T) -> T:
@@ -110,31 +116,33 @@ def _only_where_batched(
     needed = spread(needed, batched[0])
     otherwise = jax.tree.map(spread, otherwise, batched[2])
 
-    def one(carry: tuple[Array, T]) -> tuple[Array, T]:
+    def one(compute: Closed, carry: tuple[Array, T]) -> tuple[Array, T]:
         pending, results = carry
         i = jnp.argmax(pending)
         result = _over_batched(lambda const: const[i], compute, batched[1])()
         return pending.at[i].set(False), jax.tree.map(lambda a, b: a.at[i].set(b), results, result)
 
-    def one_by_one() -> T:
-        return loop(lambda carry: jnp.any(carry[0]), one, (needed, otherwise))[1]
+    def one_by_one(needed: Array, compute: Closed, otherwise: T) -> T:
+        return loop(
+            lambda carry: jnp.any(carry[0]), functools.partial(one, compute), (needed, otherwise)
+        )[1]
 
-    def together() -> T:
+    def together(needed: Array, compute: Closed, otherwise: T) -> T:
         def every() -> T:
             results = jax.vmap(Closed.__call__, (_axes(batched[1]),), axis_size=size)(compute)
             return jax.vmap(select)(needed, results, otherwise)
 
         return lax.cond(any_lane(jnp.any(needed)), every, lambda: otherwise)
 
-    out = lax.platform_dependent(cpu=one_by_one, default=together)
+    out = by_platform(one_by_one, together, needed, compute, otherwise)
     return out, jax.tree.map(lambda _: True, out)
 
 
 def only_where(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if `needed`, else `otherwise`, for work that few instances need.
+    """`compute()` if `needed`, else `otherwise`, for work that few instances need. No derivative.
 
     A batch in which none needs it pays nothing, and on a CPU only those that do are run.
     """
     axes = varying_axes((needed, otherwise))
     closed = close(lambda: vary(compute(), axes))
-    return differentiated_as(_only_where, _branch)(needed, closed, vary(otherwise, axes))
+    return _only_where(needed, *lax.stop_gradient((closed, vary(otherwise, axes))))

@@ -95,7 +95,7 @@ def _patch_gaps(region: Region, x: Array, duals: Array, step: Array | float) -> 
     return [x - project(x + step * y) for project, y in zip(region.dualised, normals)]
 
 
-def _pointwise(flat: Flat, x: Array, duals: Array | None, scaled: bool) -> Verdict:
+def _pointwise(flat: Flat, x: Array, duals: Array | None, accept: float | None) -> Verdict:
     """The natural residual where the set has a formula, else that of the KKT conditions."""
     region, value = flat.region, flat.operator(x)
     if region.has_formula:
@@ -112,14 +112,16 @@ def _pointwise(flat: Flat, x: Array, duals: Array | None, scaled: bool) -> Verdi
         parts += [jnp.where(region.is_equality, rows, jnp.minimum(signed, -rows))]
         parts += _patch_gaps(region, x, duals, 1.0)
     residual = _worst(*parts)
-    error = _scaled(flat, x, value, duals) if scaled else residual
+    error = residual if accept is None else _scaled(flat, x, value, duals, accept)
     return Verdict(x, duals, value, residual, jnp.where(jnp.isfinite(residual), error, residual))
 
 
-def _scaled(flat: Flat, x: Array, value: Array, duals: Array) -> Array:
+def _scaled(flat: Flat, x: Array, value: Array, duals: Array, accept: float) -> Array:
     region, tol = flat.region, accurate_tolerance(x.dtype)
     lengths = _lengths(region, x)
-    force = lengths if flat.maps else forces(flat, x, value, lengths, tol)
+    force = (
+        lengths if flat.maps else forces(flat, x, value, lengths, tol**0.5 if accept <= tol else 1)
+    )
     if region.is_box and flat.resolvent is None:
         force = jnp.where(force > 0, force, jnp.abs(value))
         return max_norm(_natural(flat, x, value, finite_or(ratio(lengths, force), 1)) / lengths)
@@ -145,26 +147,28 @@ def _scaled(flat: Flat, x: Array, value: Array, duals: Array) -> Array:
     )
 
 
-def _averaged(flat: Flat, x: Array, duals: Array, witness: Witness, scaled: bool) -> Verdict:
+def _averaged(
+    flat: Flat, x: Array, duals: Array, witness: Witness, accept: float | None
+) -> Verdict:
     region = flat.region
     residual = _worst(witness.residual(), region.violation(x))
-    if not scaled:
+    if accept is None:
         return Verdict(x, duals, witness.element, residual, residual)
     lengths, value = _lengths(region, x), flat.operator(x)
     length = lengths.max()
-    force = witness.size + forces(flat, x, value, lengths, accurate_tolerance(x.dtype)).max()
+    force = witness.size + forces(flat, x, value, lengths, 1).max()
     force = jnp.where(force > 0, force, 1)
     distances = jnp.stack([witness.e / force, witness.spread, region.distance_estimate(x)])
     error = _worst(witness.v / force, distances / length)
     return Verdict(x, duals, witness.element, residual, error)
 
 
-def assess(flat: Flat, report: Report, scaled: bool) -> Verdict:
-    """Judge a report. Without `scaled`, `error` is just the residual."""
+def assess(flat: Flat, report: Report, accept: float | None = None) -> Verdict:
+    """Judge a report. `accept` is the default tolerance; without it, `error` is the residual."""
     x, region = report.x, flat.region
     duals = jnp.zeros(region.dual_size, x.dtype)
     if flat.components:
-        judge = functools.partial(assess, report=Report(x), scaled=scaled)
+        judge = functools.partial(assess, report=Report(x), accept=accept)
         parts = [jax.vmap(judge)(group) for group in flat.components]
         residual, error = _worst(*(p.residual for p in parts)), _worst(*(p.error for p in parts))
         verdict = Verdict(x, duals, jnp.zeros_like(x), residual, error)
@@ -173,16 +177,16 @@ def assess(flat: Flat, report: Report, scaled: bool) -> Verdict:
             duals = region.recover(x, -report.witness.element)
         elif report.duals is not None:
             duals = joined([report.duals[: region.row_count], duals[region.row_count :]], x)
-        verdict = _averaged(flat, x, duals, report.witness, scaled)
+        verdict = _averaged(flat, x, duals, report.witness, accept)
     else:
-        verdict = _pointwise(flat, x, report.duals, scaled)
+        verdict = _pointwise(flat, x, report.duals, accept)
         if flat.is_set_valued:  # one element of T(x) says nothing about the others
             verdict = verdict._replace(error=jnp.full_like(verdict.error, jnp.inf))
     if not flat.within:
         return verdict
     outside = _worst(*(member.violation(x) for member in flat.within))
     distance = _worst(*(m.distance_estimate(x) / _lengths(m, x).max() for m in flat.within))
-    error = _worst(verdict.error, distance if scaled else outside)
+    error = _worst(verdict.error, outside if accept is None else distance)
     return verdict._replace(residual=_worst(verdict.residual, outside), error=error)
 
 

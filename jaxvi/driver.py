@@ -3,16 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvi._core.flat import Flat
-from jaxvi._core.kernels import as_one_kernel
 from jaxvi._core.loops import any_lane, loop
 from jaxvi._core.pytree import select
 from jaxvi._core.records import Records
-from jaxvi.batching import only_where
+from jaxvi.batching import only_where, run_tiled
 from jaxvi.certificates import Report, Verdict, assess
 from jaxvi.linalg.vectors import finite_or, max_norm
 from jaxvi.methods.base import Method, give_up, running, status_of
@@ -57,7 +55,8 @@ def _run(
     A batch steps in lockstep and only the verdicts are masked, since masking a whole state at
     every step costs more than a cheap step does.
     """
-    pace, scaled = method._pace(flat), tol is None
+    pace = method._pace(flat)
+    default = pace.accept if tol is None else None
     accept, aim = (pace.accept, pace.aim) if tol is None else (tol, tol)
     to_the_end = False if tol is None else tol == 0
     state = method._start(flat, guess)
@@ -88,7 +87,7 @@ def _run(
 
     def one_round(run: _Run) -> _Run:
         state, k = advance(run)
-        verdict, old = assess(flat, method._report(flat, state), scaled), run.outcome
+        verdict, old = assess(flat, method._report(flat, state), default), run.outcome
         spent = k >= budget
         # A stop made only for the history must not change the result.
         checked = (k >= run.next_check) | spent | (is_due(state) if self_paced else False)
@@ -146,7 +145,11 @@ def run_chain(
     history: int = 0,
     invalid: Any = False,
 ) -> Outcome:
-    """Run the methods in turn, each from the best point so far, until one is certified."""
+    """Run the methods in turn, each from the best point so far, until one is certified.
+
+    The outcome has no derivative.
+    """
+    flat, guess = lax.stop_gradient((flat, guess))
     x, zero = finite_or(guess.x), jnp.int32(0)
     unknown = jnp.full((), jnp.nan, x.dtype)
     nothing = Verdict(
@@ -165,7 +168,8 @@ def run_chain(
             takes_all |= False if limits.tol is None else limits.tol == 0
             budget = jnp.where(takes_all, left, jnp.minimum(left, budget))
         budget = jnp.asarray(budget, jnp.int32)
-        return as_one_kernel(lambda: _run(chain[index], flat, start, limits.tol, budget, before))
+        run = lambda: _run(chain[index], flat, start, limits.tol, budget, before)
+        return run_tiled(run, chain[index]._tiles(flat))
 
     def from_stage(index: int, before: Outcome) -> Outcome:
         """Later stages nest, so that an instance that needs none pays for one test."""
@@ -180,11 +184,11 @@ def run_chain(
 
         def rest() -> Outcome:
             lost = (before.status == Status.DIVERGED.value) | (
-                max_norm(before.best.x) > 1e6 * (1 + max_norm(x))
+                max_norm(before.best.x) > 1e3 * (1 + max_norm(x))
             )
             start = Report(jnp.where(lost, x, before.best.x), jnp.where(lost, 0, before.best.duals))
             return from_stage(index + 1, stage(index, start, before))
 
         return only_where(needed, rest, before)
 
-    return jax.tree.map(jnp.asarray, from_stage(1, stage(0, guess, outcome)))
+    return from_stage(1, stage(0, guess, outcome))

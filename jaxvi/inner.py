@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxvi._core.flat import Flat
 from jaxvi._core.region import Region
-from jaxvi.batching import run_tiled
 from jaxvi.certificates import Report, Verdict
 from jaxvi.defaults import default_chain
 from jaxvi.derivatives import implicit
@@ -18,8 +17,7 @@ _IDENTITY_LIMIT = 200  # up to here the identity is stated as a matrix, for pivo
 
 
 def _solve(flat: Flat, guess: Report) -> tuple[Verdict, Array]:
-    chain = default_chain(flat)
-    outcome = run_tiled(lambda: run_chain(chain, flat, guess), chain[0]._tiles(flat))
+    outcome = run_chain(default_chain(flat), flat, guess)
     solved = outcome.status == Status.SOLVED.value
     x, duals = implicit(flat, outcome.best, solved, lambda _, x, duals, *__: (x, duals))
     return outcome.best._replace(x=x, duals=duals), solved

@@ -14,7 +14,7 @@ from jaxvi._core.flat import Flat
 from jaxvi._core.pytree import PyTree, is_traced
 from jaxvi._core.region import intersect
 from jaxvi._core.validation import is_invalid
-from jaxvi.batching import only_where, run_tiled
+from jaxvi.batching import only_where
 from jaxvi.certificates import multipliers
 from jaxvi.defaults import default_chain, unrolled_default
 from jaxvi.derivatives import implicit
@@ -89,7 +89,10 @@ def _number(name: str, value: Any, dtype: Any) -> Any:
     """An option that is one number, 0 or more, or None."""
     if value is None:
         return None
-    if not isinstance(value, (numbers.Real, jax.Array, np.ndarray)) or getattr(value, "shape", ()) != ():
+    if (
+        not isinstance(value, (numbers.Real, jax.Array, np.ndarray))
+        or getattr(value, "shape", ()) != ()
+    ):
         raise TypeError(f"`{name}` must be one number, got {value!r}.")
     if is_traced(value):
         return jax.lax.stop_gradient(jnp.asarray(value, dtype))
@@ -114,7 +117,7 @@ def _chain(method: Any, problem: Any, flat: Flat, unroll: bool) -> tuple[Method,
 
 def _diagnosed(flat: Flat, outcome: Outcome) -> Outcome:
     """Turn a failure into INFEASIBLE where the set can be proved empty."""
-    x, status = outcome.best.x, outcome.status
+    flat, x, status = jax.lax.stop_gradient(flat), outcome.best.x, outcome.status
     region = intersect([flat.region, *flat.within])
     failed = (status != Status.SOLVED.value) & (status != Status.INVALID.value)
     empty = (region.lower > region.upper).any()
@@ -155,13 +158,10 @@ def _solve(
         require_slacks(flat)
         smoothing = jnp.maximum(smoothing, jnp.finfo(smoothing.dtype).eps ** 0.75)
 
-    def run() -> Outcome:
-        invalid = is_invalid((problem, method))
-        if limits.tol is not None:
-            invalid |= ~(limits.tol >= 0)
-        return _diagnosed(flat, run_chain(chain, flat, guess, limits, history, invalid))
-
-    outcome = run_tiled(run, chain[0]._tiles(flat))
+    invalid = is_invalid((problem, method))
+    if limits.tol is not None:
+        invalid |= ~(limits.tol >= 0)
+    outcome = _diagnosed(flat, run_chain(chain, flat, guess, limits, history, invalid))
     best = outcome.best
     if unroll is None:
         solved = outcome.status == Status.SOLVED.value

@@ -24,7 +24,7 @@ def unrolled(method: Method, flat: Flat, guess: Report, outcome: Outcome, limit:
         step = lambda carry: (carry[0] + 1, method._advance(flat, carry[1]))
         start = jnp.int32(0), method._start(flat, guess)
         _, state = checkpointed_loop(lambda carry: carry[0] < outcome.found_at, step, start, limit)
-        return assess(flat, method._report(flat, state), False)
+        return assess(flat, method._report(flat, state))
 
     def attached(replay: Closed, best: Verdict) -> Any:
         def attach(known: Array, again: Array) -> Array:

@@ -79,7 +79,7 @@ def test_the_weight_of_a_lasso():
 
 def test_a_rough_solution_has_the_exact_derivative():
     x, slope = jax.value_and_grad(
-        lambda t: cubic_root(t, method=methods.RelaxedSplitting(), tol=0.05)
+        lambda t: cubic_root(t, method=methods.RelaxedSplitting(0.1), tol=0.05)
     )(2.0)
     assert abs(x - 1) > 1e-5 and slope == pytest.approx(0.25, abs=1e-8)
 
@@ -106,7 +106,7 @@ PROBLEMS = {
     "halfspace": on(lambda t: sets.Halfspace(t[:4], t[5])),
     "cone": on(lambda t: sets.SecondOrderCone()),
     "psd": on(lambda t: sets.PSDCone()),
-    "polyhedron": on(lambda t: sets.Polyhedron(G[:2] * t[5], t[:2], G[2:], t[6:], lower=0)),
+    "polyhedron": on(lambda t: sets.Polyhedron(G[:2] * t[5], t[:2], G[2:], t[6:], lower=-2)),
     "sublevel": on(lambda t: sets.Sublevel(lambda x: jnp.stack([x @ x - t[5], x[2] - t[6] / 2]))),
     "projection": on(lambda t: sets.Projection(lambda x: jnp.minimum(x, t[5]))),
     "intersection": on(lambda t: sets.Intersection(sets.L1Ball(2 * t[5]), sets.Box(0, t[6]))),

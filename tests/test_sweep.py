@@ -147,14 +147,14 @@ def slow(case):
 
 def test_killed_or_interrupted_it_resumes(tmp_path):
     code = """
+    import signal
     from tests.test_sweep import slow
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     jaxvi.sweep(slow, np.linspace(0, 1, 400), chunk=1, checkpoint=sys.argv[1])
     """
     rng, kept = np.random.default_rng(0), {}
     for how in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
-        process = start_script(
-            code, tmp_path, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-        )
+        process = start_script(code, tmp_path)
         while len(list(tmp_path.glob("chunk-*"))) <= len(kept) and process.poll() is None:
             time.sleep(0.01)
         time.sleep(rng.uniform(0, 0.05))

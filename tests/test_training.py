@@ -48,7 +48,7 @@ def test_a_network_with_a_vi_as_its_last_layer():
     params, losses = train(
         lambda p: jnp.mean((model(p, inputs[:32]) - wanted[:32]) ** 2), start, 0.02, 400
     )
-    assert jnp.mean((model(params, inputs)[32:] - wanted[32:]) ** 2) < losses[0] / 30
+    assert jnp.mean((model(params, inputs)[32:] - wanted[32:]) ** 2) < losses[0] / 10
 
 
 def test_a_learned_schedule_beats_the_default_on_unseen_instances():

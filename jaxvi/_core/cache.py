@@ -7,6 +7,7 @@ while everything that the functions can reach is as it was when they were traced
 
 import collections
 import contextlib
+import dis
 import functools
 import threading
 import types
@@ -40,9 +41,14 @@ class _Same:
         return id(self.value)
 
 
-def _names(code: types.CodeType) -> set[str]:
-    nested = (_names(c) for c in code.co_consts if isinstance(c, types.CodeType))
-    return set(code.co_names).union(*nested)
+@functools.lru_cache(maxsize=4096)
+def _names(code: types.CodeType, only_globals: bool) -> tuple[str, ...]:
+    """The global names that the code reads; or those and the attributes."""
+    read = [
+        i.argval for i in dis.get_instructions(code) if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+    ]
+    nested = (_names(c, only_globals) for c in code.co_consts if isinstance(c, types.CodeType))
+    return tuple(sorted(set(read if only_globals else code.co_names).union(*nested)))
 
 
 def _from_library(module: Any) -> bool:
@@ -58,12 +64,12 @@ def _function_inputs(fn: types.FunctionType) -> Iterator[Any]:
     if _from_library(fn.__globals__.get("__name__")):
         return
     yield from (*(fn.__defaults__ or ()), fn.__kwdefaults__)
-    names = sorted(_names(fn.__code__))
+    names = _names(fn.__code__, True)
     for value in (fn.__globals__[name] for name in names if name in fn.__globals__):
         if not isinstance(value, types.ModuleType):
             yield value
         elif not _from_library(value.__name__):
-            yield from (vars(value)[name] for name in names if name in vars(value))
+            yield from (vars(value).get(name) for name in _names(fn.__code__, False))
 
 
 def _reachable(value: Any) -> list[Any]:

@@ -46,16 +46,16 @@ def _largest(changes: Array) -> Array:
     return finite_or(jnp.abs(changes)).max(0)
 
 
-def forces(flat: Flat, x: Array, value: Array, lengths: Array, tol: float) -> Array:
+def forces(flat: Flat, x: Array, value: Array, lengths: Array, share: float) -> Array:
     """By how much each entry of F changes per move of x by `lengths`.
 
-    The tangent alone overstates it at the foot of a root, and a secant alone across a jump, so
-    the smaller counts. A flat tangent is let off if F varies between x and x / 2.
+    The tangent alone overstates it at the foot of a root, and a secant, over this `share` of the
+    lengths, across a jump; so the smaller counts.
+    A flat tangent is let off if F varies between x and x / 2.
     """
     if flat.affine is not None and not is_sparse(flat.affine[0]):
         return jnp.max(jnp.abs(flat.affine[0]) * lengths, axis=1)
     moves = lengths * jnp.stack([scattered(x.size, x.dtype, seed) for seed in (0, 1)])
-    share = 1.0 if flat.is_set_valued else tol**0.5
     points = jnp.concatenate([nearby(flat.region, x, share * moves), flat.region.clip(x / 2)[None]])
     changes = jax.vmap(flat.operator)(points) - value
     secant = _largest(changes[:2]) / share

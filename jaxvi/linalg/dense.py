@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jaxvi._core.kernels import fits
 from jaxvi._core.loops import differentiated_as, scan
 from jaxvi._core.tracing import close, vary, varying_axes
-from jaxvi.batching import Tiles, map_tiles, only_where, tiled
+from jaxvi.batching import Tiles, map_in_tiles, only_where, tiled
 from jaxvi.linalg.vectors import ratio
 
 _SERIAL_WORK = 100_000  # multiplications in one LAPACK call; deadlocks were seen from 500,000
@@ -70,15 +70,7 @@ def by_columns(fn: Callable[..., Array]) -> Callable[..., Array]:
             joined = jnp.moveaxis(args[-1], 0, 1).reshape(n, size * columns)
             out = wrapped(*args[:-1], joined)
             return jnp.moveaxis(out.reshape(len(out), size, columns), 1, 0), True
-        tiles = _tiles(n, columns)
-
-        def whole(*args: Array) -> Array:
-            return lax.platform_dependent(
-                cpu=lambda: map_tiles(fn, args, batched, size, tiles.cpu),
-                default=lambda: map_tiles(fn, args, batched, size, tiles.accelerator),
-            )
-
-        return tiled(whole, tiles.divided(max(size, 1)))(*args), True
+        return map_in_tiles(fn, args, batched, size, _tiles(n, columns)), True
 
     return wrapped
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._core.loops import inner_loop
-from jaxvi.linalg.tableau import exchange
+from jaxvi.linalg.tableau import Exchange
 from jaxvi.linalg.vectors import finite_or, ratio, scattered
 
 
@@ -36,9 +36,8 @@ def lemke(matrix: Array, offset: Array) -> Array:
         i = jnp.argmin(jnp.where(tied, order, jnp.inf))
         at_row, at_column = jnp.arange(n) == i, jnp.arange(n + 3) == j
         ray = ~tied.any()
-        swapped = exchange(table, table[i], column, at_row, at_column, ratio(1, column[i]))
         return (
-            jnp.where(ray, table, swapped),
+            Exchange.of(table, i, j, ~ray).apply(table),
             jnp.where(at_row & ~ray, entering, basic),
             jnp.where(at_column[: n + 1], basic[i], nonbasic),
             (basic[i] + n) % (2 * n),

@@ -9,13 +9,34 @@ from jaxvi.linalg import dense
 from jaxvi.linalg.vectors import clip, finite_or, ratio
 
 
-def exchange(
-    table: Array, row: Array, column: Array, at_row: Array, at_column: Array, inverse: Array
-) -> Array:
-    """Swap a basic and a nonbasic variable, given the pivot's row, column, masks and inverse."""
-    factors = jnp.where(at_row, inverse, column * inverse)
-    rest = jnp.where(at_row[:, None], -inverse * row, table - factors[:, None] * row)
-    return jnp.where(at_column, factors[:, None], rest)
+class Exchange(NamedTuple):
+    """The swap of a basic and a nonbasic variable: clear their row and column, add a product.
+
+    With these vectors at hand the update has no branch, so it runs at the speed of the cache.
+    """
+
+    left: Array
+    right: Array
+    other_rows: Array
+    other_columns: Array
+
+    @classmethod
+    def of(cls, table: Array, i: Array, j: Array, wanted: Array) -> "Exchange":
+        """About the entry (i, j); one that changes nothing, unless `wanted`."""
+        row, column = (
+            lax.dynamic_index_in_dim(table, i, 0, False),
+            lax.dynamic_index_in_dim(table, j, 1, False),
+        )
+        at_row = (jnp.arange(len(column), dtype=i.dtype) == i) & wanted
+        at_column = (jnp.arange(len(row), dtype=j.dtype) == j) & wanted
+        inverse = jnp.where(wanted, 1 / jnp.where(wanted, row[j], 1), 0)
+        masks = (~at_row).astype(table.dtype), (~at_column).astype(table.dtype)
+        return cls(jnp.where(at_row, 1, column) * inverse, jnp.where(at_column, -1, row), *masks)
+
+    def apply(self, table: Array) -> Array:
+        return (
+            table * self.other_rows[:, None] * self.other_columns - self.left[:, None] * self.right
+        )
 
 
 class Tableau(NamedTuple):
@@ -30,9 +51,8 @@ class Tableau(NamedTuple):
     noise: Array  # the size of a pivot that rounding alone could have made
     floor: Array  # a gain that rounding alone could have made
     pivots: Array  # the diagonal
-    next: Array  # the next to exchange, with its row and column
-    row: Array
-    column: Array
+    next: Exchange | None
+    change: Array  # that the next exchange makes to the variable that leaves the basis
     wants_pivot: Array
 
     @classmethod
@@ -63,7 +83,7 @@ class Tableau(NamedTuple):
         pivots = jnp.diagonal(table)
         floor = jnp.where(pivots > noise, ratio(basic * basic, pivots), 0).max() * (8 * eps) ** 2
         fields = table, basic, held, free, lower, upper, noise, floor, pivots
-        return cls(*fields, jnp.uint32(0), basic, basic, free[0])._chosen()
+        return cls(*fields, None, floor, free[0])._chosen()
 
     def point(self) -> Array:
         return jnp.where(self.free, self.basic, self.held)
@@ -85,23 +105,27 @@ class Tableau(NamedTuple):
         usable = self.pivots > jnp.where(self.free, 0, self.noise)
         gain = jnp.where(usable, wrong * wrong / jnp.where(usable, self.pivots, 1), 0)
         i = lax.argmax(gain, 0, jnp.uint32)
-        # Keeping the row and column in the state lets XLA update the table in place.
-        row, column = (lax.dynamic_index_in_dim(self.table, i, axis, False) for axis in (0, 1))
-        return self._replace(next=i, row=row, column=column, wants_pivot=gain[i] > self.floor)
+        wanted = gain[i] > self.floor
+        change = jnp.where(wanted, (self._target() - self.basic)[i], 0)
+        return self._replace(
+            next=Exchange.of(self.table, i, i, wanted), change=change, wants_pivot=wanted
+        )
+
+    def _target(self) -> Array:
+        """What each basic variable would be held at."""
+        return jnp.where(self.free, self._clip(self.basic), 0)
 
     def pivot(self) -> "Tableau":
         """One exchange; nothing, if none is wanted."""
-        i, wanted = self.next, self.wants_pivot
-        at = (jnp.arange(len(self.free), dtype=i.dtype) == i) & wanted
-        inverse = jnp.where(wanted, 1 / jnp.where(wanted, self.row[i], 1), 0)
-        target = jnp.where(self.free, self._clip(self.basic), 0)
-        move = (target - self.basic)[i] * inverse
+        swap = self.next
+        assert swap is not None
+        at = swap.other_rows == 0
         return self._replace(
-            table=exchange(self.table, self.row, self.column, at, at, inverse),
-            basic=jnp.where(at, self.held + move, self.basic + move * self.column),
-            held=jnp.where(at, target, self.held),
+            table=swap.apply(self.table),
+            basic=jnp.where(at, self.held, self.basic) + self.change * swap.left,
+            held=jnp.where(at, self._target(), self.held),
             free=self.free ^ at,
-            pivots=jnp.where(at, inverse, self.pivots - self.column * inverse * self.row),
+            pivots=self.pivots * swap.other_rows - swap.left * swap.right,
         )._chosen()
 
     def refined(self, value: Array) -> Array:

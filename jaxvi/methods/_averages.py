@@ -131,7 +131,7 @@ class Averages(NamedTuple):
 
         def judged(average: Average) -> tuple[Report, Array]:
             report = average.report(flat, at(average))
-            return report, assess(flat, report, False).residual
+            return report, assess(flat, report).residual
 
         reports, residuals = jax.vmap(judged)(both)
         pair = [jax.tree.map(lambda leaf, i=i: leaf[i], reports) for i in (1, 0)]

@@ -25,6 +25,7 @@ class FischerBurmeister(NamedTuple):
     """For a box. z is the point itself, kept within the bounds, and the merit is smooth."""
 
     lifted: Lifted
+    damping: float = 1e-6
 
     def enter(self, w: Array, h: Array) -> Array:
         return w
@@ -74,6 +75,7 @@ class NormalMap(NamedTuple):
     """For any resolvent J: Robinson's H(J(z)) + z - J(z), which evaluates H only at w = J(z)."""
 
     lifted: Lifted
+    damping: float = 1e-2  # more, since its merit can be flat all the way to infinity
 
     def enter(self, w: Array, h: Array) -> Array:
         return w - h

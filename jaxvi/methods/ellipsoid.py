@@ -131,7 +131,7 @@ class Ellipsoid(Method):
 
     def _certify(self, flat: Flat, search: _Search, record: Array, ends: Array) -> _Search:
         answer, found = _weighted(flat, search, record)
-        residual = jnp.where(found, assess(flat, answer, False).residual, jnp.inf)
+        residual = jnp.where(found, assess(flat, answer).residual, jnp.inf)
         better = residual < search.residual
         search = search._replace(
             answer=select(better, answer, search.answer),
@@ -153,7 +153,7 @@ class Ellipsoid(Method):
         pace = super()._pace(flat)
         # The certificate bounds a gap, which may be the square of the error in x.
         aim = 1e-13 if flat.layout.dtype == jnp.float64 else 1e-6
-        return Pace(_ROUNDS * self._capacity(flat.size), pace.accept, aim, 0)
+        return Pace(min(_ROUNDS * self._capacity(flat.size), 2**30), pace.accept, aim, 0)
 
     def _gap(self, usual: Any) -> Any:
         return 2**28  # it says itself when it has a new certificate

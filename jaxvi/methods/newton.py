@@ -105,7 +105,9 @@ class Newton(Method):
         a, b, c = equation.slopes(at.z, perturbed(at))
         # A little more pull in the matrix alone keeps it regular where solutions are not unique.
         b = b + c * (
-            pull + jnp.clip(1e-4 * max_norm(residual / (1 + jnp.abs(at.w))), 8 * eps, eps**0.5)
+            pull
+            + equation.damping * jnp.minimum(max_norm(residual / (1 + jnp.abs(at.w))), 1)
+            + 8 * eps
         )
         work: Any
         if jacobian is not None:
@@ -133,7 +135,8 @@ class Newton(Method):
         centre = state.centre._replace(
             z=equation.rescaled(state.centre.z, state.centre.w, steps / state.steps)
         )
-        centre = select(solved | (failed & (pull == 0)), at, centre)
+        near = max_norm(at.w) < 100 * (1 + max_norm(centre.w))
+        centre = select(solved | (failed & (pull == 0) & near), at, centre)
         weaker = jnp.where(pull > eps**0.5, pull / 3, 0)
         pull = jnp.where(failed, jnp.maximum(5 * pull, 0.05), jnp.where(solved, weaker, pull))
         goal = 0.1 * norm(equation.residual(centre.z, centre.w, steps * centre.value))

@@ -90,7 +90,11 @@ class OuterApproximation(Method):
             z, last, work = x - y + inner(q), Report(q), jnp.int32(2)
         else:
             z, last, step, work = self._forward_backward_forward(flat, state, step)
-        x = flat.region.clip(x + self.relaxation * (self._towards_within(flat, z, state.k) - x))
+        x = x + self.relaxation * (self._towards_within(flat, z, state.k) - x)
+        if (
+            flat.region.has_bounds
+        ):  # the paper's operators are defined everywhere; a user's may not be
+            x = jnp.where(jnp.isfinite(flat.operator(x)).all(), x, flat.region.clip(x))
         return _State(
             x, last, step, state.k + 1, state.evaluations + work, check_step(state.status, step)
         )
@@ -129,7 +133,10 @@ class OuterApproximation(Method):
         return z + sum(weight * move for weight, move in zip(weights / weights.sum(), moves))
 
     def _report(self, flat: Flat, state: _State) -> Report:
-        return Report(state.x) if flat.maps else state.last
+        q, duals, witness = state.last
+        if witness is not None:
+            witness = witness._replace(spread=witness.spread + max_norm(state.x - q))
+        return Report(state.x, duals, witness)
 
 
 def _forward_terms(flat: Flat) -> tuple[Term, ...]:

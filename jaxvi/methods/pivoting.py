@@ -7,9 +7,10 @@ from jax import Array
 
 from jaxvi._core.flat import Flat
 from jaxvi._core.lifted import Lifted, dual_size
+from jaxvi._core.loops import when
 from jaxvi._core.pytree import pytree_dataclass
 from jaxvi._core.smoothness import Shape
-from jaxvi.batching import Tiles, only_where
+from jaxvi.batching import Tiles
 from jaxvi.certificates import Report
 from jaxvi.linalg import dense
 from jaxvi.linalg.lemke import lemke_on_box
@@ -35,19 +36,11 @@ class _State(NamedTuple):
 
     @property
     def estimate(self) -> Array:
-        return jnp.where(self.tableau.wants_pivot & ~self.cycling, jnp.inf, 0)
-
-    @property
-    def cycling(self) -> Array:
-        return self.evaluations > _cap(len(self.lcp.offset))
+        return jnp.where(self.tableau.wants_pivot, jnp.inf, 0)
 
     @property
     def status(self) -> Array:
         return give_up(running(), self.estimate == 0, Status.STALLED)
-
-
-def _cap(size: int) -> int:
-    return 3 * size + 20
 
 
 @pytree_dataclass
@@ -92,16 +85,17 @@ class Pivoting(Method):
         return _State(tableau, _Lcp(matrix, offset, lift), w, jnp.int32(1))
 
     def _advance(self, flat: Flat, state: _State) -> _State:
-        active = state.estimate > 0
-        tableau = state.tableau._replace(wants_pivot=active).pivot()
-        return state._replace(tableau=tableau, evaluations=state.evaluations + active)
+        tableau, steps = state.tableau, state.evaluations + state.tableau.wants_pivot
+        # After this many it may be cycling, so it stops and leaves the problem to Lemke's method.
+        floor = jnp.where(steps > 3 * len(tableau.free) + 20, jnp.inf, tableau.floor)
+        return state._replace(tableau=tableau._replace(floor=floor).pivot(), evaluations=steps)
 
     def _report(self, flat: Flat, state: _State) -> Report:
         tableau, (matrix, offset, lift) = state.tableau, state.lcp
         z = tableau.refined((matrix * tableau.point()).sum(1) + offset)
         noise = jnp.finfo(z.dtype).eps ** 0.75 * (max_norm(offset) + max_norm(tableau.basic))
         stuck = (state.estimate == 0) & (tableau.violations() > noise).any()
-        z = only_where(stuck, lambda: lemke_on_box(matrix, offset, tableau.lower, tableau.upper), z)
+        z = when(stuck, lambda _: lemke_on_box(matrix, offset, tableau.lower, tableau.upper), z)
         w = z if lift is None else jnp.concatenate([(lift[:, :-1] * z).sum(1) + lift[:, -1], z])
         lifted = _lifted(flat)
         return Report(*lifted.split(lifted.clip(jnp.where(jnp.isfinite(w).all(), w, state.guess))))

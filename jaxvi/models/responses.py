@@ -16,7 +16,6 @@ from jaxvi._core.pytree import PyTree
 from jaxvi._core.region import Region, intersect
 from jaxvi._core.subgradients import close_safely, subgradient
 from jaxvi._core.terms import CostGradients
-from jaxvi.batching import Tiles, run_tiled
 from jaxvi.certificates import Report, accurate_tolerance
 from jaxvi.defaults import default_chain
 from jaxvi.driver import run_chain
@@ -61,9 +60,7 @@ def _gains(game: Any, profile: PyTree, starts: int) -> Array:
         slope = close_safely(lambda y: jnp.where(moves, subgradient(cost, y, "A cost"), 0), x)
         own = replace(flat, terms=(Term(slope, set_valued=flat.is_set_valued),), region=region)
         start = region.clip(x + shift * (1 + jnp.abs(x)))
-        outcome = run_tiled(
-            lambda: run_chain(default_chain(own), own, Report(start)), Tiles(1, 1024)
-        )
+        outcome = run_chain(default_chain(own), own, Report(start))
         solved = outcome.status == Status.SOLVED.value
 
         def gain(y: Array, allowed: Any) -> Array:

@@ -47,7 +47,9 @@ class Program:
         self, fn: Callable[[PyTree], PyTree], case: PyTree, devices: Sequence[Any]
     ) -> None:
         self.closed, self.devices = close(fn, case), devices
-        self.inputs = len(jax.tree.leaves(case))
+        jaxpr = self.closed.jaxpr
+        ends = [*jaxpr.invars[len(jaxpr.invars) - len(jax.tree.leaves(case)) :], *jaxpr.outvars]
+        self.bytes_a_case = 4 * _largest(jaxpr) + 2 * sum(map(_size, ends))
         self.structure = self.closed.outputs
         self.results = [v.aval for v in self.closed.jaxpr.outvars]
         mesh = Mesh(np.array(devices), ("cases",))
@@ -60,13 +62,12 @@ class Program:
 
     def chunk_for(self, count: int, watched: bool) -> int:
         """As large as fits in memory, and such that all workers get equal shares."""
-        jaxpr = self.closed.jaxpr
-        inputs = jaxpr.invars[len(jaxpr.invars) - self.inputs :]
-        needed = 4 * _largest(jaxpr) + 2 * sum(map(_size, [*inputs, *jaxpr.outvars]))
         memory = _CPU_MEMORY
         if not self.on_cpu:
             memory = (self.devices[0].memory_stats() or {}).get("bytes_limit", 2**32) // 8
-        each = min(max(1, memory // max(needed, 1)), _CPU_CHUNK if self.on_cpu else 2**20)
+        each = min(
+            max(1, memory // max(self.bytes_a_case, 1)), _CPU_CHUNK if self.on_cpu else 2**20
+        )
         rounds = -(-count // (each * len(self.devices) * self.workers))
         chunks = rounds * self.workers if self.on_cpu or rounds > 1 else 1
         return -(-count // max(chunks, _WATCHED_CHUNKS * (watched and self.on_cpu), 1))

@@ -1,0 +1,33 @@
+"""What is compiled into one CPU kernel must compile, and agree with NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxvi._core.kernels import as_one_kernel, fits
+from tests.helpers import close
+
+
+def mixture(xp, A, x):
+    smooth = xp.exp(A) * xp.tanh(A) + xp.sin(A) * xp.log1p(A) * A**A / xp.sqrt(A)
+    products = A @ A[0] + (x @ A).sum() + A.ravel() @ A.ravel()
+    return (smooth.sum(1) + xp.abs(A).max(1) + products + A[xp.argmax(x), 0]) / A.size
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("shape", [(3, 3), (63, 65), (2047, 2)])
+def test_the_largest_arrays_and_an_argument_that_xla_drops(shape):
+    def run(A, x, zero):
+        step = lambda _, y: mixture(jnp, A, y) + (zero - zero)
+        return jax.lax.fori_loop(0, x[0].astype(int), step, x)
+
+    A, x = np.random.default_rng(0).uniform(0.1, 1, shape), np.full(shape[0], 2.0)
+    assert fits(jax.make_jaxpr(run)(A, x, 1).jaxpr)
+    got = jax.jit(lambda A, x, n: as_one_kernel(run, A, x, n))(A, x, 1)
+    close(got, mixture(np, A, mixture(np, A, x)), 1e-10)
+
+
+def test_library_calls_do_not_fit():
+    for fn in (jnp.sort, jnp.linalg.inv, lambda A: A @ A, lambda A: jnp.tile(A, 100).sum()):
+        assert not fits(jax.make_jaxpr(fn)(np.eye(8)).jaxpr)
