@@ -23,10 +23,11 @@ class Tiles(NamedTuple):
 
     cpu: int
     accelerator: int
-    one_kernel: bool = False  # on a CPU
+    lanes: int = 0  # on a CPU, if all fits in one kernel; 0 for never
 
     def divided(self, size: int) -> "Tiles":
-        return Tiles(max(1, self.cpu // size), max(1, self.accelerator // size))
+        cpu = 1 if self.lanes else max(1, self.cpu // size)
+        return Tiles(cpu, max(1, self.accelerator // size))
 
 
 def _axes(batched: Any) -> Any:
@@ -63,15 +64,28 @@ def _map_tiles(fn: Callable[..., T], args: Sequence[Any], batched: Any, size: in
     return jax.tree.map(join, tiles)
 
 
+def _fits_side_by_side(
+    fn: Callable[..., Any], args: Sequence[Any], batched: Any, lanes: int
+) -> bool:
+    tile = _over_batched(lambda arg: arg[:lanes], tuple(args), tuple(batched))
+    return lanes == 1 or fits(close(jax.vmap(fn, _axes(tuple(batched))), *tile).jaxpr)
+
+
 def map_in_tiles(
     fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int, tiles: Tiles
 ) -> T:
     """`vmap(fn)` over the leaves flagged in `batched`, in the tiles that suit the platform."""
-    on_cpu, elsewhere = (lambda *a, t=t: _map_tiles(fn, a, batched, size, t) for t in tiles[:2])
-    if tiles.one_kernel:
-        on_cpu = functools.partial(as_one_kernel, on_cpu)
-    alike = min(tiles.cpu, size) == min(tiles.accelerator, size) and not tiles.one_kernel
-    whole = on_cpu if alike else functools.partial(by_platform, on_cpu, elsewhere)
+
+    def mapped(tile: int) -> Callable[..., T]:
+        return lambda *args: _map_tiles(fn, args, batched, size, tile)
+
+    lanes = min(tiles.lanes, tiles.cpu, size)
+    whole = mapped(tiles.cpu)
+    if lanes and _fits_side_by_side(fn, args, batched, lanes):
+        on_cpu = functools.partial(as_one_kernel, mapped(lanes))
+        whole = functools.partial(by_platform, on_cpu, mapped(tiles.accelerator))
+    elif min(tiles.cpu, size) != min(tiles.accelerator, size):
+        whole = functools.partial(by_platform, whole, mapped(tiles.accelerator))
     # An outer vmap shares the same budget of lanes.
     return tiled(whole, tiles.divided(max(size, 1)))(*args)
 
@@ -79,7 +93,7 @@ def map_in_tiles(
 def tiled(fn: Callable[..., T], tiles: Tiles) -> Callable[..., T]:
     """`fn`, which `vmap` will run in tiles. It must close over no tracer."""
     alone = functools.partial(by_platform, functools.partial(as_one_kernel, fn), fn)
-    wrapped: Any = custom_vmap(alone if tiles.one_kernel else fn)
+    wrapped: Any = custom_vmap(alone if tiles.lanes else fn)
 
     @wrapped.def_vmap
     def rule(size: int, batched: Any, *args: Any) -> tuple[T, Any]:
@@ -92,9 +106,7 @@ def tiled(fn: Callable[..., T], tiles: Tiles) -> Callable[..., T]:
 def run_tiled(compute: Callable[[], T], tiles: Tiles) -> T:
     """`compute()`, which may close over anything, in tiles and with no derivative."""
     closed = lax.stop_gradient(close(compute))
-    if fits(closed.jaxpr):  # within one kernel there is no dispatch for a tile to share
-        tiles = Tiles(1, tiles.accelerator, one_kernel=True)
-    return tiled(Closed.__call__, tiles)(closed)
+    return tiled(Closed.__call__, tiles if fits(closed.jaxpr) else tiles._replace(lanes=0))(closed)
 
 
 def _branch(needed: Array, compute: Closed, otherwise: T) -> T:

@@ -5,6 +5,7 @@ A solution w satisfies equations R(w, data) = 0, so dw = -(dR/dw)^-1 (dR/d data)
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
@@ -14,8 +15,8 @@ from jax import Array, lax
 from jaxvi._core.failures import guarded, partial_jvp
 from jaxvi._core.flat import Flat
 from jaxvi._core.lifted import Lifted, is_dense
-from jaxvi._core.residuals import natural, stacked
-from jaxvi._core.slopes import slope
+from jaxvi._core.residuals import natural, natural_jacobian, stacked
+from jaxvi._core.slopes import step_near
 from jaxvi.batching import only_where
 from jaxvi.certificates import Report, Verdict, accurate_tolerance
 from jaxvi.defaults import default_chain
@@ -35,8 +36,7 @@ def _equations(
     if mu is not None:
         return lambda data, v: barrier_equations(Lifted(data, scale), v, mu)
     if flat.is_plain:
-        x = w[: flat.size]
-        step = 1 / slope(flat.operator, flat.region, x, flat.operator(x))
+        step = step_near(flat, w[: flat.size])
         return lambda data, v: natural(Lifted(data, scale), v, step)
     equations = stacked(flat, w)
     # More equations than unknowns: the normal equations, with the Jacobian held at w.
@@ -60,11 +60,16 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         tol = accurate_tolerance(w.dtype)
         limit = 20 * krylov.budget(len(w))
         return w, krylov.differentiable_solve(matvec, rhs, 1e-2 * tol, limit, 100 * tol)[0]
-    fixed = lax.stop_gradient((flat, w))
-    solve = dense.generalised_solver(jax.jacfwd(equations, 1)(*fixed))
-    return w, lax.custom_linear_solve(
-        matvec, rhs, lambda _, b: solve(b), lambda _, b: solve(b, True)
-    )
+    held, at = lax.stop_gradient((flat, w))
+
+    def build() -> Array:
+        lifted = Lifted(held, scale)
+        if mu is None and held.is_plain and lifted.is_box:
+            return natural_jacobian(lifted, at, step_near(held, at[: held.size]))
+        return jax.jacfwd(equations, 1)(held, at)
+
+    solvers = (lambda _, b, t=t: dense.solve_generalised(build, b, t) for t in (False, True))
+    return w, lax.custom_linear_solve(matvec, rhs, *solvers)
 
 
 _root.defjvp(_root_jvp, symbolic_zeros=True)
@@ -134,6 +139,8 @@ def implicit(
             )
         return outputs(flat, x, duals, value, mu)
 
+    # The terms carry the derivative; the declared matrix only saves forming a Jacobian.
+    flat = replace(flat, affine=lax.stop_gradient(flat.affine))
     result = outputs(lax.stop_gradient(flat), found.x, found.duals, found.value, None)
     prepare = functools.partial(_prepare, rough=rough)
     return guarded(prepare, evaluate, flat, (found, solved, smoothing), result)

@@ -82,8 +82,11 @@ def _run(
 
         if not self_paced:
             return loop(lambda carry: carry[1] < stop, step, (run.state, run.k))
-        goes_on = (lambda carry: any_lane(active(carry))) if method._idles else active
-        return loop(goes_on, step, (run.state, run.k))
+        if not method._idles:
+            return loop(active, step, (run.state, run.k))
+        # These steps may fit in one kernel where the start and the certificate do not.
+        steps = lambda: loop(lambda carry: any_lane(active(carry)), step, (run.state, run.k))
+        return run_tiled(steps, method._tiles(flat))
 
     def one_round(run: _Run) -> _Run:
         state, k = advance(run)

@@ -45,7 +45,7 @@ def is_empty(region: Region, x: Array) -> Array:
 
         passed, moved, length, _ = backtrack(attempt, jnp.ones_like(size), 0.3, 8)
         damping = jnp.where(length == 1, damping / 4, damping / length + 1e-6)
-        done = proved | ~(norm(r) > tol * size)
+        done = proved | ~(norm(r) > 100 * tol * size)
         return jnp.where(passed, moved, y), damping, proved, jnp.where(done, _STEPS, k + 1)
 
     start = x, jnp.full((), 1e-6, x.dtype), jnp.array(False), jnp.int32(0)

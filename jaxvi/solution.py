@@ -41,7 +41,7 @@ _ADVICE = {
     "or try smaller steps",
     Status.INFEASIBLE: "the set is empty; check the constraints",
     Status.INVALID: "a parameter is out of range; check for crossed bounds, a negative radius "
-    "or a negative step size",
+    "or step size, or a `slater` point that is not strictly inside",
 }
 
 

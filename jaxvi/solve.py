@@ -115,7 +115,7 @@ def _chain(method: Any, problem: Any, flat: Flat, unroll: bool) -> tuple[Method,
     return (method,)
 
 
-def _diagnosed(flat: Flat, outcome: Outcome) -> Outcome:
+def _diagnosed(flat: Flat, outcome: Outcome, wanted: Any) -> Outcome:
     """Turn a failure into INFEASIBLE where the set can be proved empty."""
     flat, x, status = jax.lax.stop_gradient(flat), outcome.best.x, outcome.status
     region = intersect([flat.region, *flat.within])
@@ -124,7 +124,7 @@ def _diagnosed(flat: Flat, outcome: Outcome) -> Outcome:
     if region.has_formula:
         empty |= jnp.isinf(region.distance_estimate(x)) & jnp.isfinite(region.violation(x))
     elif flat.has_tangents:
-        suspect = failed & ~empty & (region.violation(x) > 0)
+        suspect = wanted & failed & ~empty & (region.violation(x) > 0)
         empty = only_where(suspect, lambda: is_empty(region, x), empty)
     return outcome._replace(status=jnp.where(failed & empty, Status.INFEASIBLE.value, status))
 
@@ -161,7 +161,8 @@ def _solve(
     invalid = is_invalid((problem, method))
     if limits.tol is not None:
         invalid |= ~(limits.tol >= 0)
-    outcome = _diagnosed(flat, run_chain(chain, flat, guess, limits, history, invalid))
+    outcome = run_chain(chain, flat, guess, limits, history, invalid)
+    outcome = _diagnosed(flat, outcome, limits.tol is None or limits.tol != 0)
     best = outcome.best
     if unroll is None:
         solved = outcome.status == Status.SOLVED.value

@@ -28,6 +28,17 @@ def test_the_largest_arrays_and_an_argument_that_xla_drops(shape):
     close(got, mixture(np, A, mixture(np, A, x)), 1e-10)
 
 
+@pytest.mark.core
+def test_large_elementwise_work_and_batched_products():
+    def run(big, A):
+        step = lambda _, c: (jnp.exp(-c[0]) * c[0][0] + c[0][:, :1], jax.vmap(jnp.dot)(A, c[1]))
+        return jax.lax.fori_loop(0, 2, step, (big, A[:, 0]))
+
+    big, A = np.full((180, 180), 0.5), np.random.default_rng(0).normal(size=(32, 4, 4))
+    assert fits(jax.make_jaxpr(run)(big, A).jaxpr)
+    close(jax.jit(lambda *args: as_one_kernel(run, *args))(big, A), run(big, A), 1e-12)
+
+
 def test_library_calls_do_not_fit():
     for fn in (jnp.sort, jnp.linalg.inv, lambda A: A @ A, lambda A: jnp.tile(A, 100).sum()):
         assert not fits(jax.make_jaxpr(fn)(np.eye(8)).jaxpr)

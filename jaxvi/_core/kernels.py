@@ -18,7 +18,8 @@ from jax.extend.core import jaxprs_in_params
 
 T = TypeVar("T")
 
-_LARGEST = 4095  # entries of an array; beyond, XLA hands reductions to a library
+_LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
+_LARGEST_REDUCED = 4095  # beyond, XLA hands a reduction to a library
 _TRIED = "0.10.", "0.12."
 _SAFE = frozenset(
     """
@@ -33,14 +34,17 @@ _SAFE = frozenset(
 
 
 def _is_safe(equation: Any) -> bool:
+    name = equation.primitive.name
+    limit = _LARGEST_REDUCED if name.startswith(("reduce", "arg", "dot")) else _LARGEST
     if any(
-        math.prod(getattr(v.aval, "shape", ())) > _LARGEST
+        math.prod(getattr(v.aval, "shape", ())) > limit
         for v in (*equation.invars, *equation.outvars)
     ):
         return False
-    if equation.primitive.name == "dot_general":  # products with a vector need no library
-        return min(v.aval.ndim for v in equation.invars) <= 1
-    return equation.primitive.name in _SAFE and all(map(fits, jaxprs_in_params(equation.params)))
+    if name == "dot_general":  # products with a vector need no library
+        contracted, batch = (len(axes[0]) for axes in equation.params["dimension_numbers"])
+        return min(v.aval.ndim for v in equation.invars) <= contracted + batch <= 1 + batch
+    return name in _SAFE and all(map(fits, jaxprs_in_params(equation.params)))
 
 
 def fits(jaxpr: Any) -> bool:

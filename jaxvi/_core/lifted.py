@@ -10,7 +10,7 @@ from jaxvi._core.flat import Flat
 from jaxvi._core.slopes import slope
 from jaxvi._core.tracing import vary, varying_axes
 from jaxvi.certificates import Report
-from jaxvi.linalg import dense
+from jaxvi.linalg import tiny
 from jaxvi.linalg.matrices import is_sparse
 from jaxvi.linalg.vectors import finite_or, joined, positive, ratio
 
@@ -97,12 +97,15 @@ class Lifted(NamedTuple):
     def jacobian(self, w: Array) -> Array:
         flat = self.flat
         if flat.affine is None or not (flat.region.is_polyhedron or not len(self.scale)):
-            return dense.jacobian(self.operator, w)
+            return tiny.jacobian(self.operator, w)
         matrix = flat.affine[0].todense() if is_sparse(flat.affine[0]) else flat.affine[0]
         if not len(self.scale):
             return matrix
-        rows = self.scale[:, None] * dense.jacobian(flat.region.values, w[: flat.size])
-        return jnp.block([[matrix, rows.T], [-rows, jnp.zeros((len(rows),) * 2, w.dtype)]])
+        rows = self.scale[:, None] * tiny.jacobian(flat.region.values, w[: flat.size])
+        # Written in place: XLA would fuse a concatenation into its reader, entry by entry.
+        whole = jnp.pad(matrix, (0, len(rows)))
+        whole = lax.dynamic_update_slice(whole, rows.T, (0, flat.size))
+        return lax.dynamic_update_slice(whole, -rows, (flat.size, 0))
 
     def backward(self, w: Array, step: Array) -> Array:
         """(I + step B)^-1 w."""

@@ -199,7 +199,7 @@ class Region:
         row = chosen[: self.row_count]
         if self.row_count > self.inequalities:
             row = jnp.where(self.is_equality & (self.values(x) < 0), -row, row)
-        return Cut(jnp.where(chosen > 0, values, 0).sum(), pullback(chosen)[0], row)
+        return Cut(values.max(), pullback(chosen)[0], row)
 
     def distance_estimate(self, x: Array) -> Array:
         """The largest distance to a constraint's linearisation: `violation` free of row scales."""

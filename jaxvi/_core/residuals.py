@@ -9,31 +9,36 @@ from jax import Array, lax
 
 from jaxvi._core.flat import Flat
 from jaxvi._core.lifted import Lifted
-from jaxvi._core.slopes import slope
+from jaxvi._core.slopes import step_near
 from jaxvi.linalg.vectors import clip, finite_or, joined, ratio
 
 Equations: TypeAlias = Callable[[Flat, Array], Array]
 
 
-def natural(lifted: Lifted, w: Array, step: Array) -> Array:
-    """w - J(w - step G(w))."""
-    move = step * lifted.operator(w)
-    if not lifted.is_box:
-        return w - lifted.backward(w - move, step)
+def _on_box(lifted: Lifted, w: Array, move: Array) -> Array:
     lower, upper = lifted.bounds()
     # A variable with equal bounds follows one of them, whichever way it is pushed.
     return jnp.where((lower == upper) & (move == 0), w - lower, clip(move, w - upper, w - lower))
 
 
-def _step(flat: Flat, x: Array) -> Array:
-    return 1 / slope(flat.operator, flat.region, x, flat.operator(x))
+def natural(lifted: Lifted, w: Array, step: Array) -> Array:
+    """w - J(w - step G(w))."""
+    move = step * lifted.operator(w)
+    return _on_box(lifted, w, move) if lifted.is_box else w - lifted.backward(w - move, step)
+
+
+def natural_jacobian(lifted: Lifted, w: Array, step: Array) -> Array:
+    """Its Jacobian on a box, where each row is that of G or of the identity."""
+    move = step * lifted.operator(w)
+    free = jax.jvp(lambda m: _on_box(lifted, w, m), (move,), (jnp.ones_like(move),))[1]
+    return (free * step)[:, None] * finite_or(lifted.jacobian(w)) + jnp.diag(1 - free)
 
 
 def stacked(flat: Flat, x: Array) -> Equations:
     """The natural residuals of all components and the distances to `within`, scaled near x."""
     flat, x = lax.stop_gradient((flat, x))
-    steps = [jax.vmap(_step, (0, None))(group, x) for group in flat.components]
-    own = _step(flat, x) if flat.terms and not flat.maps else jnp.ones((), x.dtype)
+    steps = [jax.vmap(step_near, (0, None))(group, x) for group in flat.components]
+    own = step_near(flat, x) if flat.terms and not flat.maps else jnp.ones((), x.dtype)
 
     def equations(flat: Flat, y: Array, step: Array = own, steps: list[Array] = steps) -> Array:
         parts = [natural(Lifted(flat, y[:0]), y, step)] if flat.terms else []

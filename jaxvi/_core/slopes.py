@@ -42,6 +42,11 @@ def slope(operator: Operator, region: Region, x: Array, value: Array) -> Array:
     return lax.stop_gradient(jnp.where(found > 0, found, 1))
 
 
+def step_near(flat: Flat, x: Array) -> Array:
+    """A step that suits the operator's slope."""
+    return 1 / slope(flat.operator, flat.region, x, flat.operator(x))
+
+
 def _largest(changes: Array) -> Array:
     return finite_or(jnp.abs(changes)).max(0)
 

@@ -48,19 +48,13 @@ def maxquad() -> Example:
 
 
 def _rosen_suzuki_cost(x: Array) -> Array:
-    a, b, c, d = x
-    return a**2 + b**2 + 2 * c**2 + d**2 - 5 * a - 5 * b - 21 * c + 7 * d
+    return jnp.sum((jnp.array([1, 1, 2, 1]) * x + jnp.array([-5, -5, -21, 7])) * x)
 
 
 def _rosen_suzuki_rows(x: Array) -> Array:
-    a, b, c, d = x
-    return jnp.stack(
-        [
-            a**2 + b**2 + c**2 + d**2 + a - b + c - d - 8,
-            a**2 + 2 * b**2 + c**2 + 2 * d**2 - a - d - 10,
-            2 * a**2 + b**2 + c**2 + 2 * a - b - d - 5,
-        ]
-    )
+    squares = jnp.array([[1, 1, 1, 1], [1, 2, 1, 2], [2, 1, 1, 0]], x.dtype)
+    linear = jnp.array([[1, -1, 1, -1], [-1, 0, 0, -1], [2, -1, 0, -1]], x.dtype)
+    return jnp.sum((squares * x + linear) * x, axis=1) - jnp.array([8, 10, 5], x.dtype)
 
 
 def rosen_suzuki(form: Literal["vector", "maximum", "penalty"] = "vector") -> Example:

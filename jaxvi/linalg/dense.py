@@ -4,6 +4,7 @@ On a CPU, jaxlib 0.10 deadlocks when two large batched LAPACK calls run at once,
 is cut into pieces too small for LAPACK to spread over threads. Other platforms get it whole.
 """
 
+import functools
 import os
 import sys
 from collections.abc import Callable
@@ -14,14 +15,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxvi._core.kernels import fits
-from jaxvi._core.loops import differentiated_as, scan
-from jaxvi._core.tracing import close, vary, varying_axes
-from jaxvi.batching import Tiles, map_in_tiles, only_where, tiled
+from jaxvi._core.loops import scan
+from jaxvi._core.platforms import by_platform
+from jaxvi._core.tracing import Closed, close
+from jaxvi.batching import Tiles, map_in_tiles, only_where, run_tiled, tiled
+from jaxvi.linalg import tiny
 from jaxvi.linalg.vectors import ratio
 
 _SERIAL_WORK = 100_000  # multiplications in one LAPACK call; deadlocks were seen from 500,000
-_TINY = 20  # up to this size, a loop of our own beats a call of LAPACK
 _COPIES = 4  # matrices alive at once while one is built and factorised
 
 
@@ -42,9 +43,23 @@ def require_memory(numbers: int, dtype: Any, who: str, instead: str) -> None:
         )
 
 
+def _permutation(swaps: Array) -> Array:
+    """The order that LAPACK's swaps leave, in one kernel; JAX's loop can cost more than the LU."""
+    n = len(swaps)
+
+    def swap(order: Array, pair: tuple[Array, Array]) -> Array:
+        for place, value in zip(pair, (order[pair[1]], order[pair[0]])):
+            order = lax.dynamic_update_index_in_dim(order, value, place, 0)
+        return order
+
+    places = jnp.arange(n, dtype=jnp.uint32)
+    return scan(swap, jnp.arange(n, dtype=swaps.dtype), (places, swaps.astype(jnp.uint32)))
+
+
 def _factor(matrix: Array) -> tuple[Array, Array]:
-    packed, _, permutation = lax.linalg.lu(matrix)
-    return packed, permutation
+    packed, swaps, permutation = lax.linalg.lu(matrix)
+    on_cpu = lambda swaps, _: run_tiled(lambda: _permutation(swaps), Tiles(1, 1, lanes=1))
+    return packed, by_platform(on_cpu, lambda _, ready: ready, swaps, permutation)
 
 
 def _substitute(packed: Array, permutation: Array, rhs: Array, transposed: bool) -> Array:
@@ -64,9 +79,9 @@ def by_columns(fn: Callable[..., Array]) -> Callable[..., Array]:
     wrapped: Any = custom_vmap(fn)
 
     @wrapped.def_vmap
-    def rule(size: int, batched: Any, *args: Array) -> tuple[Array, bool]:
+    def rule(size: int, batched: Any, *args: Any) -> tuple[Array, bool]:
         n, columns = args[-1].shape[-2:]
-        if not any(batched[:-1]):
+        if not any(jax.tree.leaves(batched[:-1])):
             joined = jnp.moveaxis(args[-1], 0, 1).reshape(n, size * columns)
             out = wrapped(*args[:-1], joined)
             return jnp.moveaxis(out.reshape(len(out), size, columns), 1, 0), True
@@ -117,49 +132,12 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     )
 
 
-def _eliminate(matrix: Array, rhs: Array) -> Array:
-    """Gauss-Jordan with partial pivoting, in which rows stay where they are."""
-    n = len(matrix)
-    rows = jnp.arange(n, dtype=jnp.int32)
-
-    def step(carry: tuple[Array, Array], j: Array) -> tuple[Array, Array]:
-        table, column_of = carry
-        column = lax.dynamic_index_in_dim(table, j, 1, False)
-        i = lax.argmax(jnp.where(column_of < 0, jnp.abs(column), -1), 0, jnp.uint32)
-        row, chosen = table[i] / column[i], rows == i.astype(jnp.int32)
-        table = jnp.where(chosen[:, None], row, table - column[:, None] * row)
-        return table, jnp.where(chosen, j.astype(jnp.int32), column_of)
-
-    start = jnp.column_stack([matrix, rhs]), jnp.full(n, -1, jnp.int32)
-    table, column_of = scan(step, start, jnp.arange(n, dtype=jnp.uint32))
-    row_of = jnp.where(column_of == rows[:, None], rows, 0).sum(1).astype(jnp.uint32)
-    return table[row_of, n:].reshape(rhs.shape)
-
-
 def solve(matrix: Array, rhs: Array) -> Array:
     """The x with `matrix @ x = rhs`; not finite if the matrix is singular."""
     factored = lambda matrix, rhs: Factors.of(matrix).solve(rhs)
-    if len(matrix) > _TINY:
+    if len(matrix) > tiny.SIZE:
         return factored(matrix, rhs)
-    return differentiated_as(_eliminate, factored)(matrix, rhs)
-
-
-def product(a: Array, b: Array) -> Array:
-    """a @ b for matrices; for tiny ones with no library call, so that it fits in one kernel."""
-    if max(*a.shape, *b.shape) > _TINY + 1:
-        return a @ b
-    return lax.map(lambda row: row @ b, a)
-
-
-def jacobian(fn: Callable[[Array], Array], x: Array) -> Array:
-    """`jacfwd`; for tiny x, column by column if that is what fits in one kernel."""
-    whole = close(jax.jacfwd(fn), x)
-    if len(x) > _TINY or fits(whole.jaxpr):
-        return whole(x)
-    column = jax.linearize(fn, x)[1]
-    if not fits(close(column, x).jaxpr):
-        return whole(x)
-    return lax.map(column, vary(jnp.eye(len(x), dtype=x.dtype), varying_axes(x))).T
+    return tiny.on_cpu(tiny.eliminate, factored)(matrix, rhs)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -178,19 +156,25 @@ def pseudo_inverse(matrix: Array) -> Array:
     return jnp.where(finite, invert(lax.stop_gradient(jnp.where(finite, matrix, 0))), jnp.nan)
 
 
-def generalised_solver(matrix: Array) -> Callable[..., Array]:
-    """`solve(rhs, transposed)`, by least squares where the matrix is singular. No derivative."""
-    size = jnp.abs(matrix).max(1)
+def _solve_generalised(build: Closed, rhs: Array, transposed: bool) -> Array:
+    matrix = build()
+    size = jnp.abs(matrix).max(1, keepdims=True)
     rows = ratio(1, jnp.where(size > jnp.finfo(size.dtype).eps ** 0.75 * size.max(), size, 0))
-    scaled = rows[:, None] * matrix
-    factors = Factors.of(scaled)
-    singular = ~factors.is_regular()
-    inverse = only_where(singular, lambda: pseudo_inverse(scaled), jnp.zeros_like(scaled))
+    # LAPACK reads by columns, so factorising the transpose saves a copy.
+    factors, rhs = Factors.of((rows * matrix).T), rhs if transposed else rows * rhs
 
-    def solve(rhs: Array, transposed: bool = False) -> Array:
-        rhs = rhs if transposed else rows * rhs
-        loose = rhs @ inverse if transposed else inverse @ rhs
-        x = jnp.where(singular, loose, factors.substitute(rhs, transposed))
-        return rows * x if transposed else x
+    def least_norm() -> Array:
+        inverse = pseudo_inverse(factors.matrix)
+        return (inverse if transposed else inverse.T) @ rhs
 
-    return solve
+    x = only_where(~factors.is_regular(), least_norm, factors.substitute(rhs, not transposed))
+    return rows * x if transposed else x
+
+
+def solve_generalised(build: Callable[[], Array], rhs: Array, transposed: bool = False) -> Array:
+    """Solve with the matrix `build()`, by least squares where it is singular. No derivative.
+
+    The matrix is built where it is used, so a batch holds only a tile of them at a time.
+    """
+    solver = by_columns(functools.partial(_solve_generalised, transposed=transposed))
+    return solver(lax.stop_gradient(close(build)), rhs[:, None])[:, 0]

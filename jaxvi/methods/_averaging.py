@@ -38,7 +38,10 @@ class Averaging(Method):
 
     def _begin(self, flat: Flat, z: Array, restart: bool, anchor: Anchor | None) -> AveragingState:
         zero = jnp.int32(0)
-        return AveragingState(z, zero, Averages.empty(flat, z, restart), anchor, zero, running())
+        status = running()
+        if anchor is not None and flat.region.slater is not None:  # it must lie strictly inside
+            status = give_up(status, ~(anchor.value < 0), Status.INVALID)
+        return AveragingState(z, zero, Averages.empty(flat, z, restart), anchor, zero, status)
 
     def _report(self, flat: Flat, state: AveragingState) -> Report:
         return state.averages.report(flat)

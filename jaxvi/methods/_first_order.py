@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxvi._core.flat import Flat
 from jaxvi._core.lifted import Lifted
 from jaxvi._core.pytree import select
-from jaxvi._core.slopes import defined_start, slope
+from jaxvi._core.slopes import defined_start, step_near
 from jaxvi.certificates import Report
 from jaxvi.linalg.vectors import norm, ratio
 from jaxvi.methods.base import Method, check_step, give_up, running, step_at
@@ -73,7 +73,7 @@ class FirstOrder(Method):
         w, zero = lifted.clip(lifted.join(x, guess.duals)), jnp.int32(0)
         value = lifted.operator(w)
         if self.stepsize is None:
-            step = 0.5 * self._limit / slope(flat.operator, flat.region, x, flat.operator(x))
+            step = 0.5 * self._limit * step_near(flat, x)
         else:
             step = step_at(self.stepsize, zero, x)
         count = zero + 1 + (self.stepsize is None)

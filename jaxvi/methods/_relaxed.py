@@ -53,14 +53,16 @@ def _search(region: Region, x: Array) -> Array:
     return loop(lambda carry: carry[-1] < _SEARCH_STEPS, step, start)[1]
 
 
-def distance_bound(region: Region, anchor: Anchor | None, y: Array, cut: Cut) -> Array:
+def distance_bound(region: Region, anchor: Anchor | None, y: Array) -> Array:
     """A bound on the distance from y to the set; with no Slater point, only an estimate."""
+    value, normal, _ = region.cut(y)
     if anchor is None:
         assert region.distance is not None
-        return region.distance(y)
-    by_slater = ratio(cut.value * norm(y - anchor.point), cut.value - anchor.value)
-    bound = jnp.where(anchor.value < 0, by_slater, ratio(cut.value, norm(cut.normal), jnp.inf))
-    return jnp.where(cut.value > 0, bound, 0)
+        return jnp.where(value > 0, region.distance(y), 0)
+    bound = value * norm(y - anchor.point) / (value - anchor.value)
+    if region.slater is None:
+        bound = jnp.where(anchor.value < 0, bound, value / norm(normal))
+    return jnp.where(value > 0, bound, 0)
 
 
 def linearised(cut: Cut, y: Array) -> Halfspace:

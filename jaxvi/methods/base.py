@@ -88,7 +88,7 @@ class Method:
         return usual
 
     def _tiles(self, flat: Flat) -> Tiles:
-        return tiles_for(16 * flat.size, 512)
+        return tiles_for(16 * flat.size, 512, lanes=32 if flat.size <= 16 else 1)
 
     def _requirements(self) -> Requirements:
         stepsize = getattr(self, "stepsize", None)
@@ -98,9 +98,9 @@ class Method:
             yield stepsize <= 0, "`stepsize` must be positive, got {stepsize}"
 
 
-def tiles_for(numbers: int, most: int) -> Tiles:
+def tiles_for(numbers: int, most: int, lanes: int = 1) -> Tiles:
     """Tiles for a state of so many numbers: within the cache on a CPU, large elsewhere."""
-    return Tiles(min(max(2**18 // numbers, 1), most), max(2**27 // numbers, 1))
+    return Tiles(min(max(2**18 // numbers, 1), most), max(2**27 // numbers, 1), lanes)
 
 
 def averaging_pace(flat: Flat) -> Pace:

@@ -159,7 +159,7 @@ class Ellipsoid(Method):
         return 2**28  # it says itself when it has a new certificate
 
     def _tiles(self, flat: Flat) -> Tiles:
-        return Tiles(1, max(1, 2**26 // (self._capacity(flat.size) * 3 * flat.size)))
+        return Tiles(1, max(1, 2**26 // (self._capacity(flat.size) * 3 * flat.size)), lanes=1)
 
 
 def _fixed(flat: Flat) -> Array:

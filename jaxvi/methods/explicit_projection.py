@@ -48,8 +48,8 @@ class ExplicitProjection(Averaging):
 
         def is_far(carry: tuple[Array, Cut, Evidence]) -> Array:
             y, cut, _ = carry
-            far = distance_bound(region, state.anchor, y, cut) > self.theta * size
-            return far & (cut.value > 0) & (cut.normal != 0).any()
+            far = distance_bound(region, state.anchor, y) > self.theta * size
+            return far & (cut.normal != 0).any()
 
         def approach(carry: tuple[Array, Cut, Evidence]) -> tuple[Array, Cut, Evidence]:
             y, cut, pushes = carry

@@ -131,10 +131,12 @@ class InteriorPoint(Method):
         scaled = _Scaled(lifted, _ruiz(gain * matrix), gain)
         (bounds, barred, fixed), w = scaled.bounds(), w / scaled.units
         margin = jnp.where(jnp.arange(size) < flat.size, 0, jnp.ones_like(w))
+        widths = jnp.where(barred.all(0), bounds[1] - bounds[0], 0)
         if linear:  # Mehrotra's start: as far inside as a regularised solution lies outside
             w = w + scaled.solver(scaled.jacobian(w), jnp.ones_like(w), fixed)(-scaled.operator(w))
-            margin = 1 + 1.5 * jnp.where(barred, _signs(w) * (bounds - w), 0).max()
-        margin = jnp.minimum(margin, jnp.where(barred.all(0), (bounds[1] - bounds[0]) / 4, jnp.inf))
+            outside = jnp.where(barred, _signs(w) * (bounds - w), 0).max()
+            margin = 1 + 1.5 * outside + jnp.sqrt(widths.max())  # wide boxes hint at a large x
+        margin = jnp.minimum(margin, jnp.where(widths > 0, widths / 4, jnp.inf))
         inner = jnp.where(barred, bounds + _signs(w) * margin, -_signs(w) * jnp.inf)
         w = clip(w, inner[0], inner[1])
         value, slacks = scaled.operator(w), jnp.where(barred, _signs(w) * (w - bounds), 1)

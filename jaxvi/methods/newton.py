@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxvi._core.flat import Flat
 from jaxvi._core.lifted import Lifted, dual_size, is_dense
 from jaxvi._core.pytree import pytree_dataclass, select
-from jaxvi._core.slopes import defined_start, slope
+from jaxvi._core.slopes import defined_start, step_near
 from jaxvi.batching import Tiles
 from jaxvi.certificates import Report
 from jaxvi.linalg import dense, krylov
@@ -67,14 +67,13 @@ class Newton(Method):
         return super()._objection(flat) or opaque
 
     def _start(self, flat: Flat, guess: Report) -> _State:
-        region = flat.region
         x = defined_start(flat, guess.x)
         lifted = Lifted.of(flat, x, _uses_rows(flat))
         w = lifted.clip(lifted.join(x, guess.duals))
         equation, value, steps = _equation(lifted), lifted.operator(w), jnp.ones((), x.dtype)
         at = _Point(w, w, value)
         if isinstance(equation, NormalMap) or not is_dense(flat, _uses_rows(flat)):
-            steps = 1 / slope(flat.operator, region, x, flat.operator(x))
+            steps = step_near(flat, x)
         else:
             steps = jnp.full_like(w, jnp.inf)
         if isinstance(equation, NormalMap):

@@ -9,7 +9,7 @@ from jax import Array
 from jaxvi._core.flat import Flat, Term, total
 from jaxvi._core.pytree import Requirements, as_array, assign, pytree_dataclass
 from jaxvi._core.region import Region
-from jaxvi._core.slopes import slope
+from jaxvi._core.slopes import step_near
 from jaxvi._core.tracing import close
 from jaxvi.certificates import Report, Witness
 from jaxvi.linalg.vectors import dot, max_norm, norm, ratio
@@ -70,7 +70,7 @@ class OuterApproximation(Method):
         if self.stepsize is not None:
             step = step_at(self.stepsize, zero, x)
         else:
-            step = 1 / slope(flat.operator, flat.region, x, flat.operator(x))
+            step = step_near(flat, x)
         last = Report(x)
         if flat.kind == "Equilibrium":
             value, nothing = flat.operator(x), jnp.zeros_like(step)

@@ -12,7 +12,7 @@ from jaxvi._core.pytree import pytree_dataclass
 from jaxvi._core.smoothness import Shape
 from jaxvi.batching import Tiles
 from jaxvi.certificates import Report
-from jaxvi.linalg import dense
+from jaxvi.linalg import dense, tiny
 from jaxvi.linalg.lemke import lemke_on_box
 from jaxvi.linalg.tableau import Tableau
 from jaxvi.linalg.vectors import max_norm
@@ -77,7 +77,7 @@ class Pivoting(Method):
         near = None if guess.duals is None else w
         if not region.has_bounds and region.rows:  # one factorisation leaves an LCP in the duals
             lift = -dense.solve(matrix[:n, :n], jnp.column_stack([matrix[:n, n:], offset[:n]]))
-            reduced = dense.product(matrix[n:, :n], lift)
+            reduced = tiny.product(matrix[n:, :n], lift)
             matrix, offset = reduced[:, :-1], reduced[:, -1] + offset[n:]
             lower, upper, near = lower[n:], upper[n:], None if near is None else near[n:]
         one_sided = (region.orthant or lift is not None) and region.row_count == region.inequalities
@@ -108,7 +108,7 @@ class Pivoting(Method):
 
     def _tiles(self, flat: Flat) -> Tiles:
         size = flat.size + dual_size(flat, rows=True)
-        return tiles_for(16 * size**2, 32 if size <= 40 else 1)
+        return tiles_for(16 * size**2, 32)
 
 
 def _lifted(flat: Flat) -> Lifted:

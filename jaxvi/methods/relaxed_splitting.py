@@ -9,9 +9,8 @@ from jaxvi import schedules
 from jaxvi._core.flat import Flat
 from jaxvi._core.loops import inner_loop
 from jaxvi._core.pytree import pytree_dataclass, static
-from jaxvi._core.region import Cut
 from jaxvi.certificates import Report
-from jaxvi.linalg.vectors import ratio
+from jaxvi.linalg.vectors import dot, ratio
 from jaxvi.methods._averages import Evidence
 from jaxvi.methods._averaging import Averaging, AveragingState
 from jaxvi.methods._cycle import cycle, exact, largest_element
@@ -32,11 +31,9 @@ class _Approach(NamedTuple):
     """The inner loop, which brings y near the set."""
 
     y: Array
-    cut: Cut  # at y
     halfspace: Halfspace  # the last one used, and its row
     row: Array
     rows: Array  # z - y as a combination of the rows' gradients
-    goes_on: Array
     empty: Array
 
 
@@ -90,25 +87,21 @@ class RelaxedSplitting(Averaging):
     def _approach(self, flat: Flat, state: AveragingState, reach: Array) -> _Approach:
         region, z = flat.region, state.z
 
-        def arrive(
-            y: Array, halfspace: Halfspace, row: Array, rows: Array, empty: Array
-        ) -> _Approach:
-            cut = region.cut(y)
-            far = distance_bound(region, state.anchor, y, cut) > reach
-            goes_on = far & (cut.value > 0) & ~empty & (state.status == RUNNING.value)
-            return _Approach(y, cut, halfspace, row, rows, goes_on, empty)
+        def goes_on(near: _Approach) -> Array:
+            far = distance_bound(region, state.anchor, near.y) > reach
+            return far & ~near.empty & (state.status == RUNNING.value)
 
         def step(old: _Approach) -> _Approach:
-            halfspace = linearised(old.cut, old.y)
+            cut = region.cut(old.y)
+            halfspace = linearised(cut, old.y)
             a, b, empty = multipliers_of_two(z, old.y, halfspace)
-            y = jnp.where(empty, old.y, z - a * halfspace.normal - b * (z - old.y))
-            return arrive(y, halfspace, old.cut.row, a * old.cut.row + b * old.rows, empty & clear)
+            y = jnp.where(empty, old.y, z - a * cut.normal - b * (z - old.y))
+            return _Approach(y, halfspace, cut.row, a * cut.row + b * old.rows, empty & clear)
 
-        # The first pass has W = everything, and is all that most steps need.
+        # The first pass has W = everything, and inside the set so is H.
         cut = region.cut(z)
-        outside = cut.value > 0
-        first = Halfspace(jnp.where(outside, cut.normal, 0), cut.value, z)
-        clear = cut.value > 1e3 * jnp.finfo(z.dtype).eps * (1 + jnp.abs(cut.normal * z).sum())
-        empty = clear & (cut.normal == 0).all()
-        start = arrive(first.project(z), first, cut.row, first.multiplier(z) * cut.row, empty)
-        return inner_loop(lambda near: near.goes_on, step, start, INNER_STEPS)
+        first = Halfspace(jnp.where(cut.value > 0, cut.normal, 0), cut.value, z)
+        clear = cut.value > jnp.finfo(z.dtype).eps ** 0.5  # not an outside made by rounding
+        empty = clear & (dot(first.normal, first.normal) == 0)
+        start = _Approach(first.project(z), first, cut.row, first.multiplier(z) * cut.row, empty)
+        return inner_loop(goes_on, step, start, INNER_STEPS)
