@@ -39,6 +39,15 @@ def test_large_elementwise_work_and_batched_products():
     close(jax.jit(lambda *args: as_one_kernel(run, *args))(big, A), run(big, A), 1e-12)
 
 
+@pytest.mark.core
+def test_constant_and_empty_arguments():
+    def run(x, count, nothing):
+        return jax.lax.fori_loop(0, count, lambda _, y: jnp.cos(y) + nothing.sum(), x)
+
+    twice = lambda _, x: as_one_kernel(run, x, jnp.int32(1) + 1, jnp.zeros(0) * x)
+    close(jax.jit(lambda x: jax.lax.fori_loop(0, 2, twice, x))(0.0), np.cos(np.cos(np.cos(1))))
+
+
 def test_library_calls_do_not_fit():
     for fn in (jnp.sort, jnp.linalg.inv, lambda A: A @ A, lambda A: jnp.tile(A, 100).sum()):
         assert not fits(jax.make_jaxpr(fn)(np.eye(8)).jaxpr)

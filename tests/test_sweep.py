@@ -179,7 +179,7 @@ def test_four_devices_and_shard_map():
     is_right(jaxvi.sweep(ramp, CASES, chunk=6))
     mesh, split = Mesh(np.array(jax.devices()[:2]), ("i",)), PartitionSpec("i")
     def value_and_slope(t):
-        disc = sets.Sublevel(lambda x: x @ x - 4)
+        disc = sets.Sublevel(lambda x: x * x - 4)
         run = lambda t, *method: jaxvi.solve(jaxvi.VI(lambda x: x - t, disc), 0.0, *method).x
         others = methods.RelaxedSplitting(), methods.Ellipsoid(), methods.Popov()
         return jax.value_and_grad(run)(t), *(run(t, method) for method in others)

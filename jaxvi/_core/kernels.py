@@ -8,13 +8,18 @@ of operations known to be safe.
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import jaxlib
+from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
+
+from jaxvi._core.tracing import vary
 
 T = TypeVar("T")
 
@@ -26,6 +31,7 @@ _SAFE = frozenset(
     abs add add_any and argmax argmin broadcast_in_dim clamp concatenate cond convert_element_type
     copy cos custom_jvp_call custom_vmap_call deferred_call div dynamic_slice dynamic_update_slice eq exp expm1
     gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or
+    optimization_barrier
     pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev
     rsqrt scan select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
     transpose unstack while xla_metadata_value xor
@@ -49,7 +55,8 @@ def _is_safe(equation: Any) -> bool:
 
 def fits(jaxpr: Any) -> bool:
     """Whether the program can be one kernel. With an untried version of XLA, none can."""
-    return jaxlib.__version__.startswith(_TRIED) and all(map(_is_safe, jaxpr.eqns))
+    allowed = jaxlib.__version__.startswith(_TRIED) and os.environ.get("JAXVI_ONE_KERNEL") != "0"
+    return allowed and all(map(_is_safe, jaxpr.eqns))
 
 
 def _marked(fn: Callable[..., T], *args: Any) -> T:
@@ -60,6 +67,20 @@ def _marked(fn: Callable[..., T], *args: Any) -> T:
 
 def as_one_kernel(fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)` for a CPU. It must be made of what `fits`, and not be differentiated."""
-    # XLA aborts on a kernel with an argument that it has optimised away. Passing them all on
-    # to a second call keeps each in use.
-    return _marked(functools.partial(_marked, fn), *args)
+    # XLA aborts on a kernel with an argument that is no longer used. So all are passed on to a
+    # second call, and none is empty or shows as a constant, which XLA would copy into the kernel.
+    leaves, structure = jax.tree.flatten(args)
+    passed = [i for i, leaf in enumerate(leaves) if jnp.size(leaf)]
+    types = [jax.typeof(leaf) for leaf in leaves]
+
+    def rebuilt(*values: Any) -> T:
+        given = dict(zip(passed, values))
+        whole = [given[i] if i in given else _empty(like) for i, like in enumerate(types)]
+        return fn(*jax.tree.unflatten(structure, whole))
+
+    hidden = lax.optimization_barrier([leaves[i] for i in passed])
+    return _marked(functools.partial(_marked, rebuilt), *hidden)
+
+
+def _empty(like: Any) -> Any:
+    return vary(jnp.zeros(like.shape, like.dtype), like.manual_axis_type.varying)

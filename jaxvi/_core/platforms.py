@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax.extend.core import Primitive
+from jax.extend.core import Primitive, unmapped_aval
 from jax.interpreters import batching, mlir
 
 from jaxvi._core.tracing import close
@@ -23,7 +23,7 @@ mlir.register_lowering(_deferred, mlir.lower_fun(_deferred.impl, multiple_result
 
 def _batched(args: Any, axes: Any, *, fn: Any, outputs: Any) -> Any:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes) if axis is not None)
-    outputs = tuple(jax.core.unmapped_aval(size, 0, output) for output in outputs)
+    outputs = tuple(unmapped_aval(size, 0, output) for output in outputs)
     return _deferred.bind(*args, fn=jax.vmap(fn, tuple(axes)), outputs=outputs), [0] * len(outputs)
 
 
