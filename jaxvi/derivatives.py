@@ -17,6 +17,7 @@ from jaxvi._core.flat import Flat
 from jaxvi._core.lifted import Lifted, is_dense
 from jaxvi._core.residuals import natural, natural_jacobian, stacked
 from jaxvi._core.slopes import step_near
+from jaxvi._core.tracing import vary, varying_axes
 from jaxvi.batching import only_where
 from jaxvi.certificates import Report, Verdict, accurate_tolerance
 from jaxvi.defaults import default_chain
@@ -68,7 +69,10 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             return natural_jacobian(lifted, at, step_near(held, at[: held.size]))
         return jax.jacfwd(equations, 1)(held, at)
 
-    solvers = (lambda _, b, t=t: dense.solve_generalised(build, b, t) for t in (False, True))
+    # Under `shard_map`, all that a solver closes over must vary, so it is given the matrix.
+    ready = vary(build(), axes) if (axes := varying_axes(w)) else None
+    matrix = build if ready is None else lambda: ready
+    solvers = (lambda _, b, t=t: dense.solve_generalised(matrix, b, t) for t in (False, True))
     return w, lax.custom_linear_solve(matvec, rhs, *solvers)
 
 

@@ -59,7 +59,7 @@ def guarded(
     def known_jvp(primals: Any, tangents: Any) -> tuple[T, T]:
         data, fixed, _ = primals
         prepared, sound = prepare(lax.stop_gradient(data), fixed)
-        axes = varying_axes((sound, prepared))
+        axes = varying_axes(fixed)
 
         def gate(tangent: Any) -> Any:
             return jnp.where(sound, tangent, 0) if _moves(tangent) else tangent
@@ -67,12 +67,12 @@ def guarded(
         moving = [t for t in jax.tree.leaves(tangents[0]) if _moves(t)]
         change = partial_jvp(lambda d: evaluate(d, prepared), data, jax.tree.map(gate, tangents[0]))
         if not moving:
-            return known(*primals), change
+            return known(*primals), vary(change, axes)
         alarm = sum(_poison(vary(t, axes)).sum() for t in moving)
         spoiled = jax.tree.map(
             lambda c: _poison(jnp.broadcast_to(alarm, c.shape).astype(c.dtype)), change
         )
-        return known(*primals), select(sound, change, spoiled)
+        return known(*primals), vary(select(sound, change, spoiled), axes)
 
     known.defjvp(known_jvp, symbolic_zeros=True)
-    return known(data, lax.stop_gradient(fixed), lax.stop_gradient(result))
+    return known(data, *lax.stop_gradient((fixed, vary(result, varying_axes(fixed)))))
