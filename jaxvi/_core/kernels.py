@@ -29,12 +29,11 @@ _TRIED = "0.10.", "0.12."
 _SAFE = frozenset(
     """
     abs add add_any and argmax argmin broadcast_in_dim clamp concatenate cond convert_element_type
-    copy cos custom_jvp_call custom_vmap_call deferred_call div dynamic_slice dynamic_update_slice eq exp expm1
-    gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not or
-    optimization_barrier
-    pad platform_index pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev
-    rsqrt scan select_n sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
-    transpose unstack while xla_metadata_value xor
+    copy cos custom_jvp_call custom_vmap_call deferred_call div dynamic_slice dynamic_update_slice
+    eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
+    neg not optimization_barrier or pad platform_index pow reduce_and reduce_max reduce_min
+    reduce_or reduce_sum rem reshape rev rsqrt scan select_n sign sin slice split sqrt square
+    squeeze stack stop_gradient sub tanh transpose unstack while xla_metadata_value xor
     """.split()  # noqa: SIM905
 )
 

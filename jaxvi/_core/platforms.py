@@ -31,7 +31,7 @@ batching.primitive_batchers[_deferred] = _batched
 
 
 def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *args: Any) -> T:
-    """`cpu(*args)` or `accelerator(*args)`. Neither may close over a tracer, or be differentiated."""
+    """`cpu(*args)` or `accelerator(*args)`. Neither may close over a tracer. No derivative."""
     on_cpu, (leaves, structure) = close(cpu, *args), jax.tree.flatten(args)
     outputs = tuple(v.aval for v in on_cpu.jaxpr.outvars)
     flat = lambda *leaves: jax.tree.leaves(accelerator(*jax.tree.unflatten(structure, leaves)))

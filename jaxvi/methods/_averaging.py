@@ -36,6 +36,11 @@ class AveragingState(NamedTuple):
 class Averaging(Method):
     _takes_set_valued = True
 
+    def _start(self, flat: Flat, guess: Report) -> AveragingState:
+        region = flat.region
+        z = region.project(guess.x) if region.has_formula else region.clip(guess.x)
+        return self._begin(flat, z, getattr(self, "restart", True), Anchor.of(region, z))
+
     def _begin(self, flat: Flat, z: Array, restart: bool, anchor: Anchor | None) -> AveragingState:
         zero = jnp.int32(0)
         status = running()

@@ -10,12 +10,11 @@ from jaxvi._core.flat import Flat
 from jaxvi._core.loops import inner_loop
 from jaxvi._core.pytree import pytree_dataclass, static
 from jaxvi._core.region import Cut
-from jaxvi.certificates import Report
 from jaxvi.linalg.vectors import norm, ratio
 from jaxvi.methods._averages import Evidence
 from jaxvi.methods._averaging import Averaging, AveragingState
 from jaxvi.methods._cycle import exact, whole_step
-from jaxvi.methods._relaxed import INNER_STEPS, Anchor, distance_bound, linearised, onto
+from jaxvi.methods._relaxed import INNER_STEPS, distance_bound, linearised, onto
 from jaxvi.methods.base import step_at
 
 
@@ -35,11 +34,6 @@ class ExplicitProjection(Averaging):
     stepsize: Any = schedules.power()
     theta: Any = 1.0
     restart: bool = static(default=True)
-
-    def _start(self, flat: Flat, guess: Report) -> AveragingState:
-        region = flat.region
-        z = region.project(guess.x) if region.has_formula else region.clip(guess.x)
-        return self._begin(flat, z, self.restart, Anchor.of(region, z))
 
     def _advance(self, flat: Flat, state: AveragingState) -> AveragingState:
         region, y = flat.region, state.z

@@ -67,10 +67,7 @@ class OuterApproximation(Method):
 
     def _start(self, flat: Flat, guess: Report) -> _State:
         x, zero = flat.region.clip(guess.x), jnp.int32(0)
-        if self.stepsize is not None:
-            step = step_at(self.stepsize, zero, x)
-        else:
-            step = step_near(flat, x)
+        step = step_at(self.stepsize, zero, x) if self.stepsize is not None else step_near(flat, x)
         last = Report(x)
         if flat.kind == "Equilibrium":
             value, nothing = flat.operator(x), jnp.zeros_like(step)

@@ -9,7 +9,6 @@ from jaxvi import schedules
 from jaxvi._core.flat import Flat
 from jaxvi._core.loops import inner_loop
 from jaxvi._core.pytree import pytree_dataclass, static
-from jaxvi.certificates import Report
 from jaxvi.linalg.vectors import dot, ratio
 from jaxvi.methods._averages import Evidence
 from jaxvi.methods._averaging import Averaging, AveragingState
@@ -17,7 +16,6 @@ from jaxvi.methods._cycle import cycle, exact, largest_element
 from jaxvi.methods._halfspaces import Halfspace, multipliers_of_two
 from jaxvi.methods._relaxed import (
     INNER_STEPS,
-    Anchor,
     distance_bound,
     linearised,
     onto,
@@ -59,11 +57,6 @@ class RelaxedSplitting(Averaging):
     theta: Any = 1.0
     normalize: bool = static(default=True)
     restart: bool = static(default=True)
-
-    def _start(self, flat: Flat, guess: Report) -> AveragingState:
-        region = flat.region
-        z = region.project(guess.x) if region.has_formula else region.clip(guess.x)
-        return self._begin(flat, z, self.restart, Anchor.of(region, z))
 
     def _advance(self, flat: Flat, state: AveragingState) -> AveragingState:
         region, z = flat.region, state.z
