@@ -29,9 +29,9 @@ def _run(method: Any, cubic: bool, draw: Any) -> tuple[jax.Array, jax.Array]:
     """Steps and evaluations until |x| <= 1e-3, from the projection of (1, ..., 1)."""
     roots, A, b = draw
     operator = Partial(lambda root, x: root.T @ (root @ x) + cubic * x**3, roots)
-    # As a projection, the polyhedron is shared by the components rather than stacked with them.
-    feasible = sets.Projection(sets.Polyhedron(A, b).project)
-    system = jaxvi.System(jaxvi.Stacked(jaxvi.VI(operator, feasible)), within=feasible)
+    feasible = sets.Polyhedron(A, b)
+    copies = jax.tree.map(lambda leaf: jnp.stack([leaf] * len(roots)), feasible)
+    system = jaxvi.System(jaxvi.Stacked(jaxvi.VI(operator, copies)), within=feasible)
     steps, state = jax.lax.while_loop(
         lambda carry: (jnp.linalg.norm(carry[1].x) > 1e-3) & (carry[0] < _MOST_STEPS),
         lambda carry: (carry[0] + 1, method.step(system, carry[1])),

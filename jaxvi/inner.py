@@ -1,37 +1,71 @@
-"""Solves inside other computations: projections with no formula, and resolvents."""
+"""Solves inside other computations: projections with no formula, and resolvents.
 
+A method may project in several places, and XLA compiles each apart. So these solves take one
+method and no fall-back, except where a user asks for the projection itself.
+"""
+
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvi._core.flat import Flat
 from jaxvi._core.region import Region
-from jaxvi.certificates import Report, Verdict
+from jaxvi.batching import run_tiled
+from jaxvi.certificates import Report, Verdict, accurate_tolerance, assess
 from jaxvi.defaults import default_chain
 from jaxvi.derivatives import implicit
 from jaxvi.driver import run_chain
+from jaxvi.linalg import tiny
+from jaxvi.methods._halfspaces import Halfspace, project_on_all
+from jaxvi.methods.base import Method, tiles_for
 from jaxvi.solution import Status
 
-_IDENTITY_LIMIT = 200  # up to here the identity is stated as a matrix, for pivoting
+_HALFSPACES = 400  # the most that are projected on by the active-set method
 
 
-def _solve(flat: Flat, guess: Report) -> tuple[Verdict, Array]:
-    outcome = run_chain(default_chain(flat), flat, guess)
-    solved = outcome.status == Status.SOLVED.value
-    x, duals = implicit(flat, outcome.best, solved, lambda _, x, duals, *__: (x, duals))
-    return outcome.best._replace(x=x, duals=duals), solved
+def _run(chain: Sequence[Method], flat: Flat, guess: Report) -> tuple[Verdict, Array]:
+    outcome = run_chain(chain, flat, guess)
+    return outcome.best, outcome.status == Status.SOLVED.value
 
 
-def nearest(region: Region, target: Array) -> tuple[Array, Array]:
-    """The projection of `target` and its multipliers; NaN if there is none."""
-    flat = Flat.of(lambda x: x - target, region, target)
-    if len(target) <= _IDENTITY_LIMIT:
-        flat = replace(flat, affine=(jnp.eye(len(target), dtype=target.dtype), -target))
-    found, solved = _solve(flat, Report(target))
+def _differentiable(flat: Flat, found: Verdict, solved: Array) -> Verdict:
+    x, duals = implicit(flat, found, solved, lambda _, x, duals, *__: (x, duals))
+    return found._replace(x=x, duals=duals)
+
+
+def _on_polyhedron(flat: Flat, target: Array) -> tuple[Verdict, Array]:
+    region, origin = flat.region, jnp.zeros_like(target)
+    identity, tol = jnp.eye(len(target), dtype=target.dtype), accurate_tolerance(target.dtype)
+    blocks = [(tiny.jacobian(region.values, origin), region.values(origin))]
+    blocks += [(-identity, region.lower)] * region.has_lower
+    blocks += [(identity, -region.upper)] * region.has_upper
+    normals, values = map(jnp.concatenate, zip(*blocks))
+    present = values != -jnp.inf
+    halfspaces = Halfspace(normals * present[:, None], jnp.where(present, values, 0), origin)
+    equality = jnp.pad(region.is_equality, (0, len(values) - region.row_count))
+    x, duals = project_on_all(target, halfspaces, equality)
+    found = assess(flat, Report(region.clip(x), duals[: region.row_count]), tol)
+    return found, found.error <= tol
+
+
+def nearest(region: Region, target: Array, thorough: bool = False) -> tuple[Array, Array]:
+    """The projection of `target` and its multipliers; NaN if none is certified."""
+    flat, n = Flat.of(lambda x: x - target, region, target), len(target)
+    count = region.row_count + n * (region.has_lower + region.has_upper)
+    if n <= _HALFSPACES:
+        flat = replace(flat, affine=(jnp.eye(n, dtype=target.dtype), -target))
+    if region.is_polyhedron and max(n, count) <= _HALFSPACES:
+        held, point = lax.stop_gradient((flat, target))
+        found, solved = run_tiled(lambda: _on_polyhedron(held, point), tiles_for(16 * count**2, 32))
+    else:
+        chain = default_chain(flat)
+        found, solved = _run(chain if thorough else chain[:1], flat, Report(target))
+    found = _differentiable(flat, found, solved)
     return jnp.where(solved, found.x, jnp.nan), jnp.where(solved, found.duals, jnp.nan)
 
 
 def solve_roughly(flat: Flat, guess: Report) -> Verdict:
     """The best point found, certified or not: the outer certificate judges it."""
-    return _solve(flat, guess)[0]
+    return _differentiable(flat, *_run(default_chain(flat), flat, guess))

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -186,7 +187,27 @@ def test_random_singular_lcps(seed, rank, skew):
     close(np.minimum(x, M @ x + q), np.zeros(10))
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 2**32), spread=st.integers(0, 3), distance=st.sampled_from([1e-6, 1, 99])
+)
+def test_projections_on_degenerate_polyhedra(dtype, seed, spread, distance):
+    rng = np.random.default_rng(seed)
+    G, A = rng.normal(size=(9, 5))[np.arange(14) % 9], rng.normal(size=(1, 5))[[0, 0]]
+    h, units = rng.integers(2, size=14), 10.0 ** rng.uniform(-spread, spread, 14)
+    target, upper = distance * rng.normal(size=5), np.array([1, 1, 0, np.inf, np.inf])
+    feasible = sets.Polyhedron(units[:, None] * G, units * h, A, 0.0, upper=upper)
+    x = np.float64(feasible.project(target.astype(dtype)))
+    rows, limits = np.vstack([G, A, -A, np.eye(5)]), np.r_[h, np.zeros(4), upper]
+    tol = (1e-9 if dtype == np.float64 else 1e-4) * max(1, distance)
+    assert (rows @ x - limits).max() < tol
+    binding = rows * (rows @ x - limits > -tol)[:, None]
+    assert scipy.optimize.nnls(binding.T, target - x)[1] < tol
+
+
 def test_projections_that_need_an_inner_solve():
     diamond = sets.Sublevel(lambda x: jnp.abs(x).sum() - 1)
     close(diamond.project([2.0, 1.5, 0.1]), [0.75, 0.25, 0], 1e-6)
     assert np.isnan(sets.Sublevel(lambda x: x @ x + 1).project([1.0])).all()
+    assert np.isnan(sets.Polyhedron([[1.0], [-1.0]], [0.0, -1.0]).project([0.5])).all()

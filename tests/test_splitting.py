@@ -204,7 +204,8 @@ def test_projections_on_two_and_on_many_halfspaces(seed):
     )
     normals, limits = rng.normal(size=(12, 4)), rng.uniform(0, 1, 12)
     got = jax.jit(project_on_all)(5 * z, Halfspace(normals, -limits, np.zeros((12, 4))))
-    close(got, nearest_point(5 * z, normals, limits))
+    close(got[0], 5 * z - got[1] @ normals)
+    close(got[0], nearest_point(5 * z, normals, limits))
 
 
 def test_a_negative_step_is_an_error_or_a_status():

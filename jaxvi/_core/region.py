@@ -146,16 +146,16 @@ class Region:
         """Project on the part of the region that has no multipliers of its own."""
         return self.patches[0](x) if self.patches and not self.has_bounds else self.clip(x)
 
-    def nearest(self, x: Array) -> tuple[Array, Array]:
+    def nearest(self, x: Array, thorough: bool = False) -> tuple[Array, Array]:
         """The projection by an inner solve, and its multipliers."""
         from jaxvi.inner import nearest  # the one import against the layers: it needs the solver
 
-        return nearest(self, x)
+        return nearest(self, x, thorough)
 
-    def project(self, x: Array) -> Array:
+    def project(self, x: Array, thorough: bool = False) -> Array:
         if self.formula is not None:
             return self.formula(x)
-        return self.clip(x) if self.is_box else self.nearest(x)[0]
+        return self.clip(x) if self.is_box else self.nearest(x, thorough)[0]
 
     def values(self, x: Array) -> Array:
         return joined([rows.values(x) for rows in self.rows], x)

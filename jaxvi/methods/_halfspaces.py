@@ -1,12 +1,12 @@
 """Projections on one, two and many halfspaces."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._core.loops import inner_loop
-from jaxvi.linalg.tableau import Tableau
 from jaxvi.linalg.vectors import dot, norm, positive, ratio
 
 
@@ -45,19 +45,78 @@ def multipliers_of_two(z: Array, y: Array, first: Halfspace) -> tuple[Array, Arr
     return jnp.where(enough, alone, a), jnp.where(enough, 0, b), empty
 
 
-def project_on_all(x: Array, halfspaces: Halfspace) -> Array:
-    """The projection on the intersection of halfspaces stacked along a leading axis.
+class _ActiveSet(NamedTuple):
+    """Independent unit normals that bind, one a slot. An empty slot holds zeros."""
 
-    Lawson and Hanson's least-distance form is an LCP in which no pivot vanishes, however many
-    normals depend on each other. Its weights combine the halfspaces into one that contains
-    them all, so even inexact weights give a valid step.
+    x: Array
+    members: Array  # +-1 at the slot's halfspace
+    inverse: Array  # the pseudo-inverse of the slots' normals
+    weights: Array  # the multiplier of each halfspace
+    skipped: Array  # halfspaces that cannot be met
+    entering: Array  # +-1 at the violated halfspace that is being added, if any
+
+
+def project_on_all(x: Array, halfspaces: Halfspace, equality: Any = False) -> tuple[Array, Array]:
+    """Project on halfspaces stacked along a leading axis, or on the boundaries of some.
+
+    This is Goldfarb and Idnani's dual active-set method, which is finite however many normals
+    depend on each other. Returns the projection, which is x - multipliers @ normals, and those.
     """
-    lengths = norm(halfspaces.normal)
+    lengths, eps = norm(halfspaces.normal), jnp.finfo(x.dtype).eps
     units = ratio(halfspaces.normal, lengths[:, None])
-    distances = ratio(halfspaces.excess(x), lengths)
-    scaled = jnp.maximum(ratio(distances, positive(distances).max()), -1e3)
-    gram = units @ units.T + jnp.outer(scaled, scaled)
-    start = Tableau.of(gram, -scaled, jnp.zeros_like(scaled), None)
-    end = inner_loop(lambda t: t.wants_pivot, Tableau.pivot, start, 10 * min(units.shape) + 20)
-    weights = positive(end.point())
-    return Halfspace(weights @ units, weights @ distances, x).project(x)
+    planes = Halfspace(units, ratio(halfspaces.value, lengths), halfspaces.point)
+    (count, n), equality = units.shape, jnp.broadcast_to(equality, lengths.shape)
+
+    def at(index: Array, size: int) -> Array:
+        return (jnp.arange(size) == index).astype(x.dtype)
+
+    def chosen(s: _ActiveSet) -> _ActiveSet:
+        # The slots' own excess is rounding, which would add up.
+        y = s.x - (s.members @ planes.excess(s.x)) @ s.inverse
+        excess = planes.excess(y)
+        noise = 32 * eps * (jnp.abs(planes.value) + dot(jnp.abs(units), jnp.abs(y - planes.point)))
+        wrong = jnp.where(equality, jnp.abs(excess), excess) - noise
+        wrong = jnp.where(s.skipped | (s.members != 0).any(0), 0, wrong)
+        worst = at(jnp.argmax(wrong), count) * jnp.where(wrong > 0, jnp.sign(excess), 0)
+        return s._replace(x=y, entering=jnp.where(s.entering.any(), s.entering, worst))
+
+    def step(s: _ActiveSet) -> _ActiveSet:
+        normal = s.entering @ units
+        across, shares = normal, jnp.zeros(len(s.members), x.dtype)
+        for _ in range(2):  # once is not enough to be orthogonal
+            shares += s.inverse @ across
+            across = normal - (shares @ s.members) @ units
+        vacant = ~s.members.any(1)
+        independent = (norm(across) > 8 * eps * (1 + norm(shares))) & vacant.any()
+        needed = positive(s.entering @ planes.excess(s.x))
+        full = jnp.where(independent, ratio(needed, dot(across, across)), jnp.inf)
+        can_leave = (shares > eps**0.7) & ~((s.members != 0) & equality).any(1)
+        limits = jnp.where(can_leave, ratio(positive(s.members @ s.weights), shares), jnp.inf)
+        length = jnp.minimum(full, limits.min())
+        possible = length < jnp.inf
+        length = jnp.where(possible, length, 0)
+        added = at(jnp.argmax(vacant), len(vacant)) * (possible & (full <= length))
+        dropped = at(jnp.argmin(limits), len(vacant)) * (possible & (full > length))
+        pivot = added.sum() * across + dropped @ s.inverse
+        factors = jnp.where(added.any(), shares - added, s.inverse @ pivot)
+        inverse = s.inverse - factors[:, None] * ratio(pivot, dot(pivot, pivot))
+        weights = s.weights + length * (s.entering - shares @ s.members)
+        return chosen(
+            _ActiveSet(
+                s.x - jnp.where(independent, length, 0) * across,
+                (s.members + added[:, None] * s.entering) * (1 - dropped[:, None]),
+                inverse * (1 - dropped[:, None]),
+                jnp.where(dropped @ s.members != 0, 0, weights),
+                s.skipped | (~possible & (s.entering != 0)),
+                s.entering * dropped.sum(),
+            )
+        )
+
+    slots, zeros = min(count, n), functools.partial(jnp.zeros, dtype=x.dtype)
+    start = _ActiveSet(
+        x, zeros((slots, count)), zeros((slots, n)), zeros(count), lengths == 0, zeros(count)
+    )
+    end = inner_loop(lambda s: s.entering.any(), step, chosen(start), 10 * slots + count + 20)
+    lacking = end.inverse @ (x - end.x - end.weights @ units)
+    weights = end.weights + lacking @ end.members
+    return end.x, ratio(jnp.where(equality, weights, positive(weights)), lengths)

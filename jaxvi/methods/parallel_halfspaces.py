@@ -9,7 +9,7 @@ from jaxvi._core.flat import Flat
 from jaxvi._core.pytree import pytree_dataclass
 from jaxvi.batching import Tiles
 from jaxvi.linalg import dense
-from jaxvi.methods._halfspaces import project_on_all
+from jaxvi.methods._halfspaces import Halfspace, project_on_all
 from jaxvi.methods._projecting import PointState
 from jaxvi.methods._systems import HalfspaceMethod, into_within
 from jaxvi.methods.base import step_at, tiles_for
@@ -39,9 +39,10 @@ class ParallelHalfspaces(HalfspaceMethod):
         step = step_at(self.stepsize, state.k, x)
         found = [jax.vmap(self._halfspace, (0, None, None))(g, x, step) for g in flat.components]
         halfspaces, evaluations = jax.tree.map(lambda *parts: jnp.concatenate(parts), *found)
-        return state.moved(
-            into_within(flat, project_on_all(x, halfspaces)), step, evaluations.sum()
-        )
+        # The multipliers make one halfspace that holds all, so even inexact ones give a valid step.
+        weights = project_on_all(x, halfspaces)[1]
+        combined = Halfspace(weights @ halfspaces.normal, weights @ halfspaces.excess(x), x)
+        return state.moved(into_within(flat, combined.project(x)), step, evaluations.sum())
 
     def _tiles(self, flat: Flat) -> Tiles:
         count = sum(group.count for group in flat.components)

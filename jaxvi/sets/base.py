@@ -48,7 +48,9 @@ class Set:
 def _project(feasible: Set, x: PyTree) -> PyTree:
     layout = Layout.of(x)
     flat = layout.ravel(x)
-    return layout.unravel(feasible._describe(layout, flat).closed(flat).project(flat))
+    return layout.unravel(
+        feasible._describe(layout, flat).closed(flat).project(flat, thorough=True)
+    )
 
 
 def _violation(feasible: Set, x: PyTree) -> Array:
