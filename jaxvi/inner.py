@@ -47,7 +47,10 @@ def _on_polyhedron(flat: Flat, target: Array) -> tuple[Verdict, Array]:
     equality = jnp.pad(region.is_equality, (0, len(values) - region.row_count))
     x, duals = project_on_all(target, halfspaces, equality)
     found = assess(flat, Report(region.clip(x), duals[: region.row_count]), tol)
-    return found, found.error <= tol
+    # Nearly dependent rows have huge multipliers, whose rounding shows in the balance of forces.
+    rounding = 10 * jnp.finfo(x.dtype).eps * (jnp.abs(duals) @ jnp.abs(normals)).max()
+    inside = region.distance_estimate(found.x) <= tol * (1 + jnp.abs(x).max())
+    return found, found.error <= tol + inside * jnp.minimum(rounding, 100 * tol)
 
 
 def nearest(region: Region, target: Array, thorough: bool = False) -> tuple[Array, Array]:

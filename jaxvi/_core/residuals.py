@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxvi._core.flat import Flat
 from jaxvi._core.lifted import Lifted
 from jaxvi._core.slopes import step_near
+from jaxvi.linalg.matrices import with_diagonal
 from jaxvi.linalg.vectors import clip, finite_or, joined, ratio
 
 Equations: TypeAlias = Callable[[Flat, Array], Array]
@@ -31,7 +32,7 @@ def natural_jacobian(lifted: Lifted, w: Array, step: Array) -> Array:
     """Its Jacobian on a box, where each row is that of G or of the identity."""
     move = step * lifted.operator(w)
     free = jax.jvp(lambda m: _on_box(lifted, w, m), (move,), (jnp.ones_like(move),))[1]
-    return (free * step)[:, None] * finite_or(lifted.jacobian(w)) + jnp.diag(1 - free)
+    return with_diagonal((free * step)[:, None] * finite_or(lifted.jacobian(w)), 1 - free)
 
 
 def stacked(flat: Flat, x: Array) -> Equations:

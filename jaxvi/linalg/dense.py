@@ -59,13 +59,13 @@ def _permutation(swaps: Array) -> Array:
 def _factor(matrix: Array) -> tuple[Array, Array]:
     packed, swaps, permutation = lax.linalg.lu(matrix)
     on_cpu = lambda swaps, _: run_tiled(lambda: _permutation(swaps), Tiles(1, 1, lanes=1))
-    return packed, by_platform(on_cpu, lambda _, ready: ready, swaps, permutation)
+    return packed.T, by_platform(on_cpu, lambda _, ready: ready, swaps, permutation)
 
 
 def _substitute(packed: Array, permutation: Array, rhs: Array, transposed: bool) -> Array:
     def triangle(b: Array, lower: bool) -> Array:
         return lax.linalg.triangular_solve(
-            packed, b, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transposed
+            packed.T, b, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transposed
         )
 
     if transposed:
@@ -94,7 +94,7 @@ class Factors(NamedTuple):
     """An LU factorisation, for several solves with one matrix."""
 
     matrix: Array
-    packed: Array
+    packed: Array  # transposed, as LAPACK leaves it, or XLA would copy it there and back
     permutation: Array
 
     @classmethod
@@ -106,8 +106,8 @@ class Factors(NamedTuple):
         solver = by_columns(lambda *args: _substitute(*args, transposed=transposed))  # type: ignore[misc]
         return solver(self.packed, self.permutation, rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
 
-    def solve(self, rhs: Array) -> Array:
-        return _solve(self, rhs)
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        return _solve(transposed, self, rhs)
 
     def is_regular(self) -> Array:
         """False if a pivot is lost in rounding. The rows must be of one scale."""
@@ -115,20 +115,21 @@ class Factors(NamedTuple):
         return ratio(pivots.min(), pivots.max()) > jnp.finfo(pivots.dtype).eps ** 0.75
 
 
-@jax.custom_jvp
-def _solve(factors: Factors, rhs: Array) -> Array:
-    return factors.substitute(rhs)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(transposed: bool, factors: Factors, rhs: Array) -> Array:
+    return factors.substitute(rhs, transposed)
 
 
 @_solve.defjvp
-def _solve_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _solve_jvp(transposed: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (factors, rhs), (factors_dot, rhs_dot) = primals, tangents
-    x, fixed = _solve(factors, rhs), lax.stop_gradient(factors)
+    x, fixed = _solve(transposed, factors, rhs), lax.stop_gradient(factors)
+    matrix, change = (f.matrix.T if transposed else f.matrix for f in (factors, factors_dot))
     return x, lax.custom_linear_solve(
-        lambda v: factors.matrix @ v,
-        rhs_dot - factors_dot.matrix @ x,
-        lambda _, b: fixed.substitute(b),
-        lambda _, b: fixed.substitute(b, transposed=True),
+        lambda v: matrix @ v,
+        rhs_dot - change @ x,
+        lambda _, b: fixed.substitute(b, transposed),
+        lambda _, b: fixed.substitute(b, not transposed),
     )
 
 

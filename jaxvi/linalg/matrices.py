@@ -1,4 +1,4 @@
-"""The few operations that must treat dense and sparse matrices alike."""
+"""Operations on matrices, most of which treat dense and sparse ones alike."""
 
 from typing import Any
 
@@ -15,6 +15,11 @@ def in_dtype(matrix: Any, dtype: Any) -> Any:
     if isinstance(matrix, sparse.BCSR):
         matrix = matrix.to_bcoo()
     return matrix.astype(dtype) if is_sparse(matrix) else jnp.asarray(matrix, dtype)
+
+
+def with_diagonal(matrix: Array, diagonal: Array) -> Array:
+    """matrix + diag(diagonal), in one pass; `jnp.diag` would store a second matrix."""
+    return jnp.where(jnp.eye(len(diagonal), dtype=bool), matrix + diagonal, matrix)
 
 
 def row_norms(matrix: Any) -> Array:

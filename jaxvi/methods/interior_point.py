@@ -2,22 +2,27 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._core.flat import Flat
 from jaxvi._core.lifted import Lifted, dual_size
-from jaxvi._core.loops import scan, when
+from jaxvi._core.loops import inner_loop, scan, when
 from jaxvi._core.pytree import pytree_dataclass, select
 from jaxvi._core.slopes import defined_start
 from jaxvi._core.smoothness import Shape
 from jaxvi.batching import Tiles
 from jaxvi.certificates import Report
 from jaxvi.linalg import dense
+from jaxvi.linalg.matrices import with_diagonal
 from jaxvi.linalg.vectors import clip, finite_or, max_norm, norm, ratio
 from jaxvi.methods._search import backtrack
 from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
 from jaxvi.solution import Status
+
+_COSTLY = 200  # beyond this size, a factorisation is worth several more solves
+_CORRECTORS = 4
 
 
 class _Point(NamedTuple):
@@ -34,6 +39,7 @@ class _State(NamedTuple):
     units: Array  # w of the lifted problem = units * w
     gain: Array  # its G = value / (gain * units)
     scale: Array
+    constant: Array | None  # the equilibrated Jacobian of a linear problem
     estimate: Array
     setbacks: Array
     evaluations: Array
@@ -46,12 +52,21 @@ class _Scaled(NamedTuple):
     lifted: Lifted
     units: Array
     gain: Array
+    constant: Array | None = None
+
+    @classmethod
+    def of(cls, flat: Flat, state: _State) -> "_Scaled":
+        return cls(Lifted(flat, state.scale), state.units, state.gain, state.constant)
 
     def operator(self, w: Array) -> Array:
         return self.gain * self.units * self.lifted.operator(self.lifted.clip(self.units * w))
 
     def jacobian(self, w: Array) -> Array:
-        matrix = finite_or(self.lifted.jacobian(self.lifted.clip(self.units * w)))
+        if self.constant is not None:
+            return self.constant
+        return self.equilibrated(finite_or(self.lifted.jacobian(self.lifted.clip(self.units * w))))
+
+    def equilibrated(self, matrix: Array) -> Array:
         return self.gain * self.units[:, None] * matrix * self.units
 
     def bounds(self) -> tuple[Array, Array, Array]:
@@ -62,15 +77,16 @@ class _Scaled(NamedTuple):
 
     def solver(self, jacobian: Array, diagonal: Array, held: Array) -> Any:
         """Solves (jacobian + diagonal) d = rhs with d = 0 where `held`; rows may be redundant."""
-        identity = jnp.eye(len(held), dtype=jacobian.dtype)
-        rows = 1 / (1 + diagonal)
-        matrix = jnp.where(held[:, None], identity, rows[:, None] * (jacobian + jnp.diag(diagonal)))
-        shift = jnp.finfo(matrix.dtype).eps ** 0.8
-        factors = dense.Factors.of(matrix + shift * identity)
+        rows = jnp.where(held, 0, 1 / (1 + diagonal))
+        own = jnp.where(held, 1, rows * diagonal)
+        shifted = own + jnp.finfo(own.dtype).eps ** 0.8
+        # LAPACK reads by columns, so factorising the transpose saves a copy.
+        factors = dense.Factors.of(with_diagonal(rows[:, None] * jacobian, shifted).T)
 
         def solve(rhs: Array) -> Array:
-            rhs = jnp.where(held, 0, rows * rhs)
-            refine = lambda d, _: d + factors.solve(rhs - matrix @ d)
+            rhs = jnp.where(held, 0, rhs)
+            lacking = lambda d: rows * (rhs - jacobian @ d) - own * d
+            refine = lambda d, _: d + factors.solve(lacking(d), transposed=True)
             return scan(refine, jnp.zeros_like(rhs), None, 2)
 
         return solve
@@ -89,6 +105,27 @@ def _ruiz(matrix: Array) -> Array:
 
 def _longest(at: _Point, slacks: Array, duals: Array) -> Array:
     return 1 / jnp.maximum(jnp.maximum(-slacks / at.slacks, -ratio(duals, at.duals)).max(), 1e-3)
+
+
+def _lengthened(direction: Any, at: _Point, aims: Array, target: Array, tries: int) -> Any:
+    """`direction(aims)`, with Gondzio's corrections for the products that would block the step."""
+    if not tries:
+        return direction(aims)
+
+    def correct(carry: Any) -> Any:
+        best, length, aims, k = carry
+        _, slacks, duals = new = direction(aims)
+        reached = jnp.minimum(_longest(at, slacks, duals), 1)
+        wanted = jnp.minimum(1.5 * reached + 0.1, 1)
+        products = (at.slacks + wanted * slacks) * (at.duals + wanted * duals)
+        shift = jnp.maximum(clip(products, 0.1 * target, 10 * target) - products, -10 * target)
+        gains = (k == 0) | (reached > 1.01 * length)
+        k = jnp.where(gains & (reached < 0.95), k + 1, tries + 1)
+        return select(gains, new, best), reached, aims + shift / wanted, k
+
+    zeros = jax.tree.map(jnp.zeros_like, ((at.w, at.slacks, at.duals), target))
+    start = *zeros, aims, jnp.int32(0)
+    return inner_loop(lambda carry: carry[-1] <= tries, correct, start, tries + 1)[0]
 
 
 @pytree_dataclass
@@ -124,7 +161,8 @@ class InteriorPoint(Method):
         x = x if linear else flat.region.pushed_in(x, 0.1 * (1 + jnp.abs(x)))
         lifted = Lifted.of(flat, x, rows=True)
         w = lifted.join(x, None)
-        matrix = lax.stop_gradient(finite_or(lifted.jacobian(w)))
+        jacobian = finite_or(lifted.jacobian(w))
+        matrix = lax.stop_gradient(jacobian)
         gain = ratio(
             1, jnp.abs(matrix).max(), ratio(1, max_norm(lax.stop_gradient(lifted.operator(w))), 1)
         )
@@ -133,6 +171,7 @@ class InteriorPoint(Method):
         margin = jnp.where(jnp.arange(size) < flat.size, 0, jnp.ones_like(w))
         widths = jnp.where(barred.all(0), bounds[1] - bounds[0], 0)
         if linear:  # Mehrotra's start: as far inside as a regularised solution lies outside
+            scaled = scaled._replace(constant=scaled.equilibrated(jacobian))
             w = w + scaled.solver(scaled.jacobian(w), jnp.ones_like(w), fixed)(-scaled.operator(w))
             outside = jnp.where(barred, _signs(w) * (bounds - w), 0).max()
             margin = 1 + 1.5 * outside + jnp.sqrt(widths.max())  # wide boxes hint at a large x
@@ -146,11 +185,13 @@ class InteriorPoint(Method):
         )
         at = _Point(w, slacks, jnp.where(barred, mu / slacks, 0), value)
         far, count = jnp.full((), jnp.inf, w.dtype), jnp.int32(2)
-        return _State(at, scaled.units, gain, lifted.scale, far, count - 2, count, running())
+        return _State(
+            at, scaled.units, gain, lifted.scale, scaled.constant, far, count - 2, count, running()
+        )
 
     def _advance(self, flat: Flat, state: _State, floor: Any = 0.0) -> _State:
         """With a `floor`, it heads for the point of the central path with that mu."""
-        scaled, at = _Scaled(Lifted(flat, state.scale), state.units, state.gain), state.at
+        scaled, at = _Scaled.of(flat, state), state.at
         (_, barred, fixed), signs = scaled.bounds(), _signs(at.w)
         count, floor = jnp.maximum(barred.sum(dtype=at.w.dtype), 1), floor * state.gain
         solve = scaled.solver(scaled.jacobian(at.w), (at.duals / at.slacks).sum(0), fixed)
@@ -171,7 +212,9 @@ class InteriorPoint(Method):
         share = jnp.clip(ratio(reachable, mu) ** 3, jnp.where(state.setbacks > 0, 0.3, 1e-6), 1)
         corrected = (state.setbacks == 0) & (share * mu > floor)
         target = jnp.maximum(share * mu, floor)
-        dw, slacks, duals = direction(target - jnp.where(corrected, length * slacks * duals, 0))
+        aims = target - jnp.where(corrected, length * slacks * duals, 0)
+        tries = _CORRECTORS if state.constant is not None and len(at.w) > _COSTLY else 0
+        dw, slacks, duals = _lengthened(direction, at, aims, target, tries)
 
         def merit(p: _Point) -> Array:
             return (
@@ -186,7 +229,7 @@ class InteriorPoint(Method):
             )
             # The step is trusted while G stays near enough to its linear model.
             bent = norm(misfit(new) - (1 - length) * misfit(at))
-            linear = flat.shape <= Shape.AFFINE and flat.region.is_polyhedron
+            linear = state.constant is not None
             allowed = jnp.inf if linear else 0.9 * length * merit(at) + 0.1 * jnp.sqrt(mu)
             return jnp.isfinite(bent) & (bent <= allowed), new
 
@@ -210,7 +253,7 @@ class InteriorPoint(Method):
         )
 
     def _report(self, flat: Flat, state: _State) -> Report:
-        scaled, at = _Scaled(Lifted(flat, state.scale), state.units, state.gain), state.at
+        scaled, at = _Scaled.of(flat, state), state.at
         (bounds, barred, fixed), lifted = scaled.bounds(), scaled.lifted
 
         def residual(w: Array) -> Array:

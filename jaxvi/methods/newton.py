@@ -13,6 +13,7 @@ from jaxvi._core.slopes import defined_start, step_near
 from jaxvi.batching import Tiles
 from jaxvi.certificates import Report
 from jaxvi.linalg import dense, krylov
+from jaxvi.linalg.matrices import with_diagonal
 from jaxvi.linalg.vectors import finite_or, joined, max_norm, norm, ratio
 from jaxvi.methods._equations import FischerBurmeister, NormalMap
 from jaxvi.methods._search import backtrack
@@ -110,8 +111,9 @@ class Newton(Method):
         )
         work: Any
         if jacobian is not None:
-            inner = (c * steps)[:, None] * jacobian + jnp.diag(b)
-            move, work = dense.solve(equation.chain(inner, at.z, steps) + jnp.diag(a), -residual), 1
+            inner = with_diagonal((c * steps)[:, None] * jacobian, b)
+            matrix = with_diagonal(equation.chain(inner, at.z, steps), a)
+            move, work = dense.solve(matrix, -residual), 1
         else:
             move, work = _krylov_move(equation, at, steps, (a, b, c * steps), residual)
 
