@@ -143,8 +143,11 @@ def implicit(
             )
         return outputs(flat, x, duals, value, mu)
 
-    # The terms carry the derivative; the declared matrix only saves forming a Jacobian.
-    flat = replace(flat, affine=lax.stop_gradient(flat.affine))
+    # The functions carry the derivative; declared matrices only save forming a Jacobian.
+    rows = tuple(replace(r, matrix=lax.stop_gradient(r.matrix)) for r in flat.region.rows)
+    flat = replace(
+        flat, affine=lax.stop_gradient(flat.affine), region=replace(flat.region, rows=rows)
+    )
     result = outputs(lax.stop_gradient(flat), found.x, found.duals, found.value, None)
     prepare = functools.partial(_prepare, rough=rough)
     return guarded(prepare, evaluate, flat, (found, solved, smoothing), result)

@@ -17,7 +17,6 @@ from jaxvi.certificates import Report, Verdict, accurate_tolerance, assess
 from jaxvi.defaults import default_chain
 from jaxvi.derivatives import implicit
 from jaxvi.driver import run_chain
-from jaxvi.linalg import tiny
 from jaxvi.methods._halfspaces import Halfspace, project_on_all
 from jaxvi.methods.base import Method, tiles_for
 from jaxvi.solution import Status
@@ -38,7 +37,7 @@ def _differentiable(flat: Flat, found: Verdict, solved: Array) -> Verdict:
 def _on_polyhedron(flat: Flat, target: Array) -> tuple[Verdict, Array]:
     region, origin = flat.region, jnp.zeros_like(target)
     identity, tol = jnp.eye(len(target), dtype=target.dtype), accurate_tolerance(target.dtype)
-    blocks = [(tiny.jacobian(region.values, origin), region.values(origin))]
+    blocks = [(region.jacobian(origin), region.values(origin))]
     blocks += [(-identity, region.lower)] * region.has_lower
     blocks += [(identity, -region.upper)] * region.has_upper
     normals, values = map(jnp.concatenate, zip(*blocks))

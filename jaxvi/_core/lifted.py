@@ -101,7 +101,7 @@ class Lifted(NamedTuple):
         matrix = flat.affine[0].todense() if is_sparse(flat.affine[0]) else flat.affine[0]
         if not len(self.scale):
             return matrix
-        rows = self.scale[:, None] * tiny.jacobian(flat.region.values, w[: flat.size])
+        rows = self.scale[:, None] * flat.region.jacobian(w[: flat.size])
         # Written in place: XLA would fuse a concatenation into its reader, entry by entry.
         whole = jnp.pad(matrix, (0, len(rows)))
         whole = lax.dynamic_update_slice(whole, rows.T, (0, flat.size))

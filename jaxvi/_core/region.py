@@ -13,6 +13,7 @@ from jaxvi._core.pytree import pytree_dataclass, static
 from jaxvi._core.smoothness import Shape
 from jaxvi._core.subgradients import close_safely
 from jaxvi._core.tracing import close
+from jaxvi.linalg import tiny
 from jaxvi.linalg.vectors import clip, joined, max_norm, norm, positive, ratio, scattered
 
 _EXACT_NORMS = 2**20  # entries of the largest Jacobian that is formed just for its row norms
@@ -28,6 +29,7 @@ class Rows:
     equality: bool = static(default=False)
     norms: Array | None = None  # of the gradients, where they are constant
     recover: Callable[[Array, Array], Array] | None = None  # multipliers from x and a normal
+    matrix: Array | None = None  # the Jacobian, where it was given as a dense matrix
 
     def gradient_norms(self, x: Array) -> Array:
         if self.norms is not None:
@@ -159,6 +161,12 @@ class Region:
 
     def values(self, x: Array) -> Array:
         return joined([rows.values(x) for rows in self.rows], x)
+
+    def jacobian(self, x: Array) -> Array:
+        given = [rows.matrix for rows in self.rows if rows.matrix is not None]
+        if given and len(given) == len(self.rows):
+            return jnp.concatenate(given)
+        return tiny.jacobian(self.values, x)
 
     def gradient_norms(self, x: Array) -> Array:
         return joined([rows.gradient_norms(x) for rows in self.rows], x)

@@ -19,7 +19,7 @@ def in_dtype(matrix: Any, dtype: Any) -> Any:
 
 def with_diagonal(matrix: Array, diagonal: Array) -> Array:
     """matrix + diag(diagonal), in one pass; `jnp.diag` would store a second matrix."""
-    return jnp.where(jnp.eye(len(diagonal), dtype=bool), matrix + diagonal, matrix)
+    return jnp.where(jnp.eye(len(diagonal), dtype=bool), matrix + diagonal[:, None], matrix)
 
 
 def row_norms(matrix: Any) -> Array:

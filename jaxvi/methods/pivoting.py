@@ -71,15 +71,18 @@ class Pivoting(Method):
         size = n + region.row_count
         dense.require_memory(size**2, guess.x.dtype, "Pivoting", "Newton or a first-order method")
         origin = jnp.zeros(size, guess.x.dtype)
-        matrix, offset, lift = lifted.jacobian(origin), lifted.operator(origin), None
+        offset, lift = lifted.operator(origin), None
         lower, upper = lifted.bounds()
         w = lifted.join(guess.x, origin[n:] if guess.duals is None else guess.duals)
         near = None if guess.duals is None else w
         if not region.has_bounds and region.rows:  # one factorisation leaves an LCP in the duals
-            lift = -dense.solve(matrix[:n, :n], jnp.column_stack([matrix[:n, n:], offset[:n]]))
-            reduced = tiny.product(matrix[n:, :n], lift)
+            own, rows = Lifted(flat, origin[:0]).jacobian(origin[:n]), region.jacobian(origin[:n])
+            lift = -dense.solve(own, jnp.vstack([rows, offset[:n]]).T)
+            reduced = -tiny.product(rows, lift)
             matrix, offset = reduced[:, :-1], reduced[:, -1] + offset[n:]
             lower, upper, near = lower[n:], upper[n:], None if near is None else near[n:]
+        else:
+            matrix = lifted.jacobian(origin)
         one_sided = (region.orthant or lift is not None) and region.row_count == region.inequalities
         tableau = Tableau.of(matrix, offset, lower, None if one_sided else upper, near)
         return _State(tableau, _Lcp(matrix, offset, lift), w, jnp.int32(1))

@@ -25,6 +25,7 @@ def _rows_on(part: slice, rows: Rows) -> Rows:
         rows,
         values=lambda x: rows.values(x[part]),
         recover=recover and (lambda x, normal: recover(x[part], normal[part])),
+        matrix=None,
     )
 
 

@@ -11,7 +11,7 @@ from jaxvi._core.layout import Layout
 from jaxvi._core.pytree import PyTree, Requirements, as_array, assign, pytree_dataclass
 from jaxvi._core.region import Region, Rows
 from jaxvi._core.smoothness import Shape
-from jaxvi.linalg.matrices import in_dtype, row_norms
+from jaxvi.linalg.matrices import in_dtype, is_sparse, row_norms
 from jaxvi.linalg.vectors import dot, positive, ratio
 from jaxvi.sets.base import Set, scalar, template_of
 from jaxvi.sets.bounds import Box, bound_requirements
@@ -37,9 +37,9 @@ def _linear_rows(matrix: Any, rhs: Any, names: str, x: Array, equality: bool) ->
     absent = (rhs == jnp.inf) & (not equality)
     rhs = jnp.where(absent, 0, rhs)
     norms = jnp.where(absent, 0, row_norms(lax.stop_gradient(matrix)))
-    rows = Rows(
-        lambda y: jnp.where(absent, -1, matrix @ y - rhs), size, Shape.AFFINE, equality, norms
-    )
+    values = lambda y: jnp.where(absent, -1, matrix @ y - rhs)
+    given = None if is_sparse(matrix) else jnp.where(absent[:, None], 0, matrix)
+    rows = Rows(values, size, Shape.AFFINE, equality, norms, matrix=given)
     return (rows,) if size else ()
 
 
