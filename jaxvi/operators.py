@@ -43,9 +43,10 @@ class Affine:
     def _data(self, layout: Layout) -> tuple[Any, Array]:
         matrix = in_dtype(self.matrix, layout.dtype)
         if matrix.shape != (layout.size, layout.size):
+            batch = " For a batch of problems, use `jax.vmap`." * (matrix.ndim > 2)
             raise ValueError(
                 f"The `matrix` of Affine has shape {matrix.shape}, but the unknown has shape "
-                f"{layout}, so it must have shape {(layout.size, layout.size)}."
+                f"{layout}, so it must have shape {(layout.size, layout.size)}.{batch}"
             )
         if is_array(self.offset) and self.offset.shape == (layout.size,):
             return matrix, jnp.asarray(self.offset, layout.dtype)

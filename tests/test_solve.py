@@ -237,3 +237,17 @@ def test_importing_starts_no_backend():
     assert not xla_bridge.backends_are_initialized() and "matplotlib" not in sys.modules
     """
     assert finish(start_script(code)) == ""
+
+
+@pytest.mark.filterwarnings("error")
+def test_numpy_doubles_are_taken_quietly_while_x64_is_off():
+    with jax.enable_x64(False):
+        x = solved(jaxvi.solve(jaxvi.lcp(np.eye(2), -np.ones(2)))).x
+    assert x.dtype == np.float32 and x.tolist() == [1, 1]
+
+
+def test_slips_get_a_hint():
+    with pytest.raises(TypeError, match="method="):
+        jaxvi.solve(jaxvi.lcp(np.eye(2), np.ones(2)), methods.Newton())
+    with pytest.raises(ValueError, match="vmap"):
+        jaxvi.solve(jaxvi.lcp(np.ones((3, 2, 2)), np.ones((3, 2))))

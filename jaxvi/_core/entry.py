@@ -20,6 +20,8 @@ def prepare(method: Any, problem: Any, x0: PyTree) -> tuple[Any, Any, PyTree, Mu
     """Check what is concrete, and bring all to one dtype. Runs before `jit`."""
     require_problem(problem)
     raise_if_invalid((method, problem))
+    if hasattr(x0, "init") and hasattr(x0, "step"):
+        raise TypeError(f"`x0` is a method, {type(x0).__name__}; pass it as `method=`.")
     multipliers = None
     if isinstance(x0, Solution):
         if np.ndim(x0.status):

@@ -41,7 +41,7 @@ def is_invalid(tree: PyTree) -> Array:
 def _stated_dtypes(tree: PyTree) -> list[Any]:
     arrays = [leaf for leaf in jax.tree.leaves(tree) if is_array(leaf)]
     return [
-        leaf.dtype
+        jax.dtypes.canonicalize_dtype(leaf.dtype)
         for leaf in arrays
         if jnp.issubdtype(leaf.dtype, jnp.inexact) and not getattr(leaf, "weak_type", False)
     ]
