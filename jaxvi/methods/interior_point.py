@@ -213,8 +213,8 @@ class InteriorPoint(Method):
         corrected = (state.setbacks == 0) & (share * mu > floor)
         target = jnp.maximum(share * mu, floor)
         aims = target - jnp.where(corrected, length * slacks * duals, 0)
-        tries = _CORRECTORS if state.constant is not None and len(at.w) > _COSTLY else 0
-        dw, slacks, duals = _lengthened(direction, at, aims, target, tries)
+        extra = _CORRECTORS if state.constant is not None and len(at.w) > _COSTLY else 0
+        dw, slacks, duals = _lengthened(direction, at, aims, target, extra)
 
         def merit(p: _Point) -> Array:
             return (
