@@ -74,7 +74,8 @@ def project_on_all(x: Array, halfspaces: Halfspace, equality: Any = False) -> tu
         # The slots' own excess is rounding, which would add up.
         y = s.x - (s.members @ planes.excess(s.x)) @ s.inverse
         excess = planes.excess(y)
-        noise = 32 * eps * (jnp.abs(planes.value) + dot(jnp.abs(units), jnp.abs(y - planes.point)))
+        sizes = jnp.abs(planes.value) + dot(jnp.abs(units), jnp.abs(y - planes.point))
+        noise = 32 * eps * (sizes + eps**0.5 * norm(y - x))  # not 0 at a corner at the origin
         wrong = jnp.where(equality, jnp.abs(excess), excess) - noise
         wrong = jnp.where(s.skipped | (s.members != 0).any(0), 0, wrong)
         worst = at(jnp.argmax(wrong), count) * jnp.where(wrong > 0, jnp.sign(excess), 0)
