@@ -18,6 +18,7 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from jaxvi._core.pytree import is_array, is_traced
 
@@ -130,7 +131,10 @@ def _reads_tracer(marks: list[Any]) -> bool:
 
 def inside_jit() -> bool:
     """There, even a constant is traced."""
-    return is_traced(jax.device_put(np.False_))
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    # The first test only saves the time of the second.
+    return get_opaque_trace_state() != outside and is_traced(jax.device_put(np.False_))
 
 
 def compiler_options() -> dict[str, Any] | None:

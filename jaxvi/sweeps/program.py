@@ -1,5 +1,6 @@
 """A function of one case, compiled for a chunk of cases on the local devices."""
 
+import functools
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -60,6 +61,10 @@ class Program:
         self.workers = max(1, cores() // len(devices)) if self.on_cpu else 2
         self._executables: dict[int, Any] = {}
 
+    @functools.cached_property
+    def _on_devices(self) -> Closed:
+        return jax.device_put(self.closed, self.shared)
+
     def chunk_for(self, count: int, watched: bool) -> int:
         """As large as fits in memory, and such that all workers get equal shares."""
         memory = _CPU_MEMORY
@@ -94,7 +99,7 @@ class Program:
         hosted = [on_host(leaf) for leaf in leaves]
         dtypes = [jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in hosted]
         x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-        closed = jax.device_put(self.closed, self.shared)
+        closed = self._on_devices
 
         def piece(start: int, stop: int) -> list[np.ndarray]:
             # A short range is filled up with its last case, so that one shape serves all.
