@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 _LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
 _LARGEST_REDUCED = 4095  # beyond, XLA hands a reduction to a library
-_TRIED = "0.10.", "0.12."
+TRIED = "0.10.", "0.12."  # versions of jaxlib
 _SAFE = frozenset(
     """
     abs add add_any and argmax argmin broadcast_in_dim clamp concatenate cond convert_element_type
@@ -54,7 +54,7 @@ def _is_safe(equation: Any) -> bool:
 
 def fits(jaxpr: Any) -> bool:
     """Whether the program can be one kernel. With an untried version of XLA, none can."""
-    allowed = jaxlib.__version__.startswith(_TRIED) and os.environ.get("JAXVI_ONE_KERNEL") != "0"
+    allowed = jaxlib.__version__.startswith(TRIED) and os.environ.get("JAXVI_ONE_KERNEL") != "0"
     return allowed and all(map(_is_safe, jaxpr.eqns))
 
 

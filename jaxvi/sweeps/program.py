@@ -7,11 +7,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxvi._core.cache import compiler_options
+from jaxvi._core.kernels import TRIED
 from jaxvi._core.pytree import PyTree
 from jaxvi._core.tracing import Closed, close
 from jaxvi.sweeps.cases import is_key, on_host
@@ -19,6 +21,7 @@ from jaxvi.sweeps.cases import is_key, on_host
 _CPU_CHUNK = 2048  # beyond this, a chunk's fixed cost no longer shows
 _CPU_MEMORY = 2**27  # bytes for one chunk on one core
 _WATCHED_CHUNKS = 32  # at least, when someone waits for progress or checkpoints
+_LIBM = "pow", "exp", "log", "sin", "cos", "tan", "atan"
 
 
 def cores() -> int:
@@ -39,6 +42,28 @@ def _largest(jaxpr: Any) -> int:
         for j in jaxprs_in_params(e.params)
     ]
     return max([0, *(_size(v) for e in jaxpr.eqns for v in e.outvars), *map(_largest, inner)])
+
+
+def _options(jaxpr: Any, on_cpu: bool) -> dict[str, Any] | None:
+    """Wide vectors speed up pivoting by a sixth, but slow down code that calls libm by more."""
+    wide = on_cpu and jaxlib.__version__.startswith(TRIED) and not _calls_libm(jaxpr)
+    usual = compiler_options()
+    return {**(usual or {}), "xla_cpu_prefer_vector_width": 512} if wide else usual
+
+
+def _calls_libm(jaxpr: Any) -> bool:
+    return any(
+        e.primitive.name.startswith(_LIBM) or any(map(_calls_libm, jaxprs_in_params(e.params)))
+        for e in jaxpr.eqns
+    )
+
+
+def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """On a CPU, JAX can adopt such an array without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.zeros(size + 64, np.uint8)
+    start = -room.ctypes.data % 64
+    return room[start : start + size].view(dtype).reshape(shape)
 
 
 class Program:
@@ -80,7 +105,7 @@ class Program:
     def buffers(self, count: int) -> list[np.ndarray]:
         """Room on the host for the results of so many cases."""
         stored = [jax.eval_shape(jax.random.key_data, r) if is_key(r) else r for r in self.results]
-        return [np.zeros((count, *r.shape), r.dtype) for r in stored]
+        return [_aligned_zeros((count, *r.shape), r.dtype) for r in stored]
 
     def assemble(self, buffers: list[np.ndarray]) -> PyTree:
         """The results as JAX arrays. It empties `buffers` on the way, to hold each only once."""
@@ -125,7 +150,8 @@ class Program:
             jitted = jax.jit(
                 mapped, in_shardings=(self.shared, self.split), out_shardings=self.split
             )
-            self._executables[size] = jitted.lower(closed, piece(0, 1)).compile(compiler_options())
+            options = _options(self.closed.jaxpr, self.on_cpu)
+            self._executables[size] = jitted.lower(closed, piece(0, 1)).compile(options)
         executable = self._executables[size]
 
         def run(start: int, stop: int) -> list[np.ndarray]:
