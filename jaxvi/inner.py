@@ -1,14 +1,14 @@
 """Solves inside other computations: projections with no formula, and resolvents.
 
-A method may project in several places, and XLA compiles each apart. So these solves take one
-method and no fall-back, except where a user asks for the projection itself.
+A method may project in several places, and XLA compiles each apart. So a projection takes one
+method and no fall-back, unless it is `thorough`. On a small polyhedron it never has one.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxvi._core.flat import Flat
 from jaxvi._core.region import Region
@@ -59,8 +59,8 @@ def nearest(region: Region, target: Array, thorough: bool = False) -> tuple[Arra
     if n <= _HALFSPACES:
         flat = replace(flat, affine=(jnp.eye(n, dtype=target.dtype), -target))
     if region.is_polyhedron and max(n, count) <= _HALFSPACES:
-        held, point = lax.stop_gradient((flat, target))
-        found, solved = run_tiled(lambda: _on_polyhedron(held, point), tiles_for(16 * count**2, 32))
+        tiles = tiles_for(16 * count**2, 32)
+        found, solved = run_tiled(lambda: _on_polyhedron(flat, target), tiles)
     else:
         chain = default_chain(flat)
         found, solved = _run(chain if thorough else chain[:1], flat, Report(target))

@@ -37,8 +37,8 @@ _BILINEAR = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
 _OPAQUE = {"pure_callback", "io_callback", "ffi_call", "custom_vjp_call"}
 
 
-def _names(jaxpr: Any) -> set[str]:
-    nested = (_names(inner) for e in jaxpr.eqns for inner in jaxprs_in_params(e.params))
+def primitive_names(jaxpr: Any) -> set[str]:
+    nested = (primitive_names(inner) for e in jaxpr.eqns for inner in jaxprs_in_params(e.params))
     return {equation.primitive.name for equation in jaxpr.eqns}.union(*nested)
 
 
@@ -60,12 +60,12 @@ def _outputs(equation: Any, given: list[Shape]) -> list[Shape]:
     elif name in ("stop_gradient", "eq", "ne", "is_finite"):
         # These guard a formula, as in logsumexp, and leave its value alone.
         result = Shape.CONSTANT
-    elif name == "custom_jvp_call" and _names(inner[0]) & {"exp", "log1p"}:
+    elif name == "custom_jvp_call" and primitive_names(inner[0]) & {"exp", "log1p"}:
         result = max(worst, Shape.SMOOTH)  # softplus and logaddexp, which use max for range
     elif name in ("jit", "custom_jvp_call", "remat2", "checkpoint"):
         return _walk(inner[0], given)
     elif inner:
-        kinked = set().union(*map(_names, inner)) & (_KINKS | {"abs", "cond"})
+        kinked = set().union(*map(primitive_names, inner)) & (_KINKS | {"abs", "cond"})
         result = Shape.KINKED if kinked or name == "cond" else max(worst, Shape.ROOTED)
     elif _is_hinge(equation, given):
         result = Shape.HINGE

@@ -15,6 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxvi._core.cache import compiler_options
 from jaxvi._core.kernels import TRIED
 from jaxvi._core.pytree import PyTree
+from jaxvi._core.smoothness import primitive_names
 from jaxvi._core.tracing import Closed, close
 from jaxvi.sweeps.cases import is_key, on_host
 
@@ -46,16 +47,10 @@ def _largest(jaxpr: Any) -> int:
 
 def _options(jaxpr: Any, on_cpu: bool) -> dict[str, Any] | None:
     """Wide vectors speed up pivoting by a sixth, but slow down code that calls libm by more."""
-    wide = on_cpu and jaxlib.__version__.startswith(TRIED) and not _calls_libm(jaxpr)
+    calls_libm = any(name.startswith(_LIBM) for name in primitive_names(jaxpr))
+    wide = on_cpu and jaxlib.__version__.startswith(TRIED) and not calls_libm
     usual = compiler_options()
     return {**(usual or {}), "xla_cpu_prefer_vector_width": 512} if wide else usual
-
-
-def _calls_libm(jaxpr: Any) -> bool:
-    return any(
-        e.primitive.name.startswith(_LIBM) or any(map(_calls_libm, jaxprs_in_params(e.params)))
-        for e in jaxpr.eqns
-    )
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
