@@ -3,17 +3,17 @@
 import importlib
 from types import ModuleType
 
-from jaxvi import examples, methods, schedules, sets, traffic
-from jaxvi.models.complementarity import lcp, mcp
-from jaxvi.models.games import minimax, nash
-from jaxvi.models.responses import best_response_gains
-from jaxvi.operators import Affine, PointToSet, Resolvent, Stacked, Subdifferential, Sum, l1
-from jaxvi.problems import VI, Equilibrium, FixedPoint, Inclusion, System
-from jaxvi.solution import Solution, Status
-from jaxvi.solve import solve
-from jaxvi.sweeps.cases import grid
-from jaxvi.sweeps.checkpoints import load_sweep
-from jaxvi.sweeps.sweep import sweep
+from jaxvi import methods, schedules, sets
+from jaxvi._api.complementarity import lcp, mcp
+from jaxvi._api.games import minimax, nash
+from jaxvi._api.operators import Affine, PointToSet, Resolvent, Stacked, Subdifferential, Sum, l1
+from jaxvi._api.problems import VI, Equilibrium, FixedPoint, Inclusion, System
+from jaxvi._api.responses import best_response_gains
+from jaxvi._api.solve import solve
+from jaxvi._form.solution import Solution, Status
+from jaxvi._sweeps.cases import grid
+from jaxvi._sweeps.checkpoints import load_sweep
+from jaxvi._sweeps.sweep import sweep
 
 __version__ = "0.1.0"
 __all__ = [
@@ -49,6 +49,6 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name == "plot":  # on first use, since matplotlib is optional
-        return importlib.import_module("jaxvi.plot")
+    if name in ("examples", "plot", "traffic"):  # on first use, since they import this module
+        return importlib.import_module(f"jaxvi.{name}")
     raise AttributeError(f"module 'jaxvi' has no attribute {name!r}")

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvi._core.entry import flatten, prepare
-from jaxvi.solution import Solution
+from jaxvi import Solution
 
 try:
     import matplotlib.pyplot as plt

@@ -6,8 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-
-from jaxvi._core.pytree import PyTree
+from chex import ArrayTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,21 +17,21 @@ class Example:
     """
 
     problem: Any
-    starts: tuple[PyTree, ...]
-    solutions: tuple[PyTree, ...] = ()
+    starts: tuple[ArrayTree, ...]
+    solutions: tuple[ArrayTree, ...] = ()
     multipliers: np.ndarray | None = None  # of the inequality rows
-    objective: Callable[[PyTree], Any] | None = None
+    objective: Callable[[ArrayTree], Any] | None = None
     optimum: float | None = None
 
     @property
-    def start(self) -> PyTree:
+    def start(self) -> ArrayTree:
         return self.starts[0]
 
     @property
-    def solution(self) -> PyTree:
+    def solution(self) -> ArrayTree:
         return self.solutions[0]
 
-    def error(self, x: PyTree) -> np.ndarray:
+    def error(self, x: ArrayTree) -> np.ndarray:
         """The max-norm distance from x, one point or a batch, to the nearest known solution."""
 
         def gap(got: Any, known: Any) -> np.ndarray:

@@ -7,9 +7,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxvi import VI, lcp
 from jaxvi.examples.base import Example, points
-from jaxvi.models.complementarity import lcp
-from jaxvi.problems import VI
 from jaxvi.sets import NonNegative
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxvi import nash
 from jaxvi.examples.base import Example, points
-from jaxvi.models.games import nash
 from jaxvi.sets import Box, NonNegative, Polyhedron
 
 

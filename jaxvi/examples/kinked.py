@@ -7,9 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvi import VI, Affine, Subdifferential, Sum
 from jaxvi.examples.base import Example, points
-from jaxvi.operators import Affine, Subdifferential, Sum
-from jaxvi.problems import VI
 from jaxvi.sets import Projection, Sublevel
 
 

@@ -7,9 +7,8 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxvi import VI, Affine
 from jaxvi.examples.base import Example, points
-from jaxvi.operators import Affine
-from jaxvi.problems import VI
 from jaxvi.sets import Box, NonNegative, Simplex, Sublevel
 
 

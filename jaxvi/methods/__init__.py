@@ -4,27 +4,28 @@
 in `state.x`.
 """
 
-from jaxvi.methods.anchored_extragradient import AnchoredExtragradient
-from jaxvi.methods.cyclic_halfspaces import CyclicHalfspaces
-from jaxvi.methods.direct_splitting import DirectSplitting
-from jaxvi.methods.ellipsoid import Ellipsoid
-from jaxvi.methods.explicit_projection import ExplicitProjection
-from jaxvi.methods.extragradient import Extragradient
-from jaxvi.methods.forward_backward_forward import ForwardBackwardForward
-from jaxvi.methods.forward_reflected_backward import ForwardReflectedBackward
-from jaxvi.methods.golden_ratio import GoldenRatio
-from jaxvi.methods.interior_point import InteriorPoint
-from jaxvi.methods.iusem_svaiter import IusemSvaiter
-from jaxvi.methods.newton import Newton
-from jaxvi.methods.outer_approximation import OuterApproximation
-from jaxvi.methods.parallel_halfspaces import ParallelHalfspaces
-from jaxvi.methods.pivoting import Pivoting
-from jaxvi.methods.popov import Popov
-from jaxvi.methods.projected_gradient import ProjectedGradient
-from jaxvi.methods.reflected_gradient import ReflectedGradient
-from jaxvi.methods.relaxed_projection import RelaxedProjection
-from jaxvi.methods.relaxed_splitting import RelaxedSplitting
-from jaxvi.methods.restarted import Restarted
+from jaxvi.methods.base import list_methods
+from jaxvi.methods.cutting.ellipsoid import Ellipsoid
+from jaxvi.methods.first_order.anchored_extragradient import AnchoredExtragradient
+from jaxvi.methods.first_order.extragradient import Extragradient
+from jaxvi.methods.first_order.forward_backward_forward import ForwardBackwardForward
+from jaxvi.methods.first_order.forward_reflected_backward import ForwardReflectedBackward
+from jaxvi.methods.first_order.golden_ratio import GoldenRatio
+from jaxvi.methods.first_order.popov import Popov
+from jaxvi.methods.first_order.projected_gradient import ProjectedGradient
+from jaxvi.methods.first_order.reflected_gradient import ReflectedGradient
+from jaxvi.methods.first_order.restarted import Restarted
+from jaxvi.methods.halfspaces.cyclic_halfspaces import CyclicHalfspaces
+from jaxvi.methods.halfspaces.iusem_svaiter import IusemSvaiter
+from jaxvi.methods.halfspaces.outer_approximation import OuterApproximation
+from jaxvi.methods.halfspaces.parallel_halfspaces import ParallelHalfspaces
+from jaxvi.methods.newton.interior_point import InteriorPoint
+from jaxvi.methods.newton.semismooth import Newton
+from jaxvi.methods.pivoting.principal import Pivoting
+from jaxvi.methods.splitting.direct_splitting import DirectSplitting
+from jaxvi.methods.splitting.explicit_projection import ExplicitProjection
+from jaxvi.methods.splitting.relaxed_projection import RelaxedProjection
+from jaxvi.methods.splitting.relaxed_splitting import RelaxedSplitting
 
 __all__ = [
     "AnchoredExtragradient",
@@ -49,3 +50,5 @@ __all__ = [
     "RelaxedSplitting",
     "Restarted",
 ]
+
+list_methods({name: globals()[name] for name in __all__})

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._core.flat import Flat, Term
-from jaxvi._core.pytree import select
-from jaxvi.certificates import Report, Witness, assess
-from jaxvi.linalg.vectors import dot, max_norm, ratio
+from jaxvi._form.certificates import Report, Witness, assess
+from jaxvi._form.flat import Flat, Term
+from jaxvi._jax.pytree import select
+from jaxvi._linalg.vectors import dot, max_norm, ratio
 
 
 class Evidence(NamedTuple):

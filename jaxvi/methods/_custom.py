@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._core.flat import Flat
-from jaxvi.certificates import Report, Witness
+from jaxvi._form.certificates import Report, Witness
+from jaxvi._form.entry import is_method
+from jaxvi._form.flat import Flat
+from jaxvi._form.solution import RUNNING, Status
 from jaxvi.methods.base import Method, Pace, averaging_pace, status_of
-from jaxvi.solution import RUNNING, Status
 
 
 class _State(NamedTuple):
@@ -23,7 +24,7 @@ def is_custom(method: Any) -> bool:
     """Whether the method is a user's; a subclass of ours with its own `init` or `step` is."""
     if isinstance(method, type):
         raise TypeError(f"`method` is a class; call it, as in `{method.__name__}()`.")
-    if not all(callable(getattr(method, name, None)) for name in ("init", "step")):
+    if not is_method(method):
         raise TypeError(
             f"`method` must be one of `jaxvi.methods`, or have `init` and `step`; got {method!r}."
         )

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._core.loops import inner_loop
-from jaxvi.linalg.vectors import dot, norm, positive, ratio
+from jaxvi._jax.loops import inner_loop
+from jaxvi._linalg.vectors import dot, norm, positive, ratio
 
 
 class Halfspace(NamedTuple):

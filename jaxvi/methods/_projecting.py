@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._core.pytree import Requirements
+from jaxvi._jax.pytree import Requirements
 from jaxvi.methods.base import check_step, running
 
 

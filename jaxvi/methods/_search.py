@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._core.loops import inner_loop
-from jaxvi._core.tracing import close, vary, varying_axes
-from jaxvi.linalg.vectors import dot
+from jaxvi._jax.loops import inner_loop
+from jaxvi._jax.tracing import close, vary, varying_axes
+from jaxvi._linalg.vectors import dot
 from jaxvi.methods._halfspaces import Halfspace
 
 T = TypeVar("T")

@@ -6,15 +6,17 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._core.cache import call_compiled
-from jaxvi._core.entry import flatten, prepare
-from jaxvi._core.flat import Flat
-from jaxvi._core.pytree import PyTree, Requirements, is_array
-from jaxvi._core.tracing import vary, varying_axes
-from jaxvi._core.validation import cast_floats, raise_if_invalid, working_dtype
-from jaxvi.batching import Tiles
-from jaxvi.certificates import Report, accurate_tolerance
-from jaxvi.solution import RUNNING, Status
+from jaxvi._form.certificates import Report, accurate_tolerance
+from jaxvi._form.entry import flatten, prepare
+from jaxvi._form.flat import Flat
+from jaxvi._form.solution import RUNNING, Status
+from jaxvi._form.validation import cast_floats, raise_if_invalid, working_dtype
+from jaxvi._jax.batching import Tiles
+from jaxvi._jax.cache import call_compiled
+from jaxvi._jax.pytree import PyTree, Requirements, is_array
+from jaxvi._jax.tracing import vary, varying_axes
+
+_LISTED: dict[str, type["Method"]] = {}
 
 
 class State(NamedTuple):
@@ -136,12 +138,15 @@ def check_step(status: Array, step: Array) -> Array:
     return give_up(give_up(status, step < 0, Status.INVALID), jnp.isnan(step), Status.NONFINITE)
 
 
+def list_methods(classes: dict[str, type[Method]]) -> None:
+    """Name the public methods, from which a refusal suggests those that fit."""
+    _LISTED.update(classes)
+
+
 def require_fit(method: Method, flat: Flat) -> None:
     if (objection := method._objection(flat)) is None:
         return
-    from jaxvi import methods  # all of them, which import this module
-
-    able = [name for name in methods.__all__ if getattr(methods, name)._objection(flat) is None]
+    able = sorted(name for name, other in _LISTED.items() if other._objection(flat) is None)
     raise TypeError(
         f"{type(method).__name__} cannot take {objection}. Use {', '.join(able) or 'no method'}, "
         "or leave `method` out."

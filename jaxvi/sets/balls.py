@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._core.layout import Layout
-from jaxvi._core.pytree import PyTree, Requirements, pytree_dataclass
-from jaxvi._core.region import Region, Rows
-from jaxvi._core.smoothness import Shape
-from jaxvi.linalg.vectors import dot, norm, positive, ratio
+from jaxvi._form.layout import Layout
+from jaxvi._form.region import Region, Rows
+from jaxvi._jax.pytree import PyTree, Requirements, pytree_dataclass
+from jaxvi._jax.smoothness import Shape
+from jaxvi._linalg.vectors import dot, norm, positive, ratio
 from jaxvi.sets.base import Set, scalar, template_of
 from jaxvi.sets.simplex import project_on_simplex
 

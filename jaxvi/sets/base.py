@@ -1,16 +1,18 @@
 """What all sets share."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxvi._core.cache import call_compiled
-from jaxvi._core.layout import Layout
-from jaxvi._core.pytree import PyTree, as_array
-from jaxvi._core.region import Region
-from jaxvi._core.validation import as_unknown, cast_floats, raise_if_invalid, working_dtype
+from jaxvi._derivatives.inner import nearest
+from jaxvi._form.layout import Layout
+from jaxvi._form.region import Region
+from jaxvi._form.validation import as_unknown, cast_floats, raise_if_invalid, working_dtype
+from jaxvi._jax.cache import call_compiled
+from jaxvi._jax.pytree import PyTree, as_array
 
 
 class Set:
@@ -48,15 +50,14 @@ class Set:
 def _project(feasible: Set, x: PyTree) -> PyTree:
     layout = Layout.of(x)
     flat = layout.ravel(x)
-    return layout.unravel(
-        feasible._describe(layout, flat).closed(flat).project(flat, thorough=True)
-    )
+    region = feasible._describe(layout, flat).closed(flat, partial(nearest, methods=None))
+    return layout.unravel(region.project(flat))
 
 
 def _violation(feasible: Set, x: PyTree) -> Array:
     layout = Layout.of(x)
     flat = layout.ravel(x)
-    return feasible._describe(layout, flat).closed(flat).violation(flat)
+    return feasible._describe(layout, flat).closed(flat, None).violation(flat)
 
 
 def require_set(name: str, value: Any) -> None:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._core.layout import Layout
-from jaxvi._core.pytree import PyTree, Requirements, pytree_dataclass
-from jaxvi._core.region import Region
+from jaxvi._form.layout import Layout
+from jaxvi._form.region import Region
+from jaxvi._jax.pytree import PyTree, Requirements, pytree_dataclass
 from jaxvi.sets.base import Set, template_of
 
 

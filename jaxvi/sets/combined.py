@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._core.layout import Layout
-from jaxvi._core.pytree import PyTree, assign, pytree_dataclass
-from jaxvi._core.region import Region, Rows, intersect
+from jaxvi._form.layout import Layout
+from jaxvi._form.region import Region, Rows, intersect
+from jaxvi._jax.pytree import PyTree, assign, pytree_dataclass
 from jaxvi.sets.base import Set, require_set
 from jaxvi.sets.bounds import Reals
 

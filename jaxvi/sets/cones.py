@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._core.layout import Layout
-from jaxvi._core.pytree import pytree_dataclass
-from jaxvi._core.region import Region
-from jaxvi.linalg import dense
-from jaxvi.linalg.vectors import norm, positive, ratio
+from jaxvi._form.layout import Layout
+from jaxvi._form.region import Region
+from jaxvi._jax.pytree import pytree_dataclass
+from jaxvi._linalg import dense
+from jaxvi._linalg.vectors import norm, positive, ratio
 from jaxvi.sets.base import Set, array_shape
 
 

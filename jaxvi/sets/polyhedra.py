@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvi._core.layout import Layout
-from jaxvi._core.pytree import PyTree, Requirements, as_array, assign, pytree_dataclass
-from jaxvi._core.region import Region, Rows
-from jaxvi._core.smoothness import Shape
-from jaxvi.linalg.matrices import in_dtype, is_sparse, row_norms
-from jaxvi.linalg.vectors import dot, positive, ratio
+from jaxvi._form.layout import Layout
+from jaxvi._form.region import Region, Rows
+from jaxvi._jax.pytree import PyTree, Requirements, as_array, assign, pytree_dataclass
+from jaxvi._jax.smoothness import Shape
+from jaxvi._linalg.matrices import in_dtype, is_sparse, row_norms
+from jaxvi._linalg.vectors import dot, positive, ratio
 from jaxvi.sets.base import Set, scalar, template_of
 from jaxvi.sets.bounds import Box, bound_requirements
 

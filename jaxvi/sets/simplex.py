@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvi._core.layout import Layout
-from jaxvi._core.loops import loop
-from jaxvi._core.pytree import Requirements, pytree_dataclass
-from jaxvi._core.region import Region, Rows
-from jaxvi._core.smoothness import Shape
-from jaxvi.linalg.vectors import dot, ratio
+from jaxvi._form.layout import Layout
+from jaxvi._form.region import Region, Rows
+from jaxvi._jax.loops import loop
+from jaxvi._jax.pytree import Requirements, pytree_dataclass
+from jaxvi._jax.smoothness import Shape
+from jaxvi._linalg.vectors import dot, ratio
 from jaxvi.sets.base import Set, array_shape
 
 

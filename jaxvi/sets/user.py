@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._core.layout import Layout
-from jaxvi._core.pytree import PyTree, as_data, assign, pytree_dataclass, require_callable
-from jaxvi._core.region import Region, Rows
-from jaxvi._core.smoothness import shape_of
-from jaxvi._core.tracing import close
+from jaxvi._form.layout import Layout
+from jaxvi._form.region import Region, Rows
+from jaxvi._jax.pytree import PyTree, as_data, assign, pytree_dataclass, require_callable
+from jaxvi._jax.smoothness import shape_of
+from jaxvi._jax.tracing import close
 from jaxvi.sets.base import Set, template_of
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._core.cache import call_compiled
+from jaxvi._jax.cache import call_compiled
 from jaxvi.traffic.network import Network
 from jaxvi.traffic.paths import ShortestPaths, unreachable
 from jaxvi.traffic.restricted import Choices, Shifter

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._core.pytree import pytree_dataclass, static
+from jaxvi._jax.pytree import pytree_dataclass, static
 
 
 @pytree_dataclass

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxvi._api.problems import VI
+from jaxvi._api.solve import solve
 from jaxvi.methods import Extragradient, Restarted
-from jaxvi.problems import VI
 from jaxvi.sets import Simplex
-from jaxvi.solve import solve
 
 Choices = dict[tuple[int, ...], float]  # a pair's routes, with their flows
 

@@ -10,8 +10,8 @@ import scipy.sparse
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxvi._core.pytree import as_data
-from jaxvi.problems import VI
+from jaxvi._api.problems import VI
+from jaxvi._jax.pytree import as_data
 from jaxvi.sets import Simplex
 from jaxvi.traffic.network import Network
 

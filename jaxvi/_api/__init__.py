@@ -1,0 +1,1 @@
+"""Floor 7: what users build and call."""

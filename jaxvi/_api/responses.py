@@ -1,0 +1,76 @@
+"""How much each player of a game could gain by moving alone."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvi._api.terms import CostGradients
+from jaxvi._form.certificates import Report, accurate_tolerance
+from jaxvi._form.entry import flatten, prepare
+from jaxvi._form.flat import Term
+from jaxvi._form.layout import Layout
+from jaxvi._form.region import Region, intersect
+from jaxvi._form.solution import Status
+from jaxvi._jax.cache import call_compiled
+from jaxvi._jax.pytree import PyTree
+from jaxvi._jax.subgradients import close_safely, subgradient
+from jaxvi._linalg.vectors import finite_or
+from jaxvi._solver.defaults import default_chain
+from jaxvi._solver.driver import run_chain
+
+
+def best_response_gains(game: Any, x: PyTree, starts: int = 12) -> Array:
+    """For each player, its cost at x less the lowest it can reach while the others stay.
+
+    At an equilibrium all are 0. A solution of a game with costs that are not convex is only a
+    stationary point, so check it here. The search runs from x and from `starts - 1` points round
+    it: for such costs a gain is real, but a better response may exist. A player's entry is NaN
+    if nothing was gained and no search was certified.
+
+    >>> game = jaxvi.nash([lambda x: -x[0] ** 2, lambda x: x[1] ** 2], [sets.Box(-2.0, 2.0)] * 2)
+    >>> print(jaxvi.best_response_gains(game, (0.0, 0.0)).round(6))
+    [4. 0.]
+    """
+    if not isinstance(getattr(game, "operator", None), CostGradients):
+        raise TypeError("`game` must come from `jaxvi.nash` or `jaxvi.minimax`.")
+    if starts < 1:
+        raise ValueError(f"`starts` must be at least 1, got {starts}.")
+    return call_compiled(_gains, *prepare(None, game, x)[1:3], starts=starts)
+
+
+def _gains(game: Any, profile: PyTree, starts: int) -> Array:
+    flat, (x, _, _) = flatten(None, game, profile, None)
+    cost = lambda y: game.operator.cost(profile, flat.layout.unravel(y))
+    owners = np.repeat(np.arange(len(profile)), [Layout.of(part).size for part in profile])
+    shifts = np.random.default_rng(0).normal(size=(starts, len(x)))
+    shifts[2::2] = -shifts[1:-1:2]
+    shifts *= np.concatenate([[0], np.geomspace(0.3, 10, starts - 1)])[:, None]
+
+    def search(player: Any, shift: Any) -> tuple[Array, Array]:
+        moves = owners == player
+        others = Region(jnp.where(moves, -jnp.inf, x), jnp.where(moves, jnp.inf, x), True, True)
+        region = intersect([others, flat.region])
+        region = replace(
+            region, lower=jnp.where(moves, region.lower, x), upper=jnp.where(moves, region.upper, x)
+        )
+        slope = close_safely(lambda y: jnp.where(moves, subgradient(cost, y, "A cost"), 0), x)
+        own = replace(flat, terms=(Term(slope, set_valued=flat.is_set_valued),), region=region)
+        start = region.clip(x + shift * (1 + jnp.abs(x)))
+        outcome = run_chain(default_chain(own), own, Report(start))
+        solved = outcome.status == Status.SOLVED.value
+
+        def gain(y: Array, allowed: Any) -> Array:
+            allowed |= region.distance_estimate(y) <= accurate_tolerance(x.dtype)
+            return jnp.where(allowed, finite_or(cost(x) - cost(y)), 0)
+
+        return jnp.maximum(gain(start, False), gain(outcome.best.x, solved)), solved
+
+    players = np.repeat(np.arange(len(profile)), starts)
+    found = jax.vmap(search)(players, np.tile(shifts, (len(profile), 1)).astype(x.dtype))
+    gains, solved = (part.reshape(len(profile), starts) for part in found)
+    best = jnp.maximum(gains.max(1), 0)
+    return jnp.where(solved.any(1) | (best > 0), best, jnp.nan)

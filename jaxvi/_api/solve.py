@@ -1,0 +1,180 @@
+"""`solve`: check the arguments, pick the methods, run them in tiles and attach derivatives."""
+
+import numbers
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvi._derivatives.implicit import implicit
+from jaxvi._derivatives.smoothing import barrier_forces, require_slacks
+from jaxvi._derivatives.unrolling import unrolled
+from jaxvi._form.certificates import multipliers
+from jaxvi._form.entry import flatten, prepare
+from jaxvi._form.flat import Flat
+from jaxvi._form.region import intersect
+from jaxvi._form.solution import History, Multipliers, Solution, Status
+from jaxvi._form.validation import is_invalid
+from jaxvi._jax.batching import only_where
+from jaxvi._jax.cache import call_compiled
+from jaxvi._jax.pytree import PyTree, is_traced
+from jaxvi._solver.defaults import default_chain, unrolled_default
+from jaxvi._solver.driver import Limits, Outcome, run_chain
+from jaxvi._solver.infeasibility import is_empty
+from jaxvi.methods._custom import Custom, is_custom
+from jaxvi.methods.base import Method, require_fit
+
+_MOST_STEPS = 2**30
+
+
+def solve(
+    problem: Any,
+    x0: PyTree = None,
+    method: Any = None,
+    *,
+    tol: Any = None,
+    max_steps: Any = None,
+    history: int = 0,
+    derivative: Literal["implicit", "unroll"] = "implicit",
+    smoothing: Any = 0.0,
+) -> Solution:
+    """Solve a problem. It composes with `jit`, `vmap`, `grad`, `scan` and `shard_map`.
+
+    Args:
+        problem: a `VI`, `Inclusion`, `System`, `Equilibrium` or `FixedPoint`.
+        x0: the start, any pytree of arrays, or an earlier `Solution`. It may be left out where
+            the problem shows the shape. The result has its dtype.
+        method: one of `jaxvi.methods`, or a class of yours with `init` and `step`. By default
+            one is picked by structure and size, with fall-backs.
+        tol: a bound on `residual`; 0 runs `max_steps` steps and returns the last point. The
+            default follows the problem's scale: near 1e-8 in float64, 1e-4 in float32, and
+            5e-3 for the averaging methods.
+        max_steps: the most steps, over all methods tried.
+        history: how many evenly spaced records of step, x and residual to keep.
+        derivative: "implicit" differentiates the exact solution, "unroll" the steps taken.
+        smoothing: if positive, the implicit derivative is that of the nearby problem in which
+            each slack times its multiplier is this number.
+
+    >>> def price(cost):
+    ...     return jaxvi.solve(jaxvi.mcp(lambda x: x**3 + x - cost, 0.0, jnp.inf), 0.0).x
+    >>> print(price(2.0).round(6), jax.grad(price)(2.0).round(6))
+    1.0 0.25
+    """
+    if method is not None:
+        is_custom(method)
+    if derivative not in ("implicit", "unroll"):
+        raise ValueError(f'`derivative` must be "implicit" or "unroll", got {derivative!r}.')
+    if not isinstance(history, numbers.Integral) or history < 0:
+        raise ValueError(f"`history` must be a number of records, 0 or more, got {history!r}.")
+    method, problem, x0, duals = prepare(method, problem, x0)
+    dtype = jax.tree.leaves(x0)[0].dtype
+    limits = Limits(_number("tol", tol, dtype), _number("max_steps", max_steps, np.int32))
+    smoothing = _number("smoothing", smoothing, dtype)
+    if smoothing is not None and not is_traced(smoothing) and smoothing == 0:
+        smoothing = None
+    unroll = None
+    if derivative == "unroll":
+        if is_traced(max_steps) or smoothing is not None:
+            raise ValueError(
+                '`derivative="unroll"` needs a concrete `max_steps` and no `smoothing`.'
+            )
+        unroll = 0 if limits.steps is None else max(int(limits.steps), 1)
+    arguments = problem, x0, duals, method, limits, smoothing
+    return call_compiled(_solve, *arguments, history=int(history), unroll=unroll)
+
+
+def _number(name: str, value: Any, dtype: Any) -> Any:
+    """An option that is one number, 0 or more, or None."""
+    if value is None:
+        return None
+    if (
+        not isinstance(value, (numbers.Real, jax.Array, np.ndarray))
+        or getattr(value, "shape", ()) != ()
+    ):
+        raise TypeError(f"`{name}` must be one number, got {value!r}.")
+    if is_traced(value):
+        return jax.lax.stop_gradient(jnp.asarray(value, dtype))
+    whole = dtype is np.int32
+    value = min(float(value), _MOST_STEPS) if whole else float(value)
+    if not value >= 0 or (whole and value % 1):
+        raise ValueError(f"`{name}` must be a {'whole ' * whole}number, 0 or more, got {value:g}.")
+    return np.asarray(value, dtype)
+
+
+def _chain(method: Any, problem: Any, flat: Flat, unroll: bool) -> tuple[Method, ...]:
+    if method is None:
+        chain = (unrolled_default(flat),) if unroll else default_chain(flat)
+        if not flat.is_plain and flat.is_kinked:
+            require_fit(chain[-1], flat)
+        return chain
+    if is_custom(method):
+        return (Custom(method, problem),)
+    require_fit(method, flat)
+    return (method,)
+
+
+def _diagnosed(flat: Flat, outcome: Outcome, wanted: Any) -> Outcome:
+    """Turn a failure into INFEASIBLE where the set can be proved empty."""
+    flat, x, status = jax.lax.stop_gradient(flat), outcome.best.x, outcome.status
+    region = intersect([flat.region, *flat.within])
+    failed = (status != Status.SOLVED.value) & (status != Status.INVALID.value)
+    empty = (region.lower > region.upper).any()
+    if region.has_formula:
+        empty |= jnp.isinf(region.distance_estimate(x)) & jnp.isfinite(region.violation(x))
+    elif flat.has_tangents:
+        suspect = wanted & failed & ~empty & (region.violation(x) > 0)
+        empty = only_where(suspect, lambda: is_empty(region, x), empty)
+    return outcome._replace(status=jnp.where(failed & empty, Status.INFEASIBLE.value, status))
+
+
+def _outputs(
+    flat: Flat, x: Array, duals: Array, value: Array, mu: Any
+) -> tuple[PyTree, Multipliers]:
+    found = multipliers(flat, x, duals, value)
+    if mu is not None:
+        lower, upper = map(
+            flat.layout.unravel, barrier_forces(x, flat.region.lower, flat.region.upper, mu)
+        )
+        found = found._replace(lower=lower, upper=upper)
+    return flat.layout.unravel(x), found
+
+
+def _solve(
+    problem: Any,
+    x0: PyTree,
+    duals: Multipliers | None,
+    method: Any,
+    limits: Limits,
+    smoothing: Array | None,
+    *,
+    history: int,
+    unroll: int | None,
+) -> Solution:
+    flat, guess = flatten(method, problem, x0, duals)
+    chain = _chain(method, problem, flat, unroll is not None)
+    if smoothing is not None:
+        require_slacks(flat)
+        smoothing = jnp.maximum(smoothing, jnp.finfo(smoothing.dtype).eps ** 0.75)
+
+    invalid = is_invalid((problem, method))
+    if limits.tol is not None:
+        invalid |= ~(limits.tol >= 0)
+    outcome = run_chain(chain, flat, guess, limits, history, invalid)
+    outcome = _diagnosed(flat, outcome, limits.tol is None or limits.tol != 0)
+    best = outcome.best
+    if unroll is None:
+        solved = outcome.status == Status.SOLVED.value
+        rough = limits.tol is not None or chain[0]._pace(flat).accept > 1e-3
+        x, found = implicit(flat, best, solved, _outputs, smoothing, rough)
+    else:
+        best = unrolled(chain[0], flat, guess, outcome, unroll or chain[0]._pace(flat).steps)
+        x, found = _outputs(flat, best.x, best.duals, best.value, None)
+    records = None
+    if outcome.records is not None:
+        table = outcome.records.table
+        records = History(table[:, 0], flat.layout.unravel(table[:, 2:]), table[:, 1])
+    return Solution(
+        x, outcome.status, best.residual, outcome.steps, outcome.evaluations, found, records
+    )

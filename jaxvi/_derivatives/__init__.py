@@ -1,0 +1,1 @@
+"""Floor 6: implicit, smoothed and unrolled derivatives."""

@@ -1,0 +1,153 @@
+"""Implicit derivatives: one rule for every problem, whatever method found the solution.
+
+A solution w satisfies equations R(w, data) = 0, so dw = -(dR/dw)^-1 (dR/d data) d data.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._derivatives.failures import guarded, partial_jvp
+from jaxvi._derivatives.smoothing import barrier_equations, central_point
+from jaxvi._form.certificates import Report, Verdict, accurate_tolerance
+from jaxvi._form.flat import Flat
+from jaxvi._form.lifted import Lifted, is_dense
+from jaxvi._form.residuals import natural, natural_jacobian, stacked
+from jaxvi._form.slopes import step_near
+from jaxvi._form.solution import Status
+from jaxvi._jax.batching import only_where
+from jaxvi._jax.tracing import vary, varying_axes
+from jaxvi._linalg import dense, krylov
+from jaxvi._solver.defaults import default_chain
+from jaxvi._solver.driver import run_chain
+
+T = TypeVar("T")
+
+
+def _equations(
+    flat: Flat, w: Array, scale: Array, mu: Array | None
+) -> Callable[[Flat, Array], Array]:
+    """As many equations as unknowns, with their scales fixed at w."""
+    flat, w = lax.stop_gradient((flat, w))
+    if mu is not None:
+        return lambda data, v: barrier_equations(Lifted(data, scale), v, mu)
+    if flat.is_plain:
+        step = step_near(flat, w[: flat.size])
+        return lambda data, v: natural(Lifted(data, scale), v, step)
+    equations = stacked(flat, w)
+    # More equations than unknowns: the normal equations, with the Jacobian held at w.
+    pullback = jax.vjp(lambda v: equations(flat, v), w)[1]
+    return lambda data, v: pullback(equations(data, v))[0]
+
+
+@jax.custom_jvp
+def _root(flat: Flat, w: Array, scale: Array, mu: Array | None) -> Array:
+    """w, as the function of the problem that its equations define."""
+    return w
+
+
+def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    flat, _, scale, mu = primals
+    w = _root(*primals)
+    equations = _equations(flat, w, scale, mu)
+    rhs = -partial_jvp(lambda data: equations(data, w), flat, tangents[0])
+    matvec = jax.linearize(lambda v: equations(flat, v), w)[1]
+    if not is_dense(flat, mu is not None):
+        tol = accurate_tolerance(w.dtype)
+        limit = 20 * krylov.budget(len(w))
+        return w, krylov.differentiable_solve(matvec, rhs, 1e-2 * tol, limit, 100 * tol)[0]
+    held, at = lax.stop_gradient((flat, w))
+
+    def build() -> Array:
+        lifted = Lifted(held, scale)
+        if mu is None and held.is_plain and lifted.is_box:
+            return natural_jacobian(lifted, at, step_near(held, at[: held.size]))
+        return jax.jacfwd(equations, 1)(held, at)
+
+    # Under `shard_map`, all that a solver closes over must vary, so it is given the matrix.
+    ready = vary(build(), axes) if (axes := varying_axes(w)) else None
+    matrix = build if ready is None else lambda: ready
+    solvers = (lambda _, b, t=t: dense.solve_generalised(matrix, b, t) for t in (False, True))
+    return w, lax.custom_linear_solve(matvec, rhs, *solvers)
+
+
+_root.defjvp(_root_jvp, symbolic_zeros=True)
+
+
+def _require_smooth(flat: Flat) -> None:
+    if flat.is_kinked:
+        what = "a point-to-set operator" if flat.is_set_valued else "a kinked constraint"
+        raise TypeError(
+            f'A problem with {what} has no implicit derivative. Pass `derivative="unroll"`; or '
+            "state a maximum of constraints as a vector constraint, and a kinked term as the "
+            "`Resolvent` of an `Inclusion`."
+        )
+    if not flat.has_tangents:
+        raise TypeError(
+            "An implicit derivative needs forward-mode derivatives of the problem's functions; "
+            "give callbacks and `custom_vjp` functions a `jax.custom_jvp` instead."
+        )
+
+
+def _polished(flat: Flat, found: Verdict, sound: Array) -> Verdict:
+    """The exact solution near a rough one, where the default method finds it."""
+    method = default_chain(flat)[0]
+
+    def polish() -> Verdict:
+        outcome = run_chain([method], flat, Report(found.x, found.duals))
+        solved = outcome.status == Status.SOLVED.value
+        return jax.tree.map(lambda new, old: jnp.where(solved, new, old), outcome.best, found)
+
+    return only_where(sound & (found.error > accurate_tolerance(found.x.dtype)), polish, found)
+
+
+def _prepare(flat: Flat, fixed: Any, rough: bool) -> tuple[Any, Array]:
+    _require_smooth(flat)
+    found, sound, mu = fixed
+    if mu is not None:
+        lifted, w, centred = central_point(flat, found.x, mu)
+        return (w, lifted.scale, mu), sound & centred
+    if rough:
+        found = _polished(flat, found, sound)
+    lifted = Lifted.of(flat, found.x) if flat.is_plain else Lifted(flat, found.x[:0])
+    return (lifted.join(found.x, found.duals), lifted.scale, None), sound
+
+
+def implicit(
+    flat: Flat,
+    found: Verdict,
+    solved: Array,
+    outputs: Callable[..., T],
+    smoothing: Array | None = None,
+    rough: bool = False,
+) -> T:
+    """`outputs(flat, x, duals, F(x), mu)`, differentiable in all that the problem depends on.
+
+    `rough` says that `found` may fall short of full accuracy.
+    """
+
+    def evaluate(flat: Flat, prepared: Any) -> T:
+        w, scale, mu = prepared
+        x, duals = Lifted(flat, scale).split(_root(flat, w, scale, mu))
+        value = flat.operator(x)
+        if not len(scale):
+            duals = (
+                flat.region.recover(x, -value)
+                if flat.region.has_formula
+                else jnp.zeros(flat.region.dual_size, x.dtype)
+            )
+        return outputs(flat, x, duals, value, mu)
+
+    # The functions carry the derivative; declared matrices only save forming a Jacobian.
+    rows = tuple(replace(r, matrix=lax.stop_gradient(r.matrix)) for r in flat.region.rows)
+    flat = replace(
+        flat, affine=lax.stop_gradient(flat.affine), region=replace(flat.region, rows=rows)
+    )
+    result = outputs(lax.stop_gradient(flat), found.x, found.duals, found.value, None)
+    prepare = functools.partial(_prepare, rough=rough)
+    return guarded(prepare, evaluate, flat, (found, solved, smoothing), result)

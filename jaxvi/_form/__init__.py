@@ -1,0 +1,1 @@
+"""Floor 3: the standard form, the statuses, and what solved means."""

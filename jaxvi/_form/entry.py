@@ -1,0 +1,81 @@
+"""From a user's arguments to a flat problem and a first guess."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvi._form.certificates import Report
+from jaxvi._form.flat import Flat
+from jaxvi._form.layout import Layout
+from jaxvi._form.solution import Multipliers, Solution
+from jaxvi._form.validation import as_unknown, cast_floats, raise_if_invalid, working_dtype
+from jaxvi._jax.pytree import PyTree
+from jaxvi._jax.tracing import close, vary, varying_axes
+
+
+class Problem:
+    """What can describe itself in the standard form."""
+
+    def _flatten(self, layout: Layout, x: jax.Array) -> Flat:
+        """The problem on flat vectors like `x`."""
+        raise NotImplementedError
+
+    def _template(self) -> PyTree:
+        """An array or pytree with the shape of the unknown, if a part shows it; else None."""
+        raise NotImplementedError
+
+
+def is_method(value: Any) -> bool:
+    return all(callable(getattr(value, name, None)) for name in ("init", "step"))
+
+
+def prepare(method: Any, problem: Any, x0: PyTree) -> tuple[Any, Any, PyTree, Multipliers | None]:
+    """Check what is concrete, and bring all to one dtype. Runs before `jit`."""
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            "`problem` must be a VI, Inclusion, System, Equilibrium or FixedPoint, got "
+            f"{type(problem).__name__}. For an operator F, use `jaxvi.VI(F, feasible)`."
+        )
+    raise_if_invalid((method, problem))
+    if is_method(x0):
+        raise TypeError(f"`x0` is a method, {type(x0).__name__}; pass it as `method=`.")
+    multipliers = None
+    if isinstance(x0, Solution):
+        if np.ndim(x0.status):
+            raise ValueError(
+                f"`x0` is a batch of solutions, of shape {np.shape(x0.status)}; pass it through "
+                "`jax.vmap` or `jaxvi.sweep`."
+            )
+        x0, multipliers = x0.x, x0.multipliers
+    dtype = working_dtype(x0, problem)
+    if x0 is None:
+        if (template := problem._template()) is None:
+            raise ValueError("The problem does not show the shape of its unknown: pass `x0`.")
+        x0 = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), dtype), template)
+    method, problem, multipliers = cast_floats((method, problem, multipliers), dtype)
+    return method, problem, as_unknown(x0, dtype), multipliers
+
+
+def flatten(
+    method: Any, problem: Any, x0: PyTree, multipliers: Multipliers | None
+) -> tuple[Flat, Report]:
+    """Trace the problem. The guess has duals only if it is a warm start."""
+    layout = Layout.of(x0)
+    x = layout.ravel(x0)
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # Under `shard_map`, every loop's carry must vary as the data do, closures included.
+        data = close(lambda: problem._flatten(layout, x)).consts
+        schedule = getattr(method, "stepsize", None)
+        steps = close(schedule, jnp.int32(0)).consts if callable(schedule) else ()
+        x = vary(x, varying_axes((method, data, steps)))
+    flat = problem._flatten(layout, x)
+    if multipliers is None:
+        return flat, Report(x)
+    rows = jnp.concatenate([multipliers.inequality, multipliers.equality])
+    duals = jnp.zeros(flat.region.dual_size, x.dtype)
+    # A solution of a problem with other rows still gives its x.
+    return flat, Report(
+        x, duals.at[: len(rows)].set(rows) if len(rows) == flat.region.row_count else duals
+    )

@@ -1,0 +1,83 @@
+"""The map between a user's unknown, any pytree, and one flat vector."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvi._jax.pytree import PyTree, as_array
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Leaves in JAX's order, each in row-major order."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, tree: PyTree, dtype: Any = None) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        dtype = jnp.result_type(float, *leaves) if dtype is None else dtype
+        return cls(structure, tuple(np.shape(leaf) for leaf in leaves), np.dtype(dtype))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def __str__(self) -> str:
+        return str(self.structure.unflatten(self.shapes))
+
+    def zeros(self) -> Array:
+        return jnp.zeros(self.size, self.dtype)
+
+    def ravel(self, tree: PyTree) -> Array:
+        leaves = [jnp.ravel(jnp.asarray(leaf, self.dtype)) for leaf in jax.tree.leaves(tree)]
+        return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)
+
+    def unravel(self, flat: Array) -> PyTree:
+        """Leading axes of `flat` become leading axes of every leaf."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+            start = stop
+        return self.structure.unflatten(leaves)
+
+    def ravel_like(self, tree: PyTree, name: str) -> Array:
+        """Ravel what `name` returned, which must have the shapes of the unknown."""
+        if jax.tree_util.treedef_is_leaf(self.structure):
+            tree = as_array(tree)
+        elif isinstance(tree, (list, tuple)) and self.structure.node_data()[0] in (list, tuple):
+            tree = self.structure.node_data()[0](tree)
+        given = Layout.of(tree, self.dtype)
+        if given != self:
+            raise ValueError(
+                f"{name} returned shape {given} for an unknown of shape {self}; they must match."
+            )
+        return self.ravel(tree)
+
+    def flat_map(self, fn: Callable[..., PyTree], name: str) -> Callable[..., Array]:
+        """A function from the unknown to its own shape, restated on flat vectors."""
+        return lambda x, *args: self.ravel_like(fn(self.unravel(x), *args), name)
+
+    def spread(self, value: PyTree, name: str) -> Array:
+        """Broadcast a number, an array or a prefix of the unknown's pytree, and ravel it."""
+        if jax.tree_util.treedef_is_leaf(self.structure):
+            value = as_array(value)
+        try:
+            full = jax.tree.broadcast(value, self.structure.unflatten([0] * len(self.shapes)))
+            leaves = [jnp.asarray(leaf, self.dtype) for leaf in jax.tree.leaves(full)]
+            pairs = zip(leaves, self.shapes, strict=True)
+            return self.ravel([jnp.broadcast_to(leaf, shape) for leaf, shape in pairs])
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"`{name}` has shape {Layout.of(value, self.dtype)}, which does not broadcast "
+                f"to the unknown's shape {self}."
+            ) from error

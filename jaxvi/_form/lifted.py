@@ -1,0 +1,135 @@
+"""A problem restated in x and its multipliers, so that it needs no projection on rows."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._form.certificates import Report
+from jaxvi._form.flat import Flat
+from jaxvi._form.slopes import slope
+from jaxvi._jax.tracing import vary, varying_axes
+from jaxvi._linalg import tiny
+from jaxvi._linalg.matrices import is_sparse
+from jaxvi._linalg.vectors import finite_or, joined, positive, ratio
+
+# The most unknowns for which a Jacobian is formed and factorised; docs/performance.md has the
+# measurements. Rows move the limit up, because Krylov steps do badly on saddle-point systems.
+_DENSE = 400
+_DENSE_WITH_ROWS = 2500
+
+
+class Lifted(NamedTuple):
+    """0 in G(w) + B(w), for w = (x, duals / scale). It is monotone if the problem is.
+
+    G(w) = (F(x) + normal(x, duals), -scale * coupled(x)). With an empty `scale` nothing is
+    dualised, and this is the problem itself.
+    """
+
+    flat: Flat
+    scale: Array
+
+    @classmethod
+    def of(cls, flat: Flat, x: Array, rows: bool = False) -> "Lifted":
+        """Dualise a region with no formula; with `rows`, also one made of rows and bounds.
+
+        The scale makes every constraint as steep as F.
+        """
+        region = flat.region
+        if not dual_size(flat, rows):
+            return cls(flat, x[:0])
+        norms = finite_or(region.gradient_norms(x))
+        norms = jnp.concatenate([norms, jnp.ones(region.dual_size - len(norms), x.dtype)])
+        if not region.is_polyhedron:
+            # A curved row is flat near its centre: its value says more about its scale there.
+            level = jnp.abs(finite_or(region.coupled(x))) / (1 + jnp.abs(x).max())
+            norms = jnp.where(
+                jnp.arange(len(norms)) < region.row_count, jnp.maximum(norms, level), 1
+            )
+        steepness = slope(flat.operator, region, x, flat.operator(x))
+        return cls(flat, lax.stop_gradient(ratio(steepness, norms, steepness)))
+
+    @property
+    def is_box(self) -> bool:
+        """Whether B is the normal cone of `bounds`."""
+        region = self.flat.region
+        covered = len(self.scale) == region.row_count
+        return covered and not region.patches and self.flat.resolvent is None
+
+    def join(self, x: Array, duals: Array | None) -> Array:
+        if not len(self.scale):
+            return x
+        return jnp.concatenate([x, 0 * self.scale if duals is None else duals / self.scale])
+
+    def report(self, w: Array) -> Report:
+        x, duals = self.split(w)
+        region = self.flat.region
+        return Report(region.project(x) if region.has_formula and len(duals) else x, duals)
+
+    def split(self, w: Array) -> tuple[Array, Array]:
+        return w[: self.flat.size], w[self.flat.size :] * self.scale
+
+    def bounds(self) -> tuple[Array, Array]:
+        region = self.flat.region
+        if not len(self.scale):
+            return region.lower, region.upper
+        far = jnp.full_like(self.scale, jnp.inf)
+        lower = jnp.where(jnp.arange(len(far)) < region.inequalities, 0, -far)
+        return jnp.concatenate([region.lower, lower]), jnp.concatenate([region.upper, far])
+
+    def clip(self, w: Array) -> Array:
+        """Into the bounds, outside which F may be undefined and G is not monotone."""
+        region, n = self.flat.region, self.flat.size
+        if not len(self.scale):
+            return region.clip(w)
+        signed = n + region.inequalities
+        return joined([region.clip(w[:n]), positive(w[n:signed]), w[signed:]], w)
+
+    def operator(self, w: Array) -> Array:
+        if not len(self.scale):
+            return self.flat.operator(w)
+        x, duals = self.split(w)
+        coupled, pullback = jax.vjp(self.flat.region.coupled, x)
+        normal = pullback(vary(duals, varying_axes(coupled)))[0]
+        return jnp.concatenate([self.flat.operator(x) + normal, -self.scale * coupled])
+
+    def jacobian(self, w: Array) -> Array:
+        flat = self.flat
+        if flat.affine is None or not (flat.region.is_polyhedron or not len(self.scale)):
+            return tiny.jacobian(self.operator, w)
+        matrix = flat.affine[0].todense() if is_sparse(flat.affine[0]) else flat.affine[0]
+        if not len(self.scale):
+            return matrix
+        rows = self.scale[:, None] * flat.region.jacobian(w[: flat.size])
+        # Written in place: XLA would fuse a concatenation into its reader, entry by entry.
+        whole = jnp.pad(matrix, (0, len(rows)))
+        whole = lax.dynamic_update_slice(whole, rows.T, (0, flat.size))
+        return lax.dynamic_update_slice(whole, -rows, (flat.size, 0))
+
+    def backward(self, w: Array, step: Array) -> Array:
+        """(I + step B)^-1 w."""
+        if not len(self.scale):
+            return self.flat.backward(w, step)
+        region, n = self.flat.region, self.flat.size
+        end = n + region.row_count
+        parts = [region.base(w[:n]), self.clip(w)[n:end]]
+        for index, project in enumerate(region.dualised):  # by Moreau's identity
+            y = w[end + index * n : end + (index + 1) * n]
+            length = step * self.scale[-1]
+            parts.append(y - length * project(y / length))
+        return joined(parts, w)
+
+
+def dual_size(flat: Flat, rows: bool = False) -> int:
+    """How many multipliers `Lifted.of` adds."""
+    region = flat.region
+    return region.dual_size if not region.has_formula or (rows and not region.patches) else 0
+
+
+def is_dense(flat: Flat, rows: bool = False) -> bool:
+    """Whether the lifted problem is small enough for dense linear algebra."""
+    duals = dual_size(flat, rows)
+    stated_dense = flat.affine is not None and not is_sparse(flat.affine[0])
+    roomy = (duals or stated_dense) and not flat.region.patches
+    return flat.size + duals <= (_DENSE_WITH_ROWS if roomy else _DENSE)

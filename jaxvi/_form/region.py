@@ -1,0 +1,237 @@
+"""A set as the methods see it: bounds, rows and projections on one flat vector."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._jax.pytree import pytree_dataclass, static
+from jaxvi._jax.smoothness import Shape
+from jaxvi._jax.subgradients import close_safely
+from jaxvi._jax.tracing import close
+from jaxvi._linalg import tiny
+from jaxvi._linalg.vectors import clip, joined, max_norm, norm, positive, ratio, scattered
+
+Projector: TypeAlias = Callable[["Region", Array], tuple[Array, Array]]
+
+_EXACT_NORMS = 2**20  # entries of the largest Jacobian that is formed just for its row norms
+
+
+@pytree_dataclass
+class Rows:
+    """A block of constraints: values(x) <= 0, or values(x) = 0."""
+
+    values: Callable[[Array], Array]
+    size: int = static()
+    shape: Shape = static()
+    equality: bool = static(default=False)
+    norms: Array | None = None  # of the gradients, where they are constant
+    recover: Callable[[Array, Array], Array] | None = None  # multipliers from x and a normal
+    matrix: Array | None = None  # the Jacobian, where it was given as a dense matrix
+
+    def jacobian(self, x: Array) -> Array:
+        return tiny.jacobian(self.values, x) if self.matrix is None else self.matrix
+
+    def gradient_norms(self, x: Array) -> Array:
+        if self.norms is not None:
+            return self.norms
+        if self.size == 1 or self.size * x.size <= _EXACT_NORMS:
+            return norm(jax.jacrev(self.values)(x))
+        slopes = [jax.jvp(self.values, (x,), (scattered(x.size, x.dtype, s),))[1] for s in (0, 1)]
+        return jnp.maximum(*map(jnp.abs, slopes))
+
+
+class Cut(NamedTuple):
+    """The most violated constraint at a point."""
+
+    value: Array
+    normal: Array
+    row: Array  # +-1 at the row that it is; all 0 for a bound or a patch
+
+
+@pytree_dataclass
+class Region:
+    """The points within the bounds that satisfy all rows and lie in all patches.
+
+    A patch is a convex set known only by its projection. `formula` projects on the whole region.
+    """
+
+    lower: Array
+    upper: Array
+    has_lower: bool = static(default=False)  # some lower bound may be finite
+    has_upper: bool = static(default=False)
+    orthant: bool = static(default=False)  # every lower bound is finite, and no upper one
+    rows: tuple[Rows, ...] = ()
+    patches: tuple[Callable[[Array], Array], ...] = ()
+    formula: Callable[[Array], Array] | None = None
+    slater: Array | None = None
+    distance: Callable[[Array], Array] | None = None
+    projector: Projector | None = static(default=None)  # handed down by a floor that can solve
+
+    @classmethod
+    def everything(cls, like: Array, **parts: Any) -> "Region":
+        return cls(jnp.full_like(like, -jnp.inf), jnp.full_like(like, jnp.inf), **parts)
+
+    @classmethod
+    def by_projection(cls, like: Array, project: Callable[[Array], Array]) -> "Region":
+        return cls.everything(like, patches=(project,), formula=project)
+
+    def closed(self, x: Array, projector: Projector | None) -> "Region":
+        """The same region with its functions traced, so that all its data are leaves."""
+        rows = [
+            replace(
+                r, values=close_safely(r.values, x), recover=r.recover and close(r.recover, x, x)
+            )
+            for r in self.rows
+        ]
+        return replace(
+            self,
+            rows=tuple(sorted(rows, key=lambda r: r.equality)),
+            patches=tuple(close_safely(patch, x) for patch in self.patches),
+            formula=self.formula and close_safely(self.formula, x),
+            distance=self.distance and close(self.distance, x),
+            projector=projector,
+        )
+
+    @property
+    def has_bounds(self) -> bool:
+        return self.has_lower or self.has_upper
+
+    @property
+    def is_box(self) -> bool:
+        return not self.rows and not self.patches
+
+    @property
+    def has_formula(self) -> bool:
+        return self.is_box or self.formula is not None
+
+    @property
+    def shape(self) -> Shape:
+        """The roughest of the rows."""
+        return max((rows.shape for rows in self.rows), default=Shape.AFFINE)
+
+    @property
+    def is_polyhedron(self) -> bool:
+        return not self.patches and self.shape <= Shape.AFFINE
+
+    @property
+    def inequalities(self) -> int:
+        return sum(rows.size for rows in self.rows if not rows.equality)
+
+    @property
+    def row_count(self) -> int:
+        return sum(rows.size for rows in self.rows)
+
+    @property
+    def is_equality(self) -> Array:
+        return jnp.arange(self.row_count) >= self.inequalities
+
+    @property
+    def dualised(self) -> tuple[Callable[[Array], Array], ...]:
+        """The patches that need a multiplier, because `base` does not project on them."""
+        if self.has_formula:
+            return ()
+        return self.patches if self.has_bounds else self.patches[1:]
+
+    @property
+    def dual_size(self) -> int:
+        """The multipliers are those of the inequalities, the equalities, then of `dualised`."""
+        return self.row_count + len(self.dualised) * self.lower.shape[-1]
+
+    def clip(self, x: Array) -> Array:
+        lower = self.lower if self.has_lower else -jnp.inf
+        return clip(x, lower, self.upper if self.has_upper else jnp.inf) if self.has_bounds else x
+
+    def pushed_in(self, x: Array, margin: Any) -> Array:
+        """x kept `margin` away from the bounds, or a quarter of the room if that is less."""
+        margin = jnp.minimum(margin, lax.stop_gradient(self.upper - self.lower) / 4)
+        return clip(x, self.lower + margin, self.upper - margin)
+
+    def base(self, x: Array) -> Array:
+        """Project on the part of the region that has no multipliers of its own."""
+        return self.patches[0](x) if self.patches and not self.has_bounds else self.clip(x)
+
+    def nearest(self, x: Array) -> tuple[Array, Array]:
+        """The projection by an inner solve, and its multipliers."""
+        assert self.projector is not None
+        return self.projector(self, x)
+
+    def project(self, x: Array) -> Array:
+        if self.formula is not None:
+            return self.formula(x)
+        return self.clip(x) if self.is_box else self.nearest(x)[0]
+
+    def values(self, x: Array) -> Array:
+        return joined([rows.values(x) for rows in self.rows], x)
+
+    def jacobian(self, x: Array) -> Array:
+        return jnp.concatenate([rows.jacobian(x) for rows in self.rows] or [x[None][:0]])
+
+    def gradient_norms(self, x: Array) -> Array:
+        return joined([rows.gradient_norms(x) for rows in self.rows], x)
+
+    def coupled(self, x: Array) -> Array:
+        """What the multipliers multiply."""
+        return joined([self.values(x), *(x for _ in self.dualised)], x)
+
+    def normal(self, x: Array, duals: Array) -> Array:
+        """The constraints' gradients, weighted by their multipliers."""
+        return jax.grad(lambda y: jnp.sum(self.coupled(y) * duals))(x)
+
+    def recover(self, x: Array, normal: Array) -> Array:
+        """The multipliers that make up `normal`, for a region with a formula."""
+        return joined([r.recover(x, normal) for r in self.rows if r.recover], x)
+
+    def excess(self, x: Array) -> tuple[Array, Array]:
+        """By how much x breaks each row; and its signed distances from bounds and patches."""
+        values = self.values(x)
+        outside = [x - project(x) for project in (self.clip,) * self.has_bounds + self.patches]
+        return jnp.where(self.is_equality, values, positive(values)), joined(outside, x)
+
+    def violation(self, x: Array) -> Array:
+        return max_norm(joined(self.excess(x), x))
+
+    def cut(self, x: Array) -> Cut:
+        """The region as one convex inequality: the largest of all its constraints."""
+
+        def constraints(y: Array) -> Array:
+            parts = [jnp.abs(r.values(y)) if r.equality else r.values(y) for r in self.rows]
+            parts += [self.lower - y] * self.has_lower + [y - self.upper] * self.has_upper
+            for patch in self.patches:  # the distance, whose gradient needs none of the patch's
+                parts.append(norm(y - patch(x))[None])
+            return jnp.concatenate(parts or [jnp.full(1, -jnp.inf, y.dtype)])
+
+        values, pullback = jax.vjp(constraints, x)
+        chosen = (jnp.arange(values.size) == jnp.argmax(values)).astype(x.dtype)
+        row = chosen[: self.row_count]
+        if self.row_count > self.inequalities:
+            row = jnp.where(self.is_equality & (self.values(x) < 0), -row, row)
+        return Cut(values.max(), pullback(chosen)[0], row)
+
+    def distance_estimate(self, x: Array) -> Array:
+        """The largest distance to a constraint's linearisation: `violation` free of row scales."""
+        rows, outside = self.excess(x)
+        lengths = ratio(rows, self.gradient_norms(x), jnp.where(rows == 0, 0, jnp.inf))
+        return max_norm(joined([lengths, outside], x))
+
+
+def intersect(regions: Sequence[Region]) -> Region:
+    binding = [region for region in regions if region.has_bounds or not region.is_box]
+    if len(binding) <= 1:
+        return (binding or regions)[0]
+    has_upper = any(region.has_upper for region in regions)
+    lowers, uppers = [r.lower for r in regions], [r.upper for r in regions]
+    return Region(
+        functools.reduce(lambda a, b: jnp.where((b > a) | jnp.isnan(b), b, a), lowers),
+        functools.reduce(lambda a, b: jnp.where((b < a) | jnp.isnan(b), b, a), uppers),
+        has_lower=any(region.has_lower for region in regions),
+        has_upper=has_upper,
+        orthant=any(region.orthant for region in regions) and not has_upper,
+        rows=tuple(sorted((r for each in regions for r in each.rows), key=lambda r: r.equality)),
+        patches=tuple(patch for region in regions for patch in region.patches),
+        projector=binding[0].projector,
+    )

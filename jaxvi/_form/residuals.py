@@ -1,0 +1,54 @@
+"""A problem as equations that vanish exactly at its solutions."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._form.flat import Flat
+from jaxvi._form.lifted import Lifted
+from jaxvi._form.slopes import step_near
+from jaxvi._linalg.matrices import with_diagonal
+from jaxvi._linalg.vectors import clip, finite_or, joined, ratio
+
+Equations: TypeAlias = Callable[[Flat, Array], Array]
+
+
+def _on_box(lifted: Lifted, w: Array, move: Array) -> Array:
+    lower, upper = lifted.bounds()
+    # A variable with equal bounds follows one of them, whichever way it is pushed.
+    return jnp.where((lower == upper) & (move == 0), w - lower, clip(move, w - upper, w - lower))
+
+
+def natural(lifted: Lifted, w: Array, step: Array) -> Array:
+    """w - J(w - step G(w))."""
+    move = step * lifted.operator(w)
+    return _on_box(lifted, w, move) if lifted.is_box else w - lifted.backward(w - move, step)
+
+
+def natural_jacobian(lifted: Lifted, w: Array, step: Array) -> Array:
+    """Its Jacobian on a box, where each row is that of G or of the identity."""
+    move = step * lifted.operator(w)
+    free = jax.jvp(lambda m: _on_box(lifted, w, m), (move,), (jnp.ones_like(move),))[1]
+    return with_diagonal((free * step)[:, None] * finite_or(lifted.jacobian(w)), 1 - free)
+
+
+def stacked(flat: Flat, x: Array) -> Equations:
+    """The natural residuals of all components and the distances to `within`, scaled near x."""
+    flat, x = lax.stop_gradient((flat, x))
+    steps = [jax.vmap(step_near, (0, None))(group, x) for group in flat.components]
+    own = step_near(flat, x) if flat.terms and not flat.maps else jnp.ones((), x.dtype)
+
+    def equations(flat: Flat, y: Array, step: Array = own, steps: list[Array] = steps) -> Array:
+        parts = [natural(Lifted(flat, y[:0]), y, step)] if flat.terms else []
+        for group, lengths in zip(flat.components, steps):
+            parts.append(jax.vmap(lambda p, a: equations(p, y, a, []))(group, lengths).ravel())
+        for member in flat.within:
+            rows, outside = member.excess(y)
+            norms = lax.stop_gradient(finite_or(member.gradient_norms(y), 1))
+            parts += [ratio(rows, norms, rows), outside]
+        return joined(parts, y)
+
+    return equations

@@ -1,0 +1,84 @@
+"""Turn a user's arguments into checked data of one dtype."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvi._jax.pytree import PyTree, is_array, is_traced, lists_to_arrays
+
+
+def _checked_nodes(tree: PyTree) -> Iterator[Any]:
+    if hasattr(tree, "_requirements"):
+        yield tree
+    if not jax.tree_util.all_leaves([tree]):
+        for child in jax.tree.leaves(tree, is_leaf=lambda node: node is not tree):
+            yield from _checked_nodes(child)
+
+
+def raise_if_invalid(tree: PyTree) -> None:
+    """Raise for every requirement that concrete numbers break."""
+
+    def on_host(leaf: Any) -> Any:
+        return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
+
+    for node in _checked_nodes(tree):
+        node = jax.tree.map(on_host, node)
+        for broken, message in node._requirements():
+            if not is_traced(broken) and np.any(broken):
+                raise ValueError(f"{type(node).__name__}: {message.format(**vars(node))}.")
+
+
+def is_invalid(tree: PyTree) -> Array:
+    """Whether any requirement is broken, for numbers that may be traced."""
+    flags = [jnp.any(broken) for node in _checked_nodes(tree) for broken, _ in node._requirements()]
+    return jnp.any(jnp.array([False, *flags]))
+
+
+def _stated_dtypes(tree: PyTree) -> list[Any]:
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if is_array(leaf)]
+    return [
+        jax.dtypes.canonicalize_dtype(leaf.dtype)
+        for leaf in arrays
+        if jnp.issubdtype(leaf.dtype, jnp.inexact) and not getattr(leaf, "weak_type", False)
+    ]
+
+
+def working_dtype(x0: PyTree, problem: PyTree) -> np.dtype:
+    """The floating dtype of `x0`, else that of the problem's leaves, else JAX's default."""
+    dtype = np.dtype(jnp.result_type(*(_stated_dtypes(x0) or _stated_dtypes(problem) or [float])))
+    if dtype not in (np.float32, np.float64):
+        raise TypeError(f"jaxvi computes in float32 or float64, but the data are {dtype}.")
+    return dtype
+
+
+def as_unknown(x0: PyTree, dtype: np.dtype) -> PyTree:
+    """`x0` as a pytree of arrays of `dtype`."""
+
+    def convert(leaf: Any) -> Any:
+        if not (is_array(leaf) or isinstance(leaf, (int, float))):
+            raise TypeError(f"`x0` must be an array or a pytree of arrays, got {leaf!r} in it.")
+        return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
+
+    x0 = jax.tree.map(convert, lists_to_arrays(x0))
+    if not sum(leaf.size for leaf in jax.tree.leaves(x0)):
+        raise ValueError("`x0` has no entries: the problem needs at least one unknown.")
+    return x0
+
+
+def cast_floats(tree: PyTree, dtype: np.dtype) -> PyTree:
+    """Give every floating leaf `dtype`. Integers may be indices, and stay as they are."""
+
+    def cast(leaf: Any) -> Any:
+        if type(leaf) is float:
+            return np.asarray(leaf, dtype)
+        if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.complexfloating):
+            return leaf
+        floating = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        settled = not floating or (leaf.dtype == dtype and not getattr(leaf, "weak_type", False))
+        return leaf if settled else leaf.astype(dtype)
+
+    return jax.tree.map(cast, tree)

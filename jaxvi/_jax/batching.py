@@ -1,0 +1,160 @@
+"""How `vmap` runs a solve: in tiles, so that no instance waits for a distant straggler."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxvi._jax.kernels import as_one_kernel, fits
+from jaxvi._jax.loops import any_lane, loop
+from jaxvi._jax.platforms import by_platform
+from jaxvi._jax.pytree import select
+from jaxvi._jax.tracing import Closed, close, vary, varying_axes
+
+T = TypeVar("T")
+
+
+class Tiles(NamedTuple):
+    """How many instances run in lockstep."""
+
+    cpu: int
+    accelerator: int
+    lanes: int = 0  # on a CPU, if all fits in one kernel; 0 for never
+
+    def divided(self, size: int) -> "Tiles":
+        cpu = 1 if self.lanes else max(1, self.cpu // size)
+        return Tiles(cpu, max(1, self.accelerator // size))
+
+
+def _axes(batched: Any) -> Any:
+    return jax.tree.map(lambda flag: 0 if flag else None, batched)
+
+
+def _over_batched(fn: Callable[[Array], Array], args: Any, batched: Any) -> Any:
+    return jax.tree.map(lambda arg, flag: fn(arg) if flag else arg, args, batched)
+
+
+def _map_tiles(fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int, tile: int) -> T:
+    args, batched = tuple(args), tuple(batched)
+    if tile == 1:
+        pick = lambda i: _over_batched(lambda arg: arg[i], args, batched)
+        return lax.map(lambda i: fn(*pick(i)), jnp.arange(size, dtype=jnp.uint32))
+    count = max(1, -(-size // tile))
+    tile = -(-size // count)
+    run = jax.vmap(fn, _axes(batched), axis_size=tile)
+    if count == 1:
+        return run(*args)
+
+    def piece(start: Any) -> Any:
+        return _over_batched(lambda a: lax.dynamic_slice_in_dim(a, start, tile), args, batched)
+
+    # The last tile overlaps the one before, so that one compiled shape serves all.
+    starts = jnp.minimum(jnp.arange(count, dtype=jnp.uint32) * tile, size - tile)
+    tiles = lax.map(lambda start: run(*piece(start)), starts)
+
+    def join(out: Array) -> Array:
+        out = out.reshape(count * tile, *out.shape[2:])
+        seam, overlap = (count - 1) * tile, count * tile - size
+        return jnp.concatenate([out[:seam], out[seam + overlap :]]) if overlap else out
+
+    return jax.tree.map(join, tiles)
+
+
+def _fits_side_by_side(
+    fn: Callable[..., Any], args: Sequence[Any], batched: Any, lanes: int
+) -> bool:
+    tile = _over_batched(lambda arg: arg[:lanes], tuple(args), tuple(batched))
+    return lanes == 1 or fits(close(jax.vmap(fn, _axes(tuple(batched))), *tile).jaxpr)
+
+
+def map_in_tiles(
+    fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int, tiles: Tiles
+) -> T:
+    """`vmap(fn)` over the leaves flagged in `batched`, in the tiles that suit the platform."""
+
+    def mapped(tile: int) -> Callable[..., T]:
+        return lambda *args: _map_tiles(fn, args, batched, size, tile)
+
+    lanes = min(tiles.lanes, tiles.cpu, size)
+    whole = mapped(tiles.cpu)
+    if lanes and _fits_side_by_side(fn, args, batched, lanes):
+        on_cpu = functools.partial(as_one_kernel, mapped(lanes))
+        whole = functools.partial(by_platform, on_cpu, mapped(tiles.accelerator))
+    elif min(tiles.cpu, size) != min(tiles.accelerator, size):
+        whole = functools.partial(by_platform, whole, mapped(tiles.accelerator))
+    # An outer vmap shares the same budget of lanes.
+    return tiled(whole, tiles.divided(max(size, 1)))(*args)
+
+
+def tiled(fn: Callable[..., T], tiles: Tiles) -> Callable[..., T]:
+    """`fn`, which `vmap` will run in tiles. It must close over no tracer."""
+    alone = functools.partial(by_platform, functools.partial(as_one_kernel, fn), fn)
+    wrapped: Any = custom_vmap(alone if tiles.lanes else fn)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: Any, *args: Any) -> tuple[T, Any]:
+        out = map_in_tiles(fn, args, batched, size, tiles)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return wrapped
+
+
+def run_tiled(compute: Callable[[], T], tiles: Tiles) -> T:
+    """`compute()`, which may close over anything, in tiles and with no derivative."""
+    closed = lax.stop_gradient(close(compute))
+    return tiled(Closed.__call__, tiles if fits(closed.jaxpr) else tiles._replace(lanes=0))(closed)
+
+
+def _branch(needed: Array, compute: Closed, otherwise: T) -> T:
+    return lax.cond(needed, compute, lambda: otherwise)
+
+
+@custom_vmap
+def _only_where(needed: Array, compute: Closed, otherwise: T) -> T:
+    return _branch(needed, compute, otherwise)
+
+
+@_only_where.def_vmap
+def _only_where_batched(
+    size: int, batched: Any, needed: Array, compute: Closed, otherwise: T
+) -> tuple[T, Any]:
+    def spread(leaf: Array, flag: bool) -> Array:
+        return leaf if flag else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
+
+    needed = spread(needed, batched[0])
+    otherwise = jax.tree.map(spread, otherwise, batched[2])
+
+    def one(compute: Closed, carry: tuple[Array, T]) -> tuple[Array, T]:
+        pending, results = carry
+        i = jnp.argmax(pending)
+        result = _over_batched(lambda const: const[i], compute, batched[1])()
+        return pending.at[i].set(False), jax.tree.map(lambda a, b: a.at[i].set(b), results, result)
+
+    def one_by_one(needed: Array, compute: Closed, otherwise: T) -> T:
+        return loop(
+            lambda carry: jnp.any(carry[0]), functools.partial(one, compute), (needed, otherwise)
+        )[1]
+
+    def together(needed: Array, compute: Closed, otherwise: T) -> T:
+        def every() -> T:
+            results = jax.vmap(Closed.__call__, (_axes(batched[1]),), axis_size=size)(compute)
+            return jax.vmap(select)(needed, results, otherwise)
+
+        return lax.cond(any_lane(jnp.any(needed)), every, lambda: otherwise)
+
+    out = by_platform(one_by_one, together, needed, compute, otherwise)
+    return out, jax.tree.map(lambda _: True, out)
+
+
+def only_where(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `needed`, else `otherwise`, for work that few instances need. No derivative.
+
+    A batch in which none needs it pays nothing, and on a CPU only those that do are run.
+    """
+    axes = varying_axes((needed, otherwise))
+    closed = close(lambda: vary(compute(), axes))
+    return _only_where(needed, *lax.stop_gradient((closed, vary(otherwise, axes))))

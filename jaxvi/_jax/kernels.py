@@ -1,0 +1,85 @@
+"""Compile a small loop into one CPU kernel.
+
+XLA runs a loop on a CPU as a list of kernels, and on a handful of numbers their dispatch costs
+ten times their work. It can also emit a whole call as one function, but does so by itself only
+for the tiniest loops. Its emitter for that lacks library calls, so we ask only for programs made
+of operations known to be safe.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+from jaxvi._jax.tracing import vary
+
+T = TypeVar("T")
+
+_LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
+_LARGEST_REDUCED = 4095  # beyond, XLA hands a reduction to a library
+TRIED = "0.10.", "0.12."  # versions of jaxlib
+_SAFE = frozenset(
+    """
+    abs add add_any and argmax argmin broadcast_in_dim clamp concatenate cond convert_element_type
+    copy cos custom_jvp_call custom_vmap_call deferred_call div dynamic_slice dynamic_update_slice
+    eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
+    neg not optimization_barrier or pad platform_index pow reduce_and reduce_max reduce_min
+    reduce_or reduce_sum rem reshape rev rsqrt scan select_n sign sin slice split sqrt square
+    squeeze stack stop_gradient sub tanh transpose unstack while xla_metadata_value xor
+    """.split()  # noqa: SIM905
+)
+
+
+def _is_safe(equation: Any) -> bool:
+    name = equation.primitive.name
+    limit = _LARGEST_REDUCED if name.startswith(("reduce", "arg", "dot")) else _LARGEST
+    if any(
+        math.prod(getattr(v.aval, "shape", ())) > limit
+        for v in (*equation.invars, *equation.outvars)
+    ):
+        return False
+    if name == "dot_general":  # products with a vector need no library
+        contracted, batch = (len(axes[0]) for axes in equation.params["dimension_numbers"])
+        return min(v.aval.ndim for v in equation.invars) <= contracted + batch <= 1 + batch
+    return name in _SAFE and all(map(fits, jaxprs_in_params(equation.params)))
+
+
+def fits(jaxpr: Any) -> bool:
+    """Whether the program can be one kernel. With an untried version of XLA, none can."""
+    allowed = jaxlib.__version__.startswith(TRIED) and os.environ.get("JAXVI_ONE_KERNEL") != "0"
+    return allowed and all(map(_is_safe, jaxpr.eqns))
+
+
+def _marked(fn: Callable[..., T], *args: Any) -> T:
+    # The mark goes on the call through its outputs, any of which may prove unused.
+    results = jax.jit(lambda *a: fn(*a))(*args)
+    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+
+
+def as_one_kernel(fn: Callable[..., T], *args: Any) -> T:
+    """`fn(*args)` for a CPU. It must be made of what `fits`, and not be differentiated."""
+    # XLA aborts on a kernel with an argument that is no longer used. So all are passed on to a
+    # second call, and none is empty or shows as a constant, which XLA would copy into the kernel.
+    leaves, structure = jax.tree.flatten(args)
+    passed = [i for i, leaf in enumerate(leaves) if jnp.size(leaf)]
+    types = [jax.typeof(leaf) for leaf in leaves]
+
+    def rebuilt(*values: Any) -> T:
+        given = dict(zip(passed, values))
+        whole = [given[i] if i in given else _empty(like) for i, like in enumerate(types)]
+        return fn(*jax.tree.unflatten(structure, whole))
+
+    hidden = lax.optimization_barrier([leaves[i] for i in passed])
+    return _marked(functools.partial(_marked, rebuilt), *hidden)
+
+
+def _empty(like: Any) -> Any:
+    return vary(jnp.zeros(like.shape, like.dtype), like.manual_axis_type.varying)

@@ -1,0 +1,109 @@
+"""Read from a function's jaxpr whether it has kinks, or is affine.
+
+The answers only steer the choice of method: no certificate rests on them.
+"""
+
+import enum
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal, jaxprs_in_params
+
+from jaxvi._jax.tracing import close
+
+
+class Shape(enum.IntEnum):
+    """How a value depends on the unknown. Each member includes those before it."""
+
+    CONSTANT = 0
+    AFFINE = 1
+    SMOOTH = 2
+    ROOTED = 3  # smooth but for square roots, as a norm is away from 0
+    HINGE = 4  # a kink that squaring removes: |x| or max(x, 0)
+    KINKED = 5
+
+
+_KINKS = {"max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k", "cummax", "cummin"}
+_SWITCHES = {"lt", "le", "gt", "ge", "sign", "argmax", "argmin", "floor", "ceil", "round"}
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy"),
+    *("reshape", "squeeze", "transpose", "rev", "broadcast_in_dim", "concatenate", "pad", "split"),
+    *("slice", "dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add"),
+    *("select_n", "pvary", "stack", "unstack", "tile"),
+}
+_BILINEAR = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
+_OPAQUE = {"pure_callback", "io_callback", "ffi_call", "custom_vjp_call"}
+
+
+def primitive_names(jaxpr: Any) -> set[str]:
+    nested = (primitive_names(inner) for e in jaxpr.eqns for inner in jaxprs_in_params(e.params))
+    return {equation.primitive.name for equation in jaxpr.eqns}.union(*nested)
+
+
+def _is_hinge(equation: Any, given: Sequence[Shape]) -> bool:
+    name = equation.primitive.name
+    at_zero = any(
+        isinstance(v, Literal) and not jnp.ndim(v.val) and v.val == 0 for v in equation.invars
+    )
+    return max(given) <= Shape.ROOTED and (name == "abs" or (name in ("max", "min") and at_zero))
+
+
+def _outputs(equation: Any, given: list[Shape]) -> list[Shape]:
+    name, worst = equation.primitive.name, max(given, default=Shape.CONSTANT)
+    inner = list(jaxprs_in_params(equation.params))
+    squared = name == "square" or (name == "integer_pow" and equation.params["y"] >= 2)
+    result: Shape
+    if worst == Shape.CONSTANT:
+        result = worst
+    elif name in ("stop_gradient", "eq", "ne", "is_finite"):
+        # These guard a formula, as in logsumexp, and leave its value alone.
+        result = Shape.CONSTANT
+    elif name == "custom_jvp_call" and primitive_names(inner[0]) & {"exp", "log1p"}:
+        result = max(worst, Shape.SMOOTH)  # softplus and logaddexp, which use max for range
+    elif name in ("jit", "custom_jvp_call", "remat2", "checkpoint"):
+        return _walk(inner[0], given)
+    elif inner:
+        kinked = set().union(*map(primitive_names, inner)) & (_KINKS | {"abs", "cond"})
+        result = Shape.KINKED if kinked or name == "cond" else max(worst, Shape.ROOTED)
+    elif _is_hinge(equation, given):
+        result = Shape.HINGE
+    elif name in _KINKS or name in _SWITCHES or name == "abs":
+        result = Shape.KINKED
+    elif worst == Shape.HINGE:
+        result = Shape.ROOTED if squared else Shape.KINKED
+    elif name in ("sqrt", "pow"):
+        result = max(worst, Shape.ROOTED)
+    else:
+        varying = sum(shape > Shape.CONSTANT for shape in given)
+        scaled = (name in _BILINEAR and varying == 1) or (name == "div" and not given[1])
+        result = worst if name in _LINEAR or scaled else max(worst, Shape.SMOOTH)
+    return [result] * len(equation.outvars)
+
+
+def _walk(jaxpr: Any, given: Sequence[Shape]) -> list[Shape]:
+    shapes = dict(zip(jaxpr.invars[len(jaxpr.invars) - len(given) :], given))
+
+    def read(atom: Any) -> Shape:
+        return Shape.CONSTANT if isinstance(atom, Literal) else shapes.get(atom, Shape.CONSTANT)
+
+    for equation in jaxpr.eqns:
+        shapes.update(zip(equation.outvars, _outputs(equation, list(map(read, equation.invars)))))
+    return list(map(read, jaxpr.outvars))
+
+
+def shape_of(fn: Callable[[Any], Any], x: Any) -> Shape:
+    """The roughest way in which any output of `fn` depends on its argument."""
+    given = [Shape.AFFINE] * len(jax.tree.leaves(x))
+    shape = max(_walk(close(fn, x).jaxpr, given), default=Shape.CONSTANT)
+    return Shape.KINKED if shape == Shape.HINGE else shape
+
+
+def has_tangents(jaxpr: Any) -> bool:
+    """False if it calls back to the host, or has a derivative in reverse mode alone."""
+    if any(e.primitive.name in _OPAQUE for e in jaxpr.eqns):
+        return False
+    ruled = ("custom_jvp_call", "custom_linear_solve")
+    nested = (jaxprs_in_params(e.params) for e in jaxpr.eqns if e.primitive.name not in ruled)
+    return all(has_tangents(inner) for group in nested for inner in group)

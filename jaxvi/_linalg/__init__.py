@@ -1,0 +1,1 @@
+"""Floor 2: tiny, dense, sparse and Krylov solves."""

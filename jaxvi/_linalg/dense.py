@@ -1,0 +1,181 @@
+"""Dense linear solves that are safe to batch.
+
+On a CPU, jaxlib 0.10 deadlocks when two large batched LAPACK calls run at once, so there a batch
+is cut into pieces too small for LAPACK to spread over threads. Other platforms get it whole.
+"""
+
+import functools
+import os
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxvi._jax.batching import Tiles, map_in_tiles, only_where, run_tiled, tiled
+from jaxvi._jax.loops import scan
+from jaxvi._jax.platforms import by_platform
+from jaxvi._jax.tracing import Closed, close
+from jaxvi._linalg import tiny
+from jaxvi._linalg.vectors import ratio
+
+_SERIAL_WORK = 100_000  # multiplications in one LAPACK call; deadlocks were seen from 500,000
+_COPIES = 4  # matrices alive at once while one is built and factorised
+
+
+def _tiles(n: int, columns: int = 1) -> Tiles:
+    return Tiles(max(1, _SERIAL_WORK // max(1, n * n * max(n, columns))), sys.maxsize)
+
+
+def require_memory(numbers: int, dtype: Any, who: str, instead: str) -> None:
+    """Refuse at once what cannot fit in memory."""
+    needed = _COPIES * numbers * jnp.dtype(dtype).itemsize
+    available = 2**36
+    if hasattr(os, "sysconf"):
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if needed > available:
+        raise ValueError(
+            f"{who} is a dense method: it would need about {needed / 1e9:,.0f} GB for this "
+            f"problem, and the machine has {available / 1e9:,.0f} GB. Use {instead} instead."
+        )
+
+
+def _permutation(swaps: Array) -> Array:
+    """The order that LAPACK's swaps leave, in one kernel; JAX's loop can cost more than the LU."""
+    n = len(swaps)
+
+    def swap(order: Array, pair: tuple[Array, Array]) -> Array:
+        for place, value in zip(pair, (order[pair[1]], order[pair[0]])):
+            order = lax.dynamic_update_index_in_dim(order, value, place, 0)
+        return order
+
+    places = jnp.arange(n, dtype=jnp.uint32)
+    return scan(swap, jnp.arange(n, dtype=swaps.dtype), (places, swaps.astype(jnp.uint32)))
+
+
+def _factor(matrix: Array) -> tuple[Array, Array]:
+    packed, swaps, permutation = lax.linalg.lu(matrix)
+    on_cpu = lambda swaps, _: run_tiled(lambda: _permutation(swaps), Tiles(1, 1, lanes=1))
+    return packed.T, by_platform(on_cpu, lambda _, ready: ready, swaps, permutation)
+
+
+def _substitute(packed: Array, permutation: Array, rhs: Array, transposed: bool) -> Array:
+    def triangle(b: Array, lower: bool) -> Array:
+        return lax.linalg.triangular_solve(
+            packed.T, b, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transposed
+        )
+
+    if transposed:
+        solved = triangle(triangle(rhs, False), True)
+        return jnp.zeros_like(solved).at[permutation].set(solved, unique_indices=True)
+    return triangle(triangle(rhs[permutation], True), False)
+
+
+def by_columns(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """Batch `fn(*matrices, rhs)`. Under `vmap` of `rhs` alone, its columns are joined."""
+    wrapped: Any = custom_vmap(fn)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: Any, *args: Any) -> tuple[Array, bool]:
+        n, columns = args[-1].shape[-2:]
+        if not any(jax.tree.leaves(batched[:-1])):
+            joined = jnp.moveaxis(args[-1], 0, 1).reshape(n, size * columns)
+            out = wrapped(*args[:-1], joined)
+            return jnp.moveaxis(out.reshape(len(out), size, columns), 1, 0), True
+        return map_in_tiles(fn, args, batched, size, _tiles(n, columns)), True
+
+    return wrapped
+
+
+class Factors(NamedTuple):
+    """An LU factorisation, for several solves with one matrix."""
+
+    matrix: Array
+    packed: Array  # transposed, as LAPACK leaves it, or XLA would copy it there and back
+    permutation: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Factors":
+        return cls(matrix, *tiled(_factor, _tiles(len(matrix)))(lax.stop_gradient(matrix)))
+
+    def substitute(self, rhs: Array, transposed: bool = False) -> Array:
+        """Solve for a vector or for columns, with no derivative of its own."""
+        solver = by_columns(lambda *args: _substitute(*args, transposed=transposed))  # type: ignore[misc]
+        return solver(self.packed, self.permutation, rhs.reshape(len(rhs), -1)).reshape(rhs.shape)
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        return _solve(transposed, self, rhs)
+
+    def is_regular(self) -> Array:
+        """False if a pivot is lost in rounding. The rows must be of one scale."""
+        pivots = jnp.abs(jnp.diagonal(self.packed))
+        return ratio(pivots.min(), pivots.max()) > jnp.finfo(pivots.dtype).eps ** 0.75
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solve(transposed: bool, factors: Factors, rhs: Array) -> Array:
+    return factors.substitute(rhs, transposed)
+
+
+@_solve.defjvp
+def _solve_jvp(transposed: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (factors, rhs), (factors_dot, rhs_dot) = primals, tangents
+    x, fixed = _solve(transposed, factors, rhs), lax.stop_gradient(factors)
+    matrix, change = (f.matrix.T if transposed else f.matrix for f in (factors, factors_dot))
+    return x, lax.custom_linear_solve(
+        lambda v: matrix @ v,
+        rhs_dot - change @ x,
+        lambda _, b: fixed.substitute(b, transposed),
+        lambda _, b: fixed.substitute(b, not transposed),
+    )
+
+
+def solve(matrix: Array, rhs: Array) -> Array:
+    """The x with `matrix @ x = rhs`; not finite if the matrix is singular."""
+    factored = lambda matrix, rhs: Factors.of(matrix).solve(rhs)
+    if len(matrix) > tiny.SIZE:
+        return factored(matrix, rhs)
+    return tiny.on_cpu(tiny.eliminate, factored)(matrix, rhs)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues and eigenvectors of one symmetric matrix, with no derivative."""
+    decompose = tiled(lambda a: tuple(jnp.linalg.eigh(a)), Tiles(1, sys.maxsize))
+    values, vectors = decompose(lax.stop_gradient(matrix))
+    return values, vectors
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    """The Moore-Penrose inverse, with no derivative. The rows must be of one scale."""
+    cutoff = jnp.finfo(matrix.dtype).eps ** 0.75
+    # LAPACK's SVD may never return on a matrix that is not finite.
+    finite = jnp.isfinite(matrix).all()
+    invert = tiled(lambda a: jnp.linalg.pinv(a, rtol=cutoff), Tiles(1, sys.maxsize))
+    return jnp.where(finite, invert(lax.stop_gradient(jnp.where(finite, matrix, 0))), jnp.nan)
+
+
+def _solve_generalised(build: Closed, rhs: Array, transposed: bool) -> Array:
+    matrix = build()
+    size = jnp.abs(matrix).max(1, keepdims=True)
+    rows = ratio(1, jnp.where(size > jnp.finfo(size.dtype).eps ** 0.75 * size.max(), size, 0))
+    # LAPACK reads by columns, so factorising the transpose saves a copy.
+    factors, rhs = Factors.of((rows * matrix).T), rhs if transposed else rows * rhs
+
+    def least_norm() -> Array:
+        inverse = pseudo_inverse(factors.matrix)
+        return (inverse if transposed else inverse.T) @ rhs
+
+    x = only_where(~factors.is_regular(), least_norm, factors.substitute(rhs, not transposed))
+    return rows * x if transposed else x
+
+
+def solve_generalised(build: Callable[[], Array], rhs: Array, transposed: bool = False) -> Array:
+    """Solve with the matrix `build()`, by least squares where it is singular. No derivative.
+
+    The matrix is built where it is used, so a batch holds only a tile of them at a time.
+    """
+    solver = by_columns(functools.partial(_solve_generalised, transposed=transposed))
+    return solver(lax.stop_gradient(close(build)), rhs[:, None])[:, 0]

@@ -1,0 +1,66 @@
+"""Linear algebra as plain loops, which on a CPU fit in one kernel where library calls do not."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._jax.batching import Tiles, run_tiled
+from jaxvi._jax.kernels import fits
+from jaxvi._jax.loops import differentiated_as, scan
+from jaxvi._jax.platforms import by_platform
+from jaxvi._jax.tracing import Closed, close, vary, varying_axes
+
+SIZE = 20  # up to here, a loop of our own beats a call of LAPACK
+
+
+def on_cpu(looped: Callable[..., Array], plain: Callable[..., Array]) -> Callable[..., Array]:
+    """`looped` on a CPU; `plain`, which computes the same, elsewhere and for derivatives."""
+    return differentiated_as(functools.partial(by_platform, looped, plain), plain)
+
+
+def eliminate(matrix: Array, rhs: Array) -> Array:
+    """Gauss-Jordan with partial pivoting, in which rows stay where they are."""
+    n = len(matrix)
+    rows = jnp.arange(n, dtype=jnp.int32)
+
+    def step(carry: tuple[Array, Array], j: Array) -> tuple[Array, Array]:
+        table, column_of = carry
+        column = lax.dynamic_index_in_dim(table, j, 1, False)
+        i = lax.argmax(jnp.where(column_of < 0, jnp.abs(column), -1), 0, jnp.uint32)
+        row, chosen = table[i] / column[i], rows == i.astype(jnp.int32)
+        table = jnp.where(chosen[:, None], row, table - column[:, None] * row)
+        return table, jnp.where(chosen, j.astype(jnp.int32), column_of)
+
+    start = jnp.column_stack([matrix, rhs]), jnp.full(n, -1, jnp.int32)
+    table, column_of = scan(step, start, jnp.arange(n, dtype=jnp.uint32))
+    row_of = jnp.where(column_of == rows[:, None], rows, 0).sum(1).astype(jnp.uint32)
+    return table[row_of, n:].reshape(rhs.shape)
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b for matrices. On small ones, waking a library's threads costs more than the work."""
+
+    def by_rows(a: Array, b: Array) -> Array:
+        return run_tiled(lambda: lax.map(lambda row: row @ b, a), Tiles(1, 1, lanes=1))
+
+    return on_cpu(by_rows, jnp.matmul)(a, b) if max(*a.shape, *b.shape) < 64 else a @ b
+
+
+def jacobian(fn: Callable[[Array], Array], x: Array) -> Array:
+    """`jacfwd`; for a small x, column by column if that is what fits in one kernel."""
+    closed = close(fn, x)
+
+    def whole(fn: Closed, x: Array) -> Array:
+        return jax.jacfwd(fn)(x)
+
+    def by_columns(fn: Closed, x: Array) -> Array:
+        units = vary(jnp.eye(len(x), dtype=x.dtype), varying_axes(x))
+        return run_tiled(lambda: lax.map(jax.linearize(fn, x)[1], units).T, Tiles(1, 1, lanes=1))
+
+    plain = close(whole, closed, x)
+    if len(x) >= 64 or fits(plain.jaxpr) or not fits(close(by_columns, closed, x).jaxpr):
+        return plain(closed, x)
+    return on_cpu(by_columns, whole)(closed, x)

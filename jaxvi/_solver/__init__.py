@@ -1,0 +1,1 @@
+"""Floor 5: the outer loop, and the choice of methods."""

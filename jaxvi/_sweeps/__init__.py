@@ -1,0 +1,1 @@
+"""Floor 7: many cases, on every core, device and host."""

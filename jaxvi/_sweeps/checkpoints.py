@@ -1,0 +1,203 @@
+"""A folder of finished chunks. docs/scaling.md describes the format."""
+
+import hashlib
+import json
+import os
+import re
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvi._form.solution import Solution
+from jaxvi._jax.pytree import PyTree
+from jaxvi._sweeps.structure import describe, rebuild
+
+VERSION = 1
+_MANIFEST = "manifest.json"
+_CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
+_DIFFERENCES = {
+    "count": "another number of cases",
+    "cases": "other cases",
+    "structure": "results of another structure",
+    "leaves": "results of other shapes or dtypes",
+}
+
+
+class StoredSweep(NamedTuple):
+    """The finished part of a sweep."""
+
+    results: PyTree  # NumPy arrays, with one row for each finished case
+    indices: np.ndarray  # the positions of those cases in the sweep
+    total: int  # how many cases the whole sweep has
+
+
+def _write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with open(partial, "wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / _MANIFEST).read_text(encoding="utf-8-sig"))
+        known = manifest["format"] == "jaxvi-sweep"
+        version = manifest["version"]
+    except (ValueError, KeyError, TypeError):
+        known, version = False, None
+    if known and version != VERSION:
+        raise ValueError(
+            f"{folder} has format version {version}; this jaxvi reads {VERSION}. Upgrade jaxvi."
+        )
+    if not known or not _DIFFERENCES.keys() <= manifest.keys():
+        raise ValueError(f"{folder / _MANIFEST} is damaged, or is not the manifest of a sweep.")
+    return manifest
+
+
+class Folder:
+    def __init__(self, path: Any, manifest: dict[str, Any]) -> None:
+        self.path, self.manifest = Path(path), manifest
+        self.damaged: list[Path] = []
+        identity = json.dumps([manifest[key] for key in _DIFFERENCES], sort_keys=True)
+        self.stamp = hashlib.sha256(identity.encode()).hexdigest()
+
+    @classmethod
+    def for_sweep(
+        cls, path: Any, cases: str, structure: Any, buffers: list[np.ndarray], count: int
+    ) -> "Folder":
+        """Refuse a folder of another sweep. Nothing is written yet."""
+        manifest = {
+            "format": "jaxvi-sweep",
+            "version": VERSION,
+            "count": count,
+            "cases": cases,
+            "structure": describe(structure.unflatten(buffers)),
+            "leaves": [{"shape": list(b.shape[1:]), "dtype": b.dtype.name} for b in buffers],
+        }
+        folder = cls(path, manifest)
+        if folder.path.exists() and not folder.path.is_dir():
+            raise ValueError(f"`checkpoint` must be a folder, but {folder.path} is a file.")
+        if (folder.path / _MANIFEST).exists():
+            stored = _read_manifest(folder.path)
+            for key, difference in _DIFFERENCES.items():
+                if stored[key] != manifest[key]:
+                    raise folder.refusal(difference)
+        elif any(folder.path.glob("chunk-*.npz")):
+            raise ValueError(
+                f"{folder.path} holds chunks but no {_MANIFEST}, so they cannot be trusted."
+            )
+        return folder
+
+    def refusal(self, difference: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint in {self.path} was written for {difference}. It is left as it is: "
+            "choose another folder, or delete this one to start afresh."
+        )
+
+    def tidy(self) -> None:
+        """Remove damaged chunks, and what a killed run left half written."""
+        for leftover in [*self.damaged, *self.path.glob(".*.partial")]:
+            leftover.unlink(missing_ok=True)
+
+    def begin(self) -> None:
+        self.path.mkdir(parents=True, exist_ok=True)
+        if not (self.path / _MANIFEST).exists():
+            text = json.dumps(self.manifest, indent=1).encode()
+            _write_atomically(self.path / _MANIFEST, lambda file: file.write(text))
+
+    def write(self, start: int, stop: int, leaves: list[np.ndarray]) -> None:
+        arrays: dict[str, Any] = {
+            # NumPy's format has no name for bfloat16 and its kin, so they go as their bits.
+            f"leaf{i}": leaf.view(f"u{leaf.itemsize}") if leaf.dtype.kind == "V" else leaf
+            for i, leaf in enumerate(leaves)
+        }
+        arrays["stamp"] = np.array(f"{self.stamp}:{start}:{stop}")
+        path = self.path / f"chunk-{start:012d}-{stop:012d}.npz"
+        _write_atomically(path, lambda file: np.savez(file, **arrays))
+
+    def _read(self, path: Path, start: int, stop: int) -> list[np.ndarray]:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
+            if stored["stamp"] != f"{self.stamp}:{start}:{stop}" or stored.zip.testzip():
+                raise ValueError("not the chunk that its name says")
+            return [
+                stored[f"leaf{i}"]
+                .view(jnp.dtype(leaf["dtype"]))
+                .reshape(stop - start, *leaf["shape"])
+                for i, leaf in enumerate(self.manifest["leaves"])
+            ]
+
+    def chunks(self) -> Iterator[tuple[int, int, list[np.ndarray]]]:
+        """The sound chunks, in order."""
+        for path in sorted(self.path.glob("chunk-*.npz")):
+            if named := _CHUNK.fullmatch(path.name):
+                start, stop = map(int, named.groups())
+                try:
+                    leaves = self._read(path, start, stop)
+                except (PermissionError, MemoryError):
+                    raise
+                except Exception:  # a damaged archive can fail in a dozen ways
+                    self.damaged.append(path)
+                else:
+                    yield start, stop, leaves
+
+
+def load_sweep(folder: Any) -> StoredSweep:
+    """What a checkpoint folder holds, finished or not: `results`, `indices` and `total`.
+
+    It needs neither the function nor the cases, and leaves out damaged chunks.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = jaxvi.sweep(jnp.square, np.arange(3), checkpoint=folder)
+    ...     print(jaxvi.load_sweep(folder))
+    StoredSweep(results=array([0, 1, 4]), indices=array([0, 1, 2]), total=3)
+    """
+    if not (Path(folder) / _MANIFEST).exists():
+        raise FileNotFoundError(f"{folder} holds no sweep: it has no {_MANIFEST}.")
+    manifest = _read_manifest(Path(folder))
+    parts = [
+        [np.zeros((0, *leaf["shape"]), jnp.dtype(leaf["dtype"]))] for leaf in manifest["leaves"]
+    ]
+    indices, reached = [np.arange(0)], 0
+    for start, stop, leaves in Folder(folder, manifest).chunks():
+        first, reached = max(start, reached), max(stop, reached)  # two runs at once may overlap
+        indices.append(np.arange(first, stop))
+        for part, leaf in zip(parts, leaves):
+            part.append(leaf[first - start :])
+    results = rebuild(manifest["structure"], map(np.concatenate, parts))
+    return StoredSweep(results, np.concatenate(indices), manifest["count"])
+
+
+def agree(structure: Any, stored: list[np.ndarray], again: list[np.ndarray]) -> bool:
+    """Whether a case computed again is the stored one, but for rounding."""
+
+    def close(old: Any, new: Any, floor: float = 0.0) -> bool:
+        if not jnp.issubdtype(old.dtype, jnp.inexact):
+            return bool(np.array_equal(old, new))
+        eps = float(jnp.finfo(old.dtype).eps)
+        old, new = old.astype(complex), new.astype(complex)
+        size = np.abs(old[np.isfinite(old)]).max(initial=floor)
+        return bool(np.allclose(old, new, 0, eps**0.5 * size + 100 * eps, equal_nan=True))
+
+    def same(old: Any, new: Any) -> bool:
+        if not isinstance(old, Solution):
+            return close(old, new)
+        # Rounding may cost a step more or less, and shows fully in residuals and multipliers.
+        steps = (np.abs(old.steps - new.steps) <= 1 + old.steps // 16).all()
+        points = jax.tree.leaves(jax.tree.map(lambda a, b: close(a, b, 1.0), old.x, new.x))
+        return bool(steps) and all(points) and close(old.status, new.status)
+
+    trees = structure.unflatten(stored), structure.unflatten(again)
+    return all(
+        jax.tree.leaves(jax.tree.map(same, *trees, is_leaf=lambda v: isinstance(v, Solution)))
+    )

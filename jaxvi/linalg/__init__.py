@@ -1,1 +1,0 @@
-"""Linear algebra for the methods and the derivatives."""

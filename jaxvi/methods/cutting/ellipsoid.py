@@ -1,0 +1,224 @@
+"""The ellipsoid method with accuracy certificates."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._form.certificates import Report, assess
+from jaxvi._form.flat import Flat
+from jaxvi._form.solution import RUNNING, Status
+from jaxvi._jax.batching import Tiles
+from jaxvi._jax.loops import inner_loop, scan, when
+from jaxvi._jax.pytree import Requirements, pytree_dataclass, select, static
+from jaxvi._linalg import dense
+from jaxvi._linalg.vectors import dot, finite_or, norm, positive, ratio, scattered
+from jaxvi.methods._averages import Average, Evidence, needs_variance
+from jaxvi.methods.base import Method, Pace, give_up, running
+
+_ROUNDS = 8  # ellipsoids tried before giving up
+
+
+class _Search(NamedTuple):
+    """One ellipsoid {centre + axes @ u: |u| <= 1}, and the best answer so far."""
+
+    centre: Array
+    axes: Array
+    cuts: Array
+    due: Array  # the number of cuts at which to certify next
+    origin: Array
+    radius: Array
+    rounds: Array
+    answer: Report
+    residual: Array
+
+
+class _State(NamedTuple):
+    search: _Search
+    record: Array  # rows of centre, cut, shift and kind
+    estimate: Array
+    evaluations: Array
+    status: Array
+
+
+@pytree_dataclass
+class Ellipsoid(Method):
+    """The ellipsoid method, with the certificates of Nemirovski, Onn and Rothblum.
+
+    Each step halves an ellipsoid through its centre, by an element of T or by a violated
+    constraint. The answer is a weighted mean of the centres. It takes point-to-set operators
+    and kinked constraints to full accuracy, in about 40 n^2 steps, so use it up to some 40
+    unknowns. The set needs an interior.
+
+    `radius` is that of a ball round x0 that holds a solution; by default it grows as needed.
+    `capacity` is the number of steps recorded for one certificate.
+
+    >>> problem = jaxvi.VI(jaxvi.Subdifferential(lambda x: jnp.abs(x - 1.5).sum()))
+    >>> print(jaxvi.solve(problem, jnp.zeros(2), methods.Ellipsoid()).x.round(8))
+    [1.5 1.5]
+    """
+
+    radius: Any = None
+    capacity: int | None = static(default=None)
+
+    _kinds = ("VI", "Inclusion", "Equilibrium")
+    _takes_set_valued = True
+
+    @classmethod
+    def _objection(cls, flat: Flat) -> str | None:
+        if flat.resolvent is not None:
+            return "an operator known only by its resolvent"
+        thin = flat.region.row_count > flat.region.inequalities
+        return super()._objection(flat) or ("a set with no interior" if thin else None)
+
+    def _requirements(self) -> Requirements:
+        if self.radius is not None:
+            yield self.radius <= 0, "`radius` must be positive, got {radius}"
+        if self.capacity is not None:
+            yield self.capacity < 1, "`capacity` must be at least 1, got {capacity}"
+
+    def _capacity(self, n: int) -> int:
+        return self.capacity or 40 * n * (n + 1) + 200
+
+    def _start(self, flat: Flat, guess: Report) -> _State:
+        x, n = flat.region.clip(guess.x), flat.size
+        shape = self._capacity(n), 3 * n + 1
+        dense.require_memory(math.prod(shape), x.dtype, "Ellipsoid", "RelaxedSplitting")
+        radius = jnp.asarray(100 * (1 + norm(x)) if self.radius is None else self.radius, x.dtype)
+        far, zero = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
+        answer = Average.empty(flat, x).report(flat)
+        search = _afresh(flat, _Search(x, x, zero, zero, x, radius, zero, answer, far), x, radius)
+        return _State(search, jnp.zeros(shape, x.dtype), far, zero, running())
+
+    def _advance(self, flat: Flat, state: _State) -> _State:
+        search, n = state.search, flat.size
+        x, axes = search.centre, search.axes
+        cut = flat.region.cut(x)
+        productive = cut.value <= 0
+        e = jnp.where(
+            productive, flat.operator(jnp.where(productive, x, flat.region.clip(x))), cut.normal
+        )
+        # Where T overflows, far out, a cut towards the origin stands in but certifies nothing.
+        sound = jnp.isfinite(dot(e, e))
+        e = jnp.where(sound, e, x - search.origin)
+        row = jnp.where(cut.row != 0, jnp.arange(2, len(cut.row) + 2, dtype=x.dtype), 0).sum()
+        kind = jnp.where(sound, jnp.where(productive, 1, row), -1)
+        q = (axes * e[:, None]).sum(0)
+        p = ratio(q, norm(q))
+        reach = (axes * p).sum(1)
+        entry = jnp.concatenate([x, e, ratio(reach, norm(q)), kind[None]])
+        record = lax.dynamic_update_index_in_dim(state.record, entry, search.cuts, 0)
+        stretch = n / math.sqrt(n * n - 1) if n > 1 else 1.0
+        search = search._replace(
+            centre=x - reach / (n + 1),
+            axes=stretch * axes + (n / (n + 1) - stretch) * reach[:, None] * p,
+            cuts=search.cuts + 1,
+        )
+        lost = ~(
+            norm(reach)
+            > jnp.finfo(x.dtype).eps
+            * (norm(x) + 1e-3 * search.radius * jnp.finfo(x.dtype).eps ** 0.5)
+        )
+        ends = lost | (search.cuts >= len(record))
+        due = (ends | (search.cuts >= search.due)) & (state.status == RUNNING.value)
+        search = when(due, lambda s: self._certify(flat, s, record, ends), search)
+        status = give_up(state.status, search.rounds >= _ROUNDS, Status.STALLED)
+        estimate = jnp.where(due, 0, jnp.inf).astype(x.dtype)
+        return _State(
+            search, record, estimate, state.evaluations + productive * flat.evaluations, status
+        )
+
+    def _certify(self, flat: Flat, search: _Search, record: Array, ends: Array) -> _Search:
+        answer, found = _weighted(flat, search, record)
+        residual = jnp.where(found, assess(flat, answer).residual, jnp.inf)
+        better = residual < search.residual
+        search = search._replace(
+            answer=select(better, answer, search.answer),
+            residual=jnp.where(better, residual, search.residual),
+            due=search.cuts + search.cuts // 2,
+        )
+        x = finite_or(jnp.where(found, answer.x, search.centre), search.origin)
+        escaped = norm(x - search.origin) > search.radius / 2
+        growth = jnp.where(escaped, 100.0 if self.radius is None else 1.0, 1e-3).astype(x.dtype)
+        rounds = search.rounds + jnp.where(escaped & (self.radius is not None), _ROUNDS, 1)
+        return select(
+            ends, _afresh(flat, search._replace(rounds=rounds), x, growth * search.radius), search
+        )
+
+    def _report(self, flat: Flat, state: _State) -> Report:
+        return state.search.answer
+
+    def _pace(self, flat: Flat) -> Pace:
+        pace = super()._pace(flat)
+        # The certificate bounds a gap, which may be the square of the error in x.
+        aim = 1e-13 if flat.layout.dtype == jnp.float64 else 1e-6
+        return Pace(min(_ROUNDS * self._capacity(flat.size), 2**30), pace.accept, aim, 0)
+
+    def _gap(self, usual: Any) -> Any:
+        return 2**28  # it says itself when it has a new certificate
+
+    def _tiles(self, flat: Flat) -> Tiles:
+        return Tiles(1, max(1, 2**26 // (self._capacity(flat.size) * 3 * flat.size)), lanes=1)
+
+
+def _fixed(flat: Flat) -> Array:
+    """The variables with equal bounds, along which the ellipsoid is flat."""
+    return flat.region.lower == flat.region.upper
+
+
+def _afresh(flat: Flat, search: _Search, x: Array, radius: Array) -> _Search:
+    n = len(x)
+    axes, due = jnp.diag(jnp.where(_fixed(flat), 0, radius)), jnp.int32(4 * n * (n + 1))
+    return search._replace(centre=x, axes=axes, cuts=jnp.int32(0), due=due, origin=x, radius=radius)
+
+
+def _shortest_axis(axes: Array, fixed: Array) -> Array:
+    """By inverse iteration, since the eigenvalues of axes @ axes.T are lost in rounding."""
+    factors = dense.Factors.of(lax.stop_gradient(axes / jnp.abs(axes).max() + jnp.diag(fixed)))
+    unit = lambda v: v / jnp.abs(v).max()
+    step = lambda d, _: unit(factors.substitute(unit(factors.substitute(d)), transposed=True))
+    start = scattered(len(axes), axes.dtype) * ~fixed + 0 * lax.stop_gradient(axes[0])
+    return finite_or(scan(step, start, None, 4), start)
+
+
+def _weighted(flat: Flat, search: _Search, record: Array) -> tuple[Report, Array]:
+    """Walk the steps backwards for their weights. Returns the answer, and whether there is one."""
+    n, last = flat.size, record[search.cuts - 1]
+    reference, none = last[:n], Evidence.none(flat, last[:n])
+    exact = (last[-1] == 1) & (
+        (last[n : 2 * n] == 0) | _fixed(flat)
+    ).all()  # the last centre is a solution
+    rows = jnp.arange(2, len(none.rows) + 2)
+
+    def step(carry: Any) -> Any:
+        index, g, sums = carry
+        entry = record[index]
+        offset, e, h, kind = entry[:n] - reference, entry[n : 2 * n], entry[2 * n : -1], entry[-1]
+        r = positive(dot(g, h))
+        productive = kind == 1
+        evidence = none.with_normal(
+            jnp.where(productive | (kind < 0), 0, e), offset, (rows == kind).astype(e.dtype)
+        )
+        if flat.is_set_valued:
+            single = flat.single_valued(
+                jnp.where(productive, entry[:n], flat.region.clip(reference))
+            )
+            term = next(term for term in flat.terms if term.set_valued)
+            evidence = evidence.with_element(term, jnp.where(productive, e - single, 0), offset)
+        weight = jnp.where(exact, index == search.cuts - 1, r.sum())
+        parts = productive, productive * offset, productive * dot(offset, offset), *evidence
+        return (
+            index - 1,
+            g - r[:, None] * e,
+            [total + weight * part for total, part in zip(sums, parts)],
+        )
+
+    d, zero = _shortest_axis(search.axes, _fixed(flat)), jnp.zeros((), record.dtype)
+    start = search.cuts - 1, jnp.stack([d, -d]), [zero, 0 * reference, zero, *none]
+    weight, *sums = inner_loop(lambda carry: carry[0] >= 0, step, start, len(record))[2]
+    shift, squares, *mean = (ratio(total, weight) for total in sums)
+    variance = positive(squares - dot(shift, shift)) if needs_variance(flat) else None
+    x, duals, witness = Evidence(*mean).moved(shift).report(flat, reference + shift, variance)
+    assert witness is not None
+    return Report(x, duals, witness._replace(v=jnp.where(_fixed(flat), 0, witness.v))), weight > 0

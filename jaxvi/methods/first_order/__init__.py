@@ -1,0 +1,1 @@
+"""Methods that take projected steps against F."""

@@ -1,0 +1,112 @@
+"""The frame of the first-order methods: the lifted problem, and steps that find their own size."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._form.certificates import Report
+from jaxvi._form.flat import Flat
+from jaxvi._form.lifted import Lifted
+from jaxvi._form.slopes import defined_start, step_near
+from jaxvi._form.solution import Status
+from jaxvi._jax.pytree import select
+from jaxvi._linalg.vectors import norm, ratio
+from jaxvi.methods.base import Method, check_step, give_up, running, step_at
+
+
+class Iterate(NamedTuple):
+    """What a method carries from step to step. Each uses the fields it needs."""
+
+    w: Array  # the estimate, which lies in the set
+    value: Array  # G at the point where it was last evaluated
+    past: Array  # a second point: an earlier one, an anchor or an average
+    past_value: Array | None
+    last_step: Array
+    age: Array  # steps since it was begun
+
+
+class Trial(NamedTuple):
+    """A step, with two points and the values there, which show how steep G is."""
+
+    iterate: Iterate
+    points: tuple[Array, Array]
+    values: tuple[Array, Array]
+
+
+class FirstOrderState(NamedTuple):
+    iterate: Iterate
+    step: Array
+    scale: Array
+    k: Array
+    evaluations: Array
+    status: Array
+
+
+class FirstOrder(Method):
+    """A subclass defines `_try`, one step of a given size.
+
+    With no `stepsize`, a step whose size times the slope it met exceeds `_limit` is thrown away
+    and tried again shorter. So no Lipschitz constant is needed, and no inner loop.
+    """
+
+    stepsize: Any
+    _kinds = ("VI", "Inclusion")
+    _limit: ClassVar[float] = 0.95
+    _cost: ClassVar[int] = 1  # evaluations a step
+    _remembers_value: ClassVar[bool] = False
+
+    @classmethod
+    def _objection(cls, flat: Flat) -> str | None:
+        kinked = "a kinked constraint" if flat.is_kinked else None
+        return super()._objection(flat) or kinked
+
+    def _try(self, lifted: Lifted, old: Iterate, step: Array) -> Trial:
+        raise NotImplementedError
+
+    def _iterate_at(self, w: Array, value: Array, step: Array) -> Iterate:
+        return Iterate(w, value, w, value if self._remembers_value else None, step, jnp.int32(0))
+
+    def _start(self, flat: Flat, guess: Report) -> FirstOrderState:
+        x = defined_start(flat, guess.x)
+        lifted = Lifted.of(flat, x)
+        w, zero = lifted.clip(lifted.join(x, guess.duals)), jnp.int32(0)
+        value = lifted.operator(w)
+        if self.stepsize is None:
+            step = 0.5 * self._limit * step_near(flat, x)
+        else:
+            step = step_at(self.stepsize, zero, x)
+        count = zero + 1 + (self.stepsize is None)
+        return FirstOrderState(
+            self._iterate_at(w, value, step), step, lifted.scale, zero, count, running()
+        )
+
+    def _advance(self, flat: Flat, state: FirstOrderState) -> FirstOrderState:
+        old, status = state.iterate, state.status
+        step = state.step if self.stepsize is None else step_at(self.stepsize, state.k, old.w)
+        new, (a, b), (at_a, at_b) = self._try(Lifted(flat, state.scale), old, step)
+        new = new._replace(last_step=step, age=old.age + 1)
+        if self.stepsize is None:
+            # A move lost in rounding says nothing about the slope.
+            moved = norm(a - b) + 4 * jnp.finfo(a.dtype).eps * norm(a)
+            steepness = lax.stop_gradient(ratio(norm(at_a - at_b), moved))
+            finite = jnp.isfinite(steepness + new.value.sum())
+            keep, step = self._next_step(old, step, jnp.where(finite, steepness, jnp.inf))
+            new = select(keep & finite, new, old)
+            step = jnp.where(finite, step, state.step / 4)
+            status = give_up(status, step < jnp.finfo(step.dtype).tiny ** 0.75, Status.NONFINITE)
+        status = check_step(status, step)
+        return FirstOrderState(
+            new, step, state.scale, state.k + 1, state.evaluations + self._cost, status
+        )
+
+    def _next_step(self, old: Iterate, step: Array, steepness: Array) -> tuple[Array, Array]:
+        """Whether to keep the step just tried, and the size of the next."""
+        ceiling = jnp.minimum(
+            ratio(0.8 * self._limit, steepness, jnp.inf), jnp.finfo(step.dtype).max ** 0.25
+        )
+        growth = 1.02 + 1 / (1 + 0.1 * old.age.astype(step.dtype))
+        return step * steepness <= self._limit, jnp.clip(ceiling, step / 10, growth * step)
+
+    def _report(self, flat: Flat, state: FirstOrderState) -> Report:
+        return Lifted(flat, state.scale).report(state.iterate.w)

@@ -1,0 +1,1 @@
+"""Methods that solve with the Jacobian."""

@@ -1,0 +1,284 @@
+"""A primal-dual interior-point method."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._form.certificates import Report
+from jaxvi._form.flat import Flat
+from jaxvi._form.lifted import Lifted, dual_size
+from jaxvi._form.slopes import defined_start
+from jaxvi._form.solution import Status
+from jaxvi._jax.batching import Tiles
+from jaxvi._jax.loops import inner_loop, scan, when
+from jaxvi._jax.pytree import pytree_dataclass, select
+from jaxvi._jax.smoothness import Shape
+from jaxvi._linalg import dense
+from jaxvi._linalg.matrices import with_diagonal
+from jaxvi._linalg.vectors import clip, finite_or, max_norm, norm, ratio
+from jaxvi.methods._search import backtrack
+from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
+
+_COSTLY = 200  # beyond this size, a factorisation is worth several more solves
+_CORRECTORS = 4
+
+
+class _Point(NamedTuple):
+    """In equilibrated units. Row 0 is for the lower bounds and row 1 for the upper."""
+
+    w: Array
+    slacks: Array
+    duals: Array
+    value: Array
+
+
+class _State(NamedTuple):
+    at: _Point
+    units: Array  # w of the lifted problem = units * w
+    gain: Array  # its G = value / (gain * units)
+    scale: Array
+    constant: Array | None  # the equilibrated Jacobian of a linear problem
+    estimate: Array
+    setbacks: Array
+    evaluations: Array
+    status: Array
+
+
+class _Scaled(NamedTuple):
+    """The lifted problem, equilibrated."""
+
+    lifted: Lifted
+    units: Array
+    gain: Array
+    constant: Array | None = None
+
+    @classmethod
+    def of(cls, flat: Flat, state: _State) -> "_Scaled":
+        return cls(Lifted(flat, state.scale), state.units, state.gain, state.constant)
+
+    def operator(self, w: Array) -> Array:
+        return self.gain * self.units * self.lifted.operator(self.lifted.clip(self.units * w))
+
+    def jacobian(self, w: Array) -> Array:
+        if self.constant is not None:
+            return self.constant
+        return self.equilibrated(finite_or(self.lifted.jacobian(self.lifted.clip(self.units * w))))
+
+    def equilibrated(self, matrix: Array) -> Array:
+        return self.gain * self.units[:, None] * matrix * self.units
+
+    def bounds(self) -> tuple[Array, Array, Array]:
+        """The bounds, which of them have a barrier, and which variables are fixed."""
+        both = jnp.stack(self.lifted.bounds())
+        fixed = both[0] == both[1]
+        return finite_or(both) / self.units, jnp.isfinite(both) & ~fixed, fixed
+
+    def solver(self, jacobian: Array, diagonal: Array, held: Array) -> Any:
+        """Solves (jacobian + diagonal) d = rhs with d = 0 where `held`; rows may be redundant."""
+        rows = jnp.where(held, 0, 1 / (1 + diagonal))
+        own = jnp.where(held, 1, rows * diagonal)
+        shifted = own + jnp.finfo(own.dtype).eps ** 0.8
+        # LAPACK reads by columns, so factorising the transpose saves a copy.
+        factors = dense.Factors.of(with_diagonal(rows[:, None] * jacobian, shifted).T)
+
+        def solve(rhs: Array) -> Array:
+            rhs = jnp.where(held, 0, rhs)
+            lacking = lambda d: rows * (rhs - jacobian @ d) - own * d
+            refine = lambda d, _: d + factors.solve(lacking(d), transposed=True)
+            return scan(refine, jnp.zeros_like(rhs), None, 2)
+
+        return solve
+
+
+def _signs(like: Array) -> Array:
+    return jnp.array([[1], [-1]], like.dtype)
+
+
+def _ruiz(matrix: Array) -> Array:
+    """Units in which every row and column, taken together, has largest entry near 1."""
+    size = jnp.maximum(jnp.abs(matrix), jnp.abs(matrix.T))
+    step = lambda d, _: d * lax.rsqrt(ratio(1, ratio(1, d * (size * d).max(1), 1)))
+    return scan(step, jnp.ones_like(size[0]), None, 8)
+
+
+def _longest(at: _Point, slacks: Array, duals: Array) -> Array:
+    return 1 / jnp.maximum(jnp.maximum(-slacks / at.slacks, -ratio(duals, at.duals)).max(), 1e-3)
+
+
+def _lengthened(direction: Any, at: _Point, aims: Array, target: Array, tries: int) -> Any:
+    """`direction(aims)`, with Gondzio's corrections for the products that would block the step."""
+    if not tries:
+        return direction(aims)
+
+    def correct(carry: Any) -> Any:
+        best, length, aims, k = carry
+        _, slacks, duals = new = direction(aims)
+        reached = jnp.minimum(_longest(at, slacks, duals), 1)
+        wanted = jnp.minimum(1.5 * reached + 0.1, 1)
+        products = (at.slacks + wanted * slacks) * (at.duals + wanted * duals)
+        shift = jnp.maximum(clip(products, 0.1 * target, 10 * target) - products, -10 * target)
+        gains = (k == 0) | (reached > 1.01 * length)
+        k = jnp.where(gains & (reached < 0.95), k + 1, tries + 1)
+        return select(gains, new, best), reached, aims + shift / wanted, k
+
+    zeros = jax.tree.map(jnp.zeros_like, ((at.w, at.slacks, at.duals), target))
+    start = *zeros, aims, jnp.int32(0)
+    return inner_loop(lambda carry: carry[-1] <= tries, correct, start, tries + 1)[0]
+
+
+@pytree_dataclass
+class InteriorPoint(Method):
+    """Mehrotra's predictor-corrector steps on the KKT system, which may be unsymmetric.
+
+    It follows the points at which each slack times its multiplier is mu, as mu falls to 0, and
+    polishes the answer on the active set. Use it for smooth monotone problems with many rows,
+    degenerate or badly scaled. It is dense, and needs a set made of bounds and smooth rows.
+
+    >>> problem = jaxvi.VI(lambda x: x - 2.0, sets.Polyhedron(G=[[1, 1], [1, 1]], h=[1, 1]))
+    >>> print(jaxvi.solve(problem, method=methods.InteriorPoint()).x.round(8))
+    [0.5 0.5]
+    """
+
+    _kinds = ("VI", "Inclusion", "Equilibrium")
+    _checks_start = False
+
+    @classmethod
+    def _objection(cls, flat: Flat) -> str | None:
+        if flat.region.patches or flat.resolvent is not None:
+            return super()._objection(flat) or "a set or operator known only by its resolvent"
+        opaque = None if flat.has_tangents else "a function with no forward-mode derivative"
+        return super()._objection(flat) or opaque
+
+    def _start(self, flat: Flat, guess: Report) -> _State:
+        size = flat.size + dual_size(flat, rows=True)
+        dense.require_memory(
+            size**2, guess.x.dtype, "InteriorPoint", "Newton or a first-order method"
+        )
+        x = defined_start(flat, guess.x)
+        linear = flat.shape <= Shape.AFFINE and flat.region.is_polyhedron
+        x = x if linear else flat.region.pushed_in(x, 0.1 * (1 + jnp.abs(x)))
+        lifted = Lifted.of(flat, x, rows=True)
+        w = lifted.join(x, None)
+        jacobian = finite_or(lifted.jacobian(w))
+        matrix = lax.stop_gradient(jacobian)
+        gain = ratio(
+            1, jnp.abs(matrix).max(), ratio(1, max_norm(lax.stop_gradient(lifted.operator(w))), 1)
+        )
+        scaled = _Scaled(lifted, _ruiz(gain * matrix), gain)
+        (bounds, barred, fixed), w = scaled.bounds(), w / scaled.units
+        margin = jnp.where(jnp.arange(size) < flat.size, 0, jnp.ones_like(w))
+        widths = jnp.where(barred.all(0), bounds[1] - bounds[0], 0)
+        if linear:  # Mehrotra's start: as far inside as a regularised solution lies outside
+            scaled = scaled._replace(constant=scaled.equilibrated(jacobian))
+            w = w + scaled.solver(scaled.jacobian(w), jnp.ones_like(w), fixed)(-scaled.operator(w))
+            outside = jnp.where(barred, _signs(w) * (bounds - w), 0).max()
+            margin = 1 + 1.5 * outside + jnp.sqrt(widths.max())  # wide boxes hint at a large x
+        margin = jnp.minimum(margin, jnp.where(widths > 0, widths / 4, jnp.inf))
+        inner = jnp.where(barred, bounds + _signs(w) * margin, -_signs(w) * jnp.inf)
+        w = clip(w, inner[0], inner[1])
+        value, slacks = scaled.operator(w), jnp.where(barred, _signs(w) * (w - bounds), 1)
+        typical = jnp.minimum(slacks, 1 + max_norm(w))
+        mu = jnp.where(barred, typical * (1 + jnp.abs(value)), 0).sum() / jnp.maximum(
+            barred.sum(dtype=w.dtype), 1
+        )
+        at = _Point(w, slacks, jnp.where(barred, mu / slacks, 0), value)
+        far, count = jnp.full((), jnp.inf, w.dtype), jnp.int32(2)
+        return _State(
+            at, scaled.units, gain, lifted.scale, scaled.constant, far, count - 2, count, running()
+        )
+
+    def _advance(self, flat: Flat, state: _State, floor: Any = 0.0) -> _State:
+        """With a `floor`, it heads for the point of the central path with that mu."""
+        scaled, at = _Scaled.of(flat, state), state.at
+        (_, barred, fixed), signs = scaled.bounds(), _signs(at.w)
+        count, floor = jnp.maximum(barred.sum(dtype=at.w.dtype), 1), floor * state.gain
+        solve = scaled.solver(scaled.jacobian(at.w), (at.duals / at.slacks).sum(0), fixed)
+
+        def direction(target: Array) -> tuple[Array, Array, Array]:
+            pushes = jnp.where(barred, target / at.slacks, 0)
+            dw = solve((signs * pushes).sum(0) - at.value)
+            slacks = jnp.where(barred, signs * dw, 0)
+            return dw, slacks, pushes - at.duals - at.duals * slacks / at.slacks
+
+        def misfit(p: _Point) -> Array:
+            return jnp.where(fixed, 0, p.value - (signs * p.duals).sum(0))
+
+        mu = (at.slacks * at.duals).sum() / count
+        _, slacks, duals = direction(jnp.zeros_like(at.slacks))
+        length = jnp.minimum(_longest(at, slacks, duals), 1)
+        reachable = ((at.slacks + length * slacks) * (at.duals + length * duals)).sum() / count
+        share = jnp.clip(ratio(reachable, mu) ** 3, jnp.where(state.setbacks > 0, 0.3, 1e-6), 1)
+        corrected = (state.setbacks == 0) & (share * mu > floor)
+        target = jnp.maximum(share * mu, floor)
+        aims = target - jnp.where(corrected, length * slacks * duals, 0)
+        extra = _CORRECTORS if state.constant is not None and len(at.w) > _COSTLY else 0
+        dw, slacks, duals = _lengthened(direction, at, aims, target, extra)
+
+        def merit(p: _Point) -> Array:
+            return (
+                norm(misfit(p))
+                + jnp.abs(jnp.where(barred, p.slacks * p.duals - floor, 0)).sum() / count
+            )
+
+        def attempt(length: Array) -> tuple[Array, _Point]:
+            w = at.w + length * dw
+            new = _Point(
+                w, at.slacks + length * slacks, at.duals + length * duals, scaled.operator(w)
+            )
+            # The step is trusted while G stays near enough to its linear model.
+            bent = norm(misfit(new) - (1 - length) * misfit(at))
+            linear = state.constant is not None
+            allowed = jnp.inf if linear else 0.9 * length * merit(at) + 0.1 * jnp.sqrt(mu)
+            return jnp.isfinite(bent) & (bent <= allowed), new
+
+        first = jnp.minimum(0.995 * _longest(at, slacks, duals), 1)
+        passed, new, length, tries = backtrack(attempt, first, 0.5, 12)
+        at = select(passed, new, at)
+        gaps = jnp.where(barred, at.slacks * at.duals - floor, 0)
+        estimate = jnp.maximum(max_norm(misfit(at)), max_norm(gaps)) / (1 + max_norm(at.w))
+        setbacks = jnp.where(
+            passed & (length > 0.05), 0, state.setbacks + jnp.where(passed & (length > 1e-6), 1, 12)
+        )
+        spent = (setbacks > 60) | (
+            (mu < jnp.finfo(mu.dtype).eps ** 2) & (estimate >= state.estimate / 2)
+        )
+        return state._replace(
+            at=at,
+            estimate=estimate,
+            setbacks=setbacks,
+            evaluations=state.evaluations + 1 + tries,
+            status=give_up(state.status, spent, Status.STALLED),
+        )
+
+    def _report(self, flat: Flat, state: _State) -> Report:
+        scaled, at = _Scaled.of(flat, state), state.at
+        (bounds, barred, fixed), lifted = scaled.bounds(), scaled.lifted
+
+        def residual(w: Array) -> Array:
+            lower, upper = (bound / state.units for bound in lifted.bounds())
+            return max_norm(clip(scaled.operator(w), w - upper, w - lower))
+
+        def polish(w: Array) -> Array:
+            active = barred & (at.duals > at.slacks)
+            moved = jnp.where(active[0], bounds[0], jnp.where(active[1], bounds[1], w))
+            solve = scaled.solver(scaled.jacobian(w), jnp.zeros_like(w), fixed | active.any(0))
+            moved = scan(lambda v, _: v + solve(-scaled.operator(v)), moved, None, 2)
+            moved = lifted.clip(state.units * moved) / state.units
+            return jnp.where(residual(moved) <= residual(w), moved, w)
+
+        w = when(state.estimate < 1e-3, polish, at.w) * state.units
+        # Scaling back must not leave an active variable a rounding error off its bound.
+        for bound in lifted.bounds():
+            w = jnp.where(jnp.abs(w - bound) <= 4 * jnp.finfo(w.dtype).eps * jnp.abs(w), bound, w)
+        return lifted.report(lifted.clip(w))
+
+    def _pace(self, flat: Flat) -> Pace:
+        return super()._pace(flat)._replace(steps=200, patience=0)
+
+    def _gap(self, usual: Any) -> Any:
+        return 25
+
+    def _tiles(self, flat: Flat) -> Tiles:
+        return tiles_for(16 * (flat.size + dual_size(flat, rows=True)) ** 2, 32)

@@ -1,0 +1,217 @@
+"""Semismooth Newton, dense or matrix-free."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._form.certificates import Report
+from jaxvi._form.flat import Flat
+from jaxvi._form.lifted import Lifted, dual_size, is_dense
+from jaxvi._form.slopes import defined_start, step_near
+from jaxvi._form.solution import Status
+from jaxvi._jax.batching import Tiles
+from jaxvi._jax.pytree import pytree_dataclass, select
+from jaxvi._linalg import dense, krylov
+from jaxvi._linalg.matrices import with_diagonal
+from jaxvi._linalg.vectors import finite_or, joined, max_norm, norm, ratio
+from jaxvi.methods._search import backtrack
+from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
+from jaxvi.methods.newton._equations import FischerBurmeister, NormalMap
+
+_SLOW_STEPS = 6  # steps that gain little, before the problem is perturbed
+
+
+class _Point(NamedTuple):
+    z: Array
+    w: Array
+    value: Array  # G(w)
+
+
+class _State(NamedTuple):
+    """It solves 0 in H + B, with H = steps * G + pull * (w - centre.w)."""
+
+    at: _Point
+    centre: _Point
+    steps: Array  # the inverse slope of each row, or of all
+    pull: Array
+    goal: Array  # the merit at which the perturbed problem counts as solved
+    last_merit: Array
+    record: Array  # the merit when it last fell clearly
+    slow: Array  # steps since then
+    scale: Array
+    estimate: Array
+    evaluations: Array
+    status: Array
+
+
+@pytree_dataclass
+class Newton(Method):
+    """Semismooth Newton, for smooth and piecewise smooth problems on any set.
+
+    On boxes and rows it solves the Fischer-Burmeister equations, elsewhere the normal map, with
+    a line search. F is evaluated only within the bounds. Where the search fails, a proximal term
+    is added until it succeeds, which also leads out of false minima. Large problems take Krylov
+    steps on Jacobian-vector products, and no matrix is formed.
+
+    >>> problem = jaxvi.mcp(lambda x: x**3 - 8.0, 0.0, jnp.inf)
+    >>> print(jaxvi.solve(problem, 1.0, methods.Newton()).x.round(8))
+    2.0
+    """
+
+    _kinds = ("VI", "Inclusion", "Equilibrium", "FixedPoint")
+
+    @classmethod
+    def _objection(cls, flat: Flat) -> str | None:
+        opaque = None if flat.has_tangents else "a function with no forward-mode derivative"
+        return super()._objection(flat) or opaque
+
+    def _start(self, flat: Flat, guess: Report) -> _State:
+        x = defined_start(flat, guess.x)
+        lifted = Lifted.of(flat, x, _uses_rows(flat))
+        w = lifted.clip(lifted.join(x, guess.duals))
+        equation, value, steps = _equation(lifted), lifted.operator(w), jnp.ones((), x.dtype)
+        at = _Point(w, w, value)
+        if isinstance(equation, NormalMap) or not is_dense(flat, _uses_rows(flat)):
+            steps = step_near(flat, x)
+        else:
+            steps = jnp.full_like(w, jnp.inf)
+        if isinstance(equation, NormalMap):
+            z = equation.enter(w, steps * value)
+            w = equation.point(z, steps)
+            moved = _Point(z, w, lifted.operator(w))
+            at = select(jnp.isfinite(moved.value).all(), moved, at)
+        zero, far = jnp.zeros((), x.dtype), jnp.full((), jnp.inf, x.dtype)
+        count = jnp.int32(1)
+        return _State(
+            at, at, steps, zero, zero, zero, far, count - 1, lifted.scale, far, count, running()
+        )
+
+    def _advance(self, flat: Flat, state: _State) -> _State:
+        lifted = Lifted(flat, state.scale)
+        equation, at, pull, steps = _equation(lifted), state.at, state.pull, state.steps
+        jacobian = None
+        if is_dense(flat, _uses_rows(flat)):
+            jacobian = finite_or(lifted.jacobian(_off_bounds(lifted, at.w)))
+            steps = _steps(jacobian, at, steps)
+            at = at._replace(z=equation.rescaled(at.z, at.w, steps / state.steps))
+
+        def perturbed(p: _Point) -> Array:
+            return steps * p.value + pull * (p.w - state.centre.w)
+
+        residual = equation.residual(at.z, at.w, perturbed(at))
+        merit, eps = norm(residual), jnp.finfo(residual.dtype).eps
+        a, b, c = equation.slopes(at.z, perturbed(at))
+        # A little more pull in the matrix alone keeps it regular where solutions are not unique.
+        b = b + c * (
+            pull
+            + equation.damping * jnp.minimum(max_norm(residual / (1 + jnp.abs(at.w))), 1)
+            + 8 * eps
+        )
+        work: Any
+        if jacobian is not None:
+            inner = with_diagonal((c * steps)[:, None] * jacobian, b)
+            matrix = with_diagonal(equation.chain(inner, at.z, steps), a)
+            move, work = dense.solve(matrix, -residual), 1
+        else:
+            move, work = _krylov_move(equation, at, steps, (a, b, c * steps), residual)
+
+        def attempt(length: Array) -> tuple[Array, tuple[_Point, Array]]:
+            z = equation.confine(at.z + length * move)
+            w = equation.point(z, steps)
+            new = _Point(z, w, lifted.operator(w))
+            new_merit = norm(equation.residual(z, w, perturbed(new)))
+            reference = jnp.maximum(merit, state.last_merit)
+            return new_merit <= (1 - 1e-4 * length) * reference, (new, new_merit)
+
+        passed, (new, new_merit), _, tries = backtrack(attempt, jnp.ones_like(merit), 0.4, 10)
+        at = select(passed, new, at)
+        plain = equation.residual(at.z, at.w, steps * at.value)
+        gains = new_merit < 0.7 * state.record
+        slow = jnp.where(gains, 0, state.slow + 1)
+        failed = ~passed | (slow > (_SLOW_STEPS if jacobian is not None else 10 * _SLOW_STEPS))
+        solved = ~failed & (new_merit <= state.goal)
+        # A perturbed problem that fails is tried again from its centre, with a stronger pull.
+        centre = state.centre._replace(
+            z=equation.rescaled(state.centre.z, state.centre.w, steps / state.steps)
+        )
+        near = max_norm(at.w) < 100 * (1 + max_norm(centre.w))
+        centre = select(solved | (failed & (pull == 0) & near), at, centre)
+        weaker = jnp.where(pull > eps**0.5, pull / 3, 0)
+        pull = jnp.where(failed, jnp.maximum(5 * pull, 0.05), jnp.where(solved, weaker, pull))
+        goal = 0.1 * norm(equation.residual(centre.z, centre.w, steps * centre.value))
+        return _State(
+            select(failed, centre, at),
+            centre,
+            steps,
+            pull,
+            jnp.where(pull > 0, goal, 0),
+            jnp.where(failed | solved, 0, jnp.minimum(merit, 3 * new_merit)),
+            jnp.where(failed | solved, jnp.inf, jnp.where(gains, new_merit, state.record)),
+            jnp.where(failed | solved, 0, slow),
+            state.scale,
+            jnp.where(failed & ~passed, 0, max_norm(plain / (1 + 1e-3 * jnp.abs(at.w)))),
+            state.evaluations + work + tries,
+            give_up(state.status, pull > 1e6, Status.STALLED),
+        )
+
+    def _report(self, flat: Flat, state: _State) -> Report:
+        return Lifted(flat, state.scale).report(state.at.w)
+
+    def _pace(self, flat: Flat) -> Pace:
+        return super()._pace(flat)._replace(steps=400, patience=0)
+
+    def _gap(self, usual: Any) -> Any:
+        return 20
+
+    def _tiles(self, flat: Flat) -> Tiles:
+        size = flat.size + dual_size(flat, _uses_rows(flat))
+        return tiles_for(
+            16 * size**2 if is_dense(flat, _uses_rows(flat)) else 2**18 + 32 * size, 32
+        )
+
+
+def _uses_rows(flat: Flat) -> bool:
+    """Whether rows are dualised even where a projection formula exists."""
+    return not flat.region.patches and is_dense(flat, True)
+
+
+def _equation(lifted: Lifted) -> FischerBurmeister | NormalMap:
+    return FischerBurmeister(lifted) if lifted.is_box else NormalMap(lifted)
+
+
+def _off_bounds(lifted: Lifted, w: Array) -> Array:
+    """Where to differentiate: a hair inside the bounds, on which a root has no slope."""
+    flat = lifted.flat
+    if flat.affine is not None or not flat.region.has_bounds:
+        return w
+    x = w[: flat.size]
+    on_bound = (x == flat.region.lower) | (x == flat.region.upper)
+    inside = flat.region.pushed_in(x, jnp.finfo(w.dtype).eps ** 0.75 * (1 + jnp.abs(x)))
+    return joined([jnp.where(on_bound, inside, x), w[flat.size :]], w)
+
+
+def _steps(jacobian: Array, at: _Point, old: Array) -> Array:
+    """Inverse slopes that follow the Jacobian, but do not leap where it nearly vanishes."""
+    slopes, level = jnp.abs(jacobian).max(1), jnp.abs(at.value) / (1 + max_norm(at.w))
+    if not old.ndim:
+        slopes, level = slopes.max(), level.max()
+    slopes = jnp.maximum(jnp.maximum(slopes, 1e-3 * finite_or(level)), 0.25 / old)
+    return lax.stop_gradient(ratio(1, slopes, ratio(1, slopes.max(), 1)))
+
+
+def _krylov_move(
+    equation: Any, at: _Point, step: Array, slopes: tuple[Array, ...], residual: Array
+) -> tuple[Array, Array]:
+    a, b, c = slopes
+    _, point = jax.linearize(lambda z: equation.point(z, step), at.z)
+    _, operator = jax.linearize(equation.lifted.operator, _off_bounds(equation.lifted, at.w))
+    rows = a + c / step if isinstance(equation, FischerBurmeister) else 1
+
+    def matvec(dz: Array) -> Array:
+        dw = point(dz)
+        return (a * dz + b * dw + c * operator(dw)) / rows
+
+    rtol = jnp.clip(max_norm(residual), 1e-3, 1e-2)
+    return krylov.differentiable_solve(matvec, -residual / rows, rtol, krylov.budget(len(residual)))

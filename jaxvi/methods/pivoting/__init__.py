@@ -1,0 +1,1 @@
+"""Methods that exchange the variables of an affine problem."""

@@ -1,0 +1,134 @@
+"""Principal pivoting on the condensed tableau of F = Mx + q, complementary to bounds on x."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._linalg import dense
+from jaxvi._linalg.vectors import clip, finite_or, ratio
+
+
+class Exchange(NamedTuple):
+    """The swap of a basic and a nonbasic variable: clear their row and column, add a product.
+
+    With these vectors at hand the update has no branch, so it runs at the speed of the cache.
+    """
+
+    left: Array
+    right: Array
+    other_rows: Array
+    other_columns: Array
+
+    @classmethod
+    def of(cls, table: Array, i: Array, j: Array, wanted: Array) -> "Exchange":
+        """About the entry (i, j); one that changes nothing, unless `wanted`."""
+        row, column = (
+            lax.dynamic_index_in_dim(table, i, 0, False),
+            lax.dynamic_index_in_dim(table, j, 1, False),
+        )
+        at_row = (jnp.arange(len(column), dtype=i.dtype) == i) & wanted
+        at_column = (jnp.arange(len(row), dtype=j.dtype) == j) & wanted
+        inverse = jnp.where(wanted, 1 / jnp.where(wanted, row[j], 1), 0)
+        masks = (~at_row).astype(table.dtype), (~at_column).astype(table.dtype)
+        return cls(jnp.where(at_row, 1, column) * inverse, jnp.where(at_column, -1, row), *masks)
+
+    def apply(self, table: Array) -> Array:
+        return (
+            table * self.other_rows[:, None] * self.other_columns - self.left[:, None] * self.right
+        )
+
+
+class Tableau(NamedTuple):
+    """basic = table @ nonbasic + constant. Where x is `free` it is basic and F is 0."""
+
+    table: Array
+    basic: Array
+    held: Array  # the nonbasic values: x where it is not free, else 0
+    free: Array
+    lower: Array
+    upper: Array | None
+    noise: Array  # the size of a pivot that rounding alone could have made
+    floor: Array  # a gain that rounding alone could have made
+    pivots: Array  # the diagonal
+    next: Exchange | None
+    change: Array  # that the next exchange makes to the variable that leaves the basis
+    wants_pivot: Array
+
+    @classmethod
+    def of(
+        cls,
+        matrix: Array,
+        offset: Array,
+        lower: Array,
+        upper: Array | None,
+        near: Array | None = None,
+    ) -> "Tableau":
+        """Start at a corner, or with the basis that suits the point `near`."""
+        top, eps = jnp.inf if upper is None else upper, jnp.finfo(matrix.dtype).eps
+        held = finite_or(lower, finite_or(jnp.zeros_like(lower) + top))
+        free, table = jnp.zeros(len(lower), bool), matrix
+        if near is not None:
+            landed = clip(near - (matrix @ near + offset), lower, top)
+            free = (landed > lower) & (landed < top)
+            both = jnp.where(free, matrix, -jnp.eye(len(free), dtype=matrix.dtype))
+            other = jnp.where(free, jnp.eye(len(free), dtype=matrix.dtype), -matrix)
+            solved = dense.solve(both, jnp.column_stack([other, -offset]))
+            usable = jnp.abs(solved).max() < eps**-0.75
+            free, held = free & usable, jnp.where(usable, jnp.where(free, 0, landed), held)
+            table = jnp.where(usable, solved[:, :-1], matrix)
+            offset = jnp.where(usable, solved[:, -1], offset)
+        noise = eps**0.75 * jnp.abs(matrix).max(1)
+        basic = (table * held).sum(1) + offset
+        pivots = jnp.diagonal(table)
+        floor = jnp.where(pivots > noise, ratio(basic * basic, pivots), 0).max() * (8 * eps) ** 2
+        fields = table, basic, held, free, lower, upper, noise, floor, pivots
+        return cls(*fields, None, floor, free[0])._chosen()
+
+    def point(self) -> Array:
+        return jnp.where(self.free, self.basic, self.held)
+
+    def _clip(self, x: Array) -> Array:
+        x = jnp.maximum(x, self.lower)
+        return x if self.upper is None else jnp.minimum(x, self.upper)
+
+    def violations(self) -> Array:
+        """How far a free x is beyond its bounds, or how hard F pushes a held x off its bound."""
+        can_rise = True if self.upper is None else self.held < self.upper
+        pushed = jnp.where(self.basic < 0, can_rise, self.held > self.lower)
+        beyond = jnp.abs(self.basic - self._clip(self.basic))
+        return jnp.where(self.free, beyond, jnp.where(pushed, jnp.abs(self.basic), 0))
+
+    def _chosen(self) -> "Tableau":
+        """Pick the exchange that gains most, among those with a pivot clear of rounding."""
+        wrong = self.violations()
+        usable = self.pivots > jnp.where(self.free, 0, self.noise)
+        gain = jnp.where(usable, wrong * wrong / jnp.where(usable, self.pivots, 1), 0)
+        i = lax.argmax(gain, 0, jnp.uint32)
+        wanted = gain[i] > self.floor
+        change = jnp.where(wanted, (self._target() - self.basic)[i], 0)
+        return self._replace(
+            next=Exchange.of(self.table, i, i, wanted), change=change, wants_pivot=wanted
+        )
+
+    def _target(self) -> Array:
+        """What each basic variable would be held at."""
+        return jnp.where(self.free, self._clip(self.basic), 0)
+
+    def pivot(self) -> "Tableau":
+        """One exchange; nothing, if none is wanted."""
+        swap = self.next
+        assert swap is not None
+        at = swap.other_rows == 0
+        return self._replace(
+            table=swap.apply(self.table),
+            basic=jnp.where(at, self.held, self.basic) + self.change * swap.left,
+            held=jnp.where(at, self._target(), self.held),
+            free=self.free ^ at,
+            pivots=self.pivots * swap.other_rows - swap.left * swap.right,
+        )._chosen()
+
+    def refined(self, value: Array) -> Array:
+        """The point, corrected through the tableau for `value`, the true F there."""
+        lacking = jnp.where(self.free, -value, 0)
+        return self._clip(self.point() + jnp.where(self.free, (self.table * lacking).sum(1), 0))

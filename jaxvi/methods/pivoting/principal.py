@@ -1,0 +1,119 @@
+"""Pivoting for small affine problems."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._form.certificates import Report
+from jaxvi._form.flat import Flat
+from jaxvi._form.lifted import Lifted, dual_size
+from jaxvi._form.solution import Status
+from jaxvi._jax.batching import Tiles
+from jaxvi._jax.loops import when
+from jaxvi._jax.pytree import pytree_dataclass
+from jaxvi._jax.smoothness import Shape
+from jaxvi._linalg import dense, tiny
+from jaxvi._linalg.vectors import max_norm
+from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
+from jaxvi.methods.pivoting._lemke import lemke_on_box
+from jaxvi.methods.pivoting._tableau import Tableau
+
+
+class _Lcp(NamedTuple):
+    """The problem in the variables that have bounds. Unbounded x = lift @ (them, 1)."""
+
+    matrix: Array
+    offset: Array
+    lift: Array | None
+
+
+class _State(NamedTuple):
+    tableau: Tableau
+    lcp: _Lcp
+    guess: Array
+    evaluations: Array
+
+    @property
+    def estimate(self) -> Array:
+        return jnp.where(self.tableau.wants_pivot, jnp.inf, 0)
+
+    @property
+    def status(self) -> Array:
+        return give_up(running(), self.estimate == 0, Status.STALLED)
+
+
+@pytree_dataclass
+class Pivoting(Method):
+    """Principal pivoting, for an affine operator on a box or a polyhedron.
+
+    Each step exchanges the one index that most violates complementarity. Where that stalls or
+    cycles, Lemke's method takes over. The answer is exact up to rounding, and for batches of up
+    to a hundred or so unknowns this is the fastest method. It is dense.
+
+    >>> print(jaxvi.solve(jaxvi.lcp([[2, 1], [1, 2]], [-4, -5]), method=methods.Pivoting()).x)
+    [1. 2.]
+    """
+
+    _idles = True
+    _checks_start = False
+
+    @classmethod
+    def _objection(cls, flat: Flat) -> str | None:
+        if (objection := super()._objection(flat)) is None and flat.shape > Shape.AFFINE:
+            return "an operator that is not affine"
+        return objection or (
+            None if flat.region.is_polyhedron else "a set that is not a polyhedron"
+        )
+
+    def _start(self, flat: Flat, guess: Report) -> _State:
+        region, n, lifted = flat.region, flat.size, _lifted(flat)
+        size = n + region.row_count
+        dense.require_memory(size**2, guess.x.dtype, "Pivoting", "Newton or a first-order method")
+        origin = jnp.zeros(size, guess.x.dtype)
+        offset, lift = lifted.operator(origin), None
+        lower, upper = lifted.bounds()
+        w = lifted.join(guess.x, origin[n:] if guess.duals is None else guess.duals)
+        near = None if guess.duals is None else w
+        if not region.has_bounds and region.rows:  # one factorisation leaves an LCP in the duals
+            own, rows = Lifted(flat, origin[:0]).jacobian(origin[:n]), region.jacobian(origin[:n])
+            lift = -dense.solve(own, jnp.vstack([rows, offset[:n]]).T)
+            reduced = -tiny.product(rows, lift)
+            matrix, offset = reduced[:, :-1], reduced[:, -1] + offset[n:]
+            lower, upper, near = lower[n:], upper[n:], None if near is None else near[n:]
+        else:
+            matrix = lifted.jacobian(origin)
+        one_sided = (region.orthant or lift is not None) and region.row_count == region.inequalities
+        tableau = Tableau.of(matrix, offset, lower, None if one_sided else upper, near)
+        return _State(tableau, _Lcp(matrix, offset, lift), w, jnp.int32(1))
+
+    def _advance(self, flat: Flat, state: _State) -> _State:
+        tableau, steps = state.tableau, state.evaluations + state.tableau.wants_pivot
+        # After this many it may be cycling, so it stops and leaves the problem to Lemke's method.
+        floor = jnp.where(steps > 3 * len(tableau.free) + 20, jnp.inf, tableau.floor)
+        return state._replace(tableau=tableau._replace(floor=floor).pivot(), evaluations=steps)
+
+    def _report(self, flat: Flat, state: _State) -> Report:
+        tableau, (matrix, offset, lift) = state.tableau, state.lcp
+        z = tableau.refined((matrix * tableau.point()).sum(1) + offset)
+        noise = jnp.finfo(z.dtype).eps ** 0.75 * (max_norm(offset) + max_norm(tableau.basic))
+        stuck = (state.estimate == 0) & (tableau.violations() > noise).any()
+        z = when(stuck, lambda _: lemke_on_box(matrix, offset, tableau.lower, tableau.upper), z)
+        w = z if lift is None else jnp.concatenate([(lift[:, :-1] * z).sum(1) + lift[:, -1], z])
+        lifted = _lifted(flat)
+        return Report(*lifted.split(lifted.clip(jnp.where(jnp.isfinite(w).all(), w, state.guess))))
+
+    def _pace(self, flat: Flat) -> Pace:
+        return super()._pace(flat)._replace(steps=self._gap(0), patience=0)
+
+    def _gap(self, usual: Any) -> Any:
+        return 2**20  # it says itself when it is done
+
+    def _tiles(self, flat: Flat) -> Tiles:
+        size = flat.size + dual_size(flat, rows=True)
+        return tiles_for(16 * size**2, 32)
+
+
+def _lifted(flat: Flat) -> Lifted:
+    # Pivoting does not depend on the scale of the rows.
+    return Lifted(flat, jnp.ones(flat.region.row_count, flat.layout.dtype))

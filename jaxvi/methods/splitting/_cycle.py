@@ -1,0 +1,93 @@
+"""One pass through the terms of an operator, with a projection after each."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._form.flat import Flat, Term
+from jaxvi._jax.loops import scan
+from jaxvi._linalg.vectors import norm, ratio
+from jaxvi.methods._averages import Evidence
+
+C = TypeVar("C")
+#: Takes a point, the step that led to it, the reference point and the evidence so far; returns
+#: the projected point, and the evidence with that projection's normal.
+Projector: TypeAlias = Callable[[Array, Array, Array, Evidence], tuple[Array, Evidence]]
+
+
+def _fold(flat: Flat, visit: Callable[[C, Term, Callable[[Array], Array]], C], carry: C) -> C:
+    for term in flat.terms:
+        if (member := term.member) is None:
+            carry = visit(carry, term, term.total)
+        else:
+            each = lambda c, i, term=term, member=member: visit(c, term, lambda y: member(y, i))
+            carry = scan(each, carry, jnp.arange(term.count, dtype=jnp.uint32))
+    return carry
+
+
+def largest_element(flat: Flat, y: Array) -> Array:
+    """The largest norm of a term at y."""
+    norms = []
+    for term in flat.terms:
+        if term.member is None:
+            norms.append(norm(term.total(y)))
+        else:
+            indices = jnp.arange(term.count, dtype=jnp.uint32)
+            norms.append(norm(jax.vmap(term.member, (None, 0))(y, indices)).max())
+    return jnp.stack(norms).max()
+
+
+def exact(flat: Flat) -> Projector:
+    """The projection on the set itself."""
+
+    def project(
+        point: Array, step: Array, origin: Array, evidence: Evidence
+    ) -> tuple[Array, Evidence]:
+        region, rows = flat.region, None
+        if region.has_formula:
+            landed = region.project(point)
+        else:
+            landed, duals = region.nearest(point)
+            rows = ratio(duals[: region.row_count], step)
+        return landed, evidence.with_normal(ratio(point - landed, step), landed - origin, rows)
+
+    return project
+
+
+def cycle(
+    flat: Flat, start: Array, step: Array, project: Projector, evidence: Evidence
+) -> tuple[Array, Evidence]:
+    """y <- project(y - step u), u in T_i(y), for each term in turn.
+
+    The evidence comes in about `start`, and goes out about the end.
+    """
+
+    def visit(carry: Any, term: Term, element: Callable[[Array], Array]) -> Any:
+        y, evidence, low, high = carry
+        u = element(y)
+        low, high = jnp.minimum(low, y), jnp.maximum(high, y)
+        return (
+            *project(y - step * u, step, start, evidence.with_element(term, u, y - start)),
+            low,
+            high,
+        )
+
+    end, evidence, low, high = _fold(flat, visit, (start, evidence, start, start))
+    spread = jnp.maximum(high - end, end - low).max()
+    return end, evidence.moved(end - start)._replace(spread=spread)
+
+
+def whole_step(
+    flat: Flat, y: Array, step_for: Callable[[Array], Array], project: Projector
+) -> tuple[Array, Array, Evidence]:
+    """project(y - step u) for u in T(y), unsplit. Returns it, the step, and evidence about y."""
+    evidence, u = Evidence.none(flat, y), jnp.zeros_like(y)
+    for term in flat.terms:
+        element = term.total(y)
+        evidence, u = evidence.with_element(term, element, jnp.zeros_like(y)), u + element
+    step = step_for(u)
+    z, evidence = project(y - step * u, step, y, evidence)
+    return z, step, evidence._replace(spread=jnp.abs(z - y).max())

@@ -1,0 +1,61 @@
+"""The explicit relaxed-projection method."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._form.flat import Flat
+from jaxvi._form.region import Cut
+from jaxvi._jax.loops import inner_loop
+from jaxvi._jax.pytree import pytree_dataclass, static
+from jaxvi._linalg.vectors import norm, ratio
+from jaxvi.methods._averages import Evidence
+from jaxvi.methods._schedules import power
+from jaxvi.methods.base import step_at
+from jaxvi.methods.splitting._averaging import Averaging, AveragingState
+from jaxvi.methods.splitting._cycle import exact, whole_step
+from jaxvi.methods.splitting._relaxed import INNER_STEPS, distance_bound, linearised, onto
+
+
+@pytree_dataclass
+class ExplicitProjection(Averaging):
+    """The explicit method of Bello Cruz and Iusem, for one monotone T on c <= 0.
+
+    Subgradient projections take z to a y within theta a_k of the set. Then z <- P_H(y - t T(y)),
+    with H the halfspace of c at y and t = a_k / max(1, |T(y)|), and x is the average of the y.
+    It is `RelaxedSplitting`'s forerunner: pick it when T does not split into terms.
+
+    >>> problem = jaxvi.VI(lambda x: x - 3.0, sets.Sublevel(lambda x: x @ x - 2.0))
+    >>> print(jaxvi.solve(problem, jnp.zeros(2), methods.ExplicitProjection()).x.round(2))
+    [1. 1.]
+    """
+
+    stepsize: Any = power()
+    theta: Any = 1.0
+    restart: bool = static(default=True)
+
+    def _advance(self, flat: Flat, state: AveragingState) -> AveragingState:
+        region, y = flat.region, state.z
+        size = step_at(self.stepsize, state.k, y)
+        pushes, project = Evidence.none(flat, y), exact(flat)
+
+        def is_far(carry: tuple[Array, Cut, Evidence]) -> Array:
+            y, cut, _ = carry
+            far = distance_bound(region, state.anchor, y) > self.theta * size
+            return far & (cut.normal != 0).any()
+
+        def approach(carry: tuple[Array, Cut, Evidence]) -> tuple[Array, Cut, Evidence]:
+            y, cut, pushes = carry
+            y, pushes = onto(region, linearised(cut, y), cut.row)(
+                y, jnp.ones_like(size), state.z, pushes
+            )
+            return y, region.cut(y), pushes
+
+        if not region.has_formula:
+            y, cut, pushes = inner_loop(is_far, approach, (y, region.cut(y), pushes), INNER_STEPS)
+            project = onto(region, linearised(cut, y), cut.row)
+        z, step, evidence = whole_step(flat, y, lambda u: size / jnp.maximum(1, norm(u)), project)
+        pushes = pushes.moved(y - state.z)
+        evidence = Evidence(*(own + ratio(push, step) for own, push in zip(evidence, pushes)))
+        return state.after(z, size, state.averaged(step, y, evidence), flat.evaluations)

@@ -1,0 +1,100 @@
+"""Relaxed-projection splitting."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._form.flat import Flat
+from jaxvi._form.solution import RUNNING
+from jaxvi._jax.loops import inner_loop
+from jaxvi._jax.pytree import pytree_dataclass, static
+from jaxvi._linalg.vectors import dot, ratio
+from jaxvi.methods._averages import Evidence
+from jaxvi.methods._halfspaces import Halfspace, multipliers_of_two
+from jaxvi.methods._schedules import power
+from jaxvi.methods.base import step_at
+from jaxvi.methods.splitting._averaging import Averaging, AveragingState
+from jaxvi.methods.splitting._cycle import cycle, exact, largest_element
+from jaxvi.methods.splitting._relaxed import (
+    INNER_STEPS,
+    distance_bound,
+    linearised,
+    onto,
+    within_bounds,
+)
+
+
+class _Approach(NamedTuple):
+    """The inner loop, which brings y near the set."""
+
+    y: Array
+    halfspace: Halfspace  # the last one used, and its row
+    row: Array
+    rows: Array  # z - y as a combination of the rows' gradients
+    empty: Array
+
+
+@pytree_dataclass
+class RelaxedSplitting(Averaging):
+    """Relaxed-projection splitting (Bello Cruz and Díaz Millán), for T = T1 + ... + Tm on c <= 0.
+
+    An inner loop of halfspace projections brings z within theta a_k of the set, ending on a
+    halfspace H. Then y <- P_H(y - a_k u_i), u_i in T_i(y), for each term, and x is the average
+    of the cycles' ends. It needs no projection on the set and no resolvent, and every term may
+    be point-to-set. Expect about three digits after 100,000 steps.
+
+    `normalize` divides a_k by max(1, |u_1|, ..., |u_m|). `restart` also keeps an average that
+    starts afresh at powers of two, and reports the one with the better certificate.
+
+    >>> terms = jaxvi.Sum(jaxvi.Subdifferential(jnp.linalg.norm), lambda x: x - 3.0)
+    >>> problem = jaxvi.VI(terms, sets.Sublevel(lambda x: x @ x - 2.0))
+    >>> print(jaxvi.solve(problem, jnp.zeros(2), methods.RelaxedSplitting()).x.round(2))
+    [1. 1.]
+    """
+
+    stepsize: Any = power()
+    theta: Any = 1.0
+    normalize: bool = static(default=True)
+    restart: bool = static(default=True)
+
+    def _advance(self, flat: Flat, state: AveragingState) -> AveragingState:
+        region, z = flat.region, state.z
+        size = step_at(self.stepsize, state.k, z)
+        near = None if region.has_formula else self._approach(flat, state, self.theta * size)
+        y = z if near is None else region.clip(near.y)
+        step = size / jnp.maximum(1, largest_element(flat, y)) if self.normalize else size
+        evidence, project = Evidence.none(flat, z), exact(flat)
+        if near is not None:
+            evidence = evidence.with_normal(
+                ratio(z - near.y, step), near.y - y, ratio(near.rows, step)
+            )
+            _, evidence = within_bounds(region, near.y, step, y, evidence)
+            project = onto(region, near.halfspace, near.row)
+        z, evidence = cycle(flat, y, step, project, evidence)
+        count = flat.evaluations * (2 if self.normalize and flat.evaluations > 1 else 1)
+        return state.after(
+            z, size, state.averaged(step, z, evidence), count, near is not None and near.empty
+        )
+
+    def _approach(self, flat: Flat, state: AveragingState, reach: Array) -> _Approach:
+        region, z = flat.region, state.z
+
+        def goes_on(near: _Approach) -> Array:
+            far = distance_bound(region, state.anchor, near.y) > reach
+            return far & ~near.empty & (state.status == RUNNING.value)
+
+        def step(old: _Approach) -> _Approach:
+            cut = region.cut(old.y)
+            halfspace = linearised(cut, old.y)
+            a, b, empty = multipliers_of_two(z, old.y, halfspace)
+            y = jnp.where(empty, old.y, z - a * cut.normal - b * (z - old.y))
+            return _Approach(y, halfspace, cut.row, a * cut.row + b * old.rows, empty & clear)
+
+        # The first pass has W = everything, and inside the set so is H.
+        cut = region.cut(z)
+        first = Halfspace(jnp.where(cut.value > 0, cut.normal, 0), cut.value, z)
+        clear = cut.value > jnp.finfo(z.dtype).eps ** 0.5  # not an outside made by rounding
+        empty = clear & (dot(first.normal, first.normal) == 0)
+        start = _Approach(first.project(z), first, cut.row, first.multiplier(z) * cut.row, empty)
+        return inner_loop(goes_on, step, start, INNER_STEPS)

@@ -1,1 +1,0 @@
-"""Problems in their users' own terms, each turned into a VI."""

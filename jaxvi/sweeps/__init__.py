@@ -1,1 +1,0 @@
-"""Sweeps: many cases, in chunks, on every core, device and host."""
