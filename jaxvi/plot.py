@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvi import Solution
+from jaxvi._form.entry import flatten, prepare
 
 try:
     import matplotlib.pyplot as plt

@@ -19,8 +19,9 @@ from jaxvi._jax.pytree import (
     pytree_dataclass,
     require_callable,
 )
+from jaxvi._jax.settings import exact_product
 from jaxvi._jax.subgradients import subgradient
-from jaxvi._linalg.matrices import in_dtype, is_sparse
+from jaxvi._linalg.matrices import in_dtype, is_sparse, require_real
 
 
 @pytree_dataclass
@@ -48,6 +49,7 @@ class Affine:
                 f"The `matrix` of Affine has shape {matrix.shape}, but the unknown has shape "
                 f"{layout}, so it must have shape {(layout.size, layout.size)}.{batch}"
             )
+        require_real(self.offset, "`offset`")
         if is_array(self.offset) and self.offset.shape == (layout.size,):
             return matrix, jnp.asarray(self.offset, layout.dtype)
         return matrix, layout.spread(self.offset, "offset")
@@ -55,7 +57,7 @@ class Affine:
     def __call__(self, x: PyTree) -> PyTree:
         layout = Layout.of(x)
         matrix, offset = self._data(layout)
-        return layout.unravel(matrix @ layout.ravel(x) + offset)
+        return layout.unravel(exact_product(matrix, layout.ravel(x)) + offset)
 
 
 @pytree_dataclass

@@ -9,18 +9,20 @@ import numpy as np
 from jax import Array
 
 from jaxvi._api.terms import CostGradients
-from jaxvi._form.certificates import Report, accurate_tolerance
+from jaxvi._form.backward_errors import accurate_tolerance
+from jaxvi._form.certificates import Report
 from jaxvi._form.entry import flatten, prepare
-from jaxvi._form.flat import Term
+from jaxvi._form.flat import Flat, Term
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region, intersect
 from jaxvi._form.solution import Status
-from jaxvi._jax.cache import call_compiled
+from jaxvi._jax.cache import staged
 from jaxvi._jax.pytree import PyTree
 from jaxvi._jax.subgradients import close_safely, subgradient
+from jaxvi._jax.tracing import Closed, close
 from jaxvi._linalg.vectors import finite_or
+from jaxvi._solver.chain import run_chain
 from jaxvi._solver.defaults import default_chain
-from jaxvi._solver.driver import run_chain
 
 
 def best_response_gains(game: Any, x: PyTree, starts: int = 12) -> Array:
@@ -39,12 +41,16 @@ def best_response_gains(game: Any, x: PyTree, starts: int = 12) -> Array:
         raise TypeError("`game` must come from `jaxvi.nash` or `jaxvi.minimax`.")
     if starts < 1:
         raise ValueError(f"`starts` must be at least 1, got {starts}.")
-    return call_compiled(_gains, *prepare(None, game, x)[1:3], starts=starts)
+    return staged(_described, *prepare(None, game, x)[1:3])(_gains, starts=starts)
 
 
-def _gains(game: Any, profile: PyTree, starts: int) -> Array:
+def _described(game: Any, profile: PyTree) -> tuple[Flat, Array, Closed]:
     flat, (x, _, _) = flatten(None, game, profile, None)
-    cost = lambda y: game.operator.cost(profile, flat.layout.unravel(y))
+    return flat, x, close_safely(lambda y: game.operator.cost(profile, flat.layout.unravel(y)), x)
+
+
+def _gains(flat: Flat, x: Array, cost: Closed, starts: int) -> Array:
+    profile = flat.layout.unravel(x)
     owners = np.repeat(np.arange(len(profile)), [Layout.of(part).size for part in profile])
     shifts = np.random.default_rng(0).normal(size=(starts, len(x)))
     shifts[2::2] = -shifts[1:-1:2]
@@ -57,7 +63,7 @@ def _gains(game: Any, profile: PyTree, starts: int) -> Array:
         region = replace(
             region, lower=jnp.where(moves, region.lower, x), upper=jnp.where(moves, region.upper, x)
         )
-        slope = close_safely(lambda y: jnp.where(moves, subgradient(cost, y, "A cost"), 0), x)
+        slope = close(lambda y: jnp.where(moves, subgradient(cost, y, "A cost"), 0), x)
         own = replace(flat, terms=(Term(slope, set_valued=flat.is_set_valued),), region=region)
         start = region.clip(x + shift * (1 + jnp.abs(x)))
         outcome = run_chain(default_chain(own), own, Report(start))

@@ -1,6 +1,8 @@
 """`solve`: check the arguments, pick the methods, run them in tiles and attach derivatives."""
 
+import functools
 import numbers
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax
@@ -11,18 +13,19 @@ from jax import Array
 from jaxvi._derivatives.implicit import implicit
 from jaxvi._derivatives.smoothing import barrier_forces, require_slacks
 from jaxvi._derivatives.unrolling import unrolled
-from jaxvi._form.certificates import multipliers
+from jaxvi._form.certificates import Report, multipliers
 from jaxvi._form.entry import flatten, prepare
 from jaxvi._form.flat import Flat
-from jaxvi._form.region import intersect
 from jaxvi._form.solution import History, Multipliers, Solution, Status
 from jaxvi._form.validation import is_invalid
-from jaxvi._jax.batching import only_where
-from jaxvi._jax.cache import call_compiled
+from jaxvi._jax.cache import staged
+from jaxvi._jax.haste import hasty_first
+from jaxvi._jax.loops import any_lane
 from jaxvi._jax.pytree import PyTree, is_traced
+from jaxvi._jax.settings import own_settings
+from jaxvi._solver.chain import Limits, is_final, run_chain
 from jaxvi._solver.defaults import default_chain, unrolled_default
-from jaxvi._solver.driver import Limits, Outcome, run_chain
-from jaxvi._solver.infeasibility import is_empty
+from jaxvi._solver.diagnosis import diagnose
 from jaxvi.methods._custom import Custom, is_custom
 from jaxvi.methods.base import Method, require_fit
 
@@ -49,8 +52,8 @@ def solve(
         method: one of `jaxvi.methods`, or a class of yours with `init` and `step`. By default
             one is picked by structure and size, with fall-backs.
         tol: a bound on `residual`; 0 runs `max_steps` steps and returns the last point. The
-            default follows the problem's scale: near 1e-8 in float64, 1e-4 in float32, and
-            5e-3 for the averaging methods.
+            default bounds each equation's misfit beside the size of its own terms: by 1e-8 in
+            float64, 1e-4 in float32, and 5e-3 for the averaging methods.
         max_steps: the most steps, over all methods tried.
         history: how many evenly spaced records of step, x and residual to keep.
         derivative: "implicit" differentiates the exact solution, "unroll" the steps taken.
@@ -68,10 +71,11 @@ def solve(
         raise ValueError(f'`derivative` must be "implicit" or "unroll", got {derivative!r}.')
     if not isinstance(history, numbers.Integral) or history < 0:
         raise ValueError(f"`history` must be a number of records, 0 or more, got {history!r}.")
-    method, problem, x0, duals = prepare(method, problem, x0)
-    dtype = jax.tree.leaves(x0)[0].dtype
-    limits = Limits(_number("tol", tol, dtype), _number("max_steps", max_steps, np.int32))
-    smoothing = _number("smoothing", smoothing, dtype)
+    with own_settings():
+        method, problem, x0, duals = prepare(method, problem, x0)
+        dtype = jax.tree.leaves(x0)[0].dtype
+        limits = Limits(_number("tol", tol, dtype), _number("max_steps", max_steps, np.int32))
+        smoothing = _number("smoothing", smoothing, dtype)
     if smoothing is not None and not is_traced(smoothing) and smoothing == 0:
         smoothing = None
     unroll = None
@@ -81,8 +85,11 @@ def solve(
                 '`derivative="unroll"` needs a concrete `max_steps` and no `smoothing`.'
             )
         unroll = 0 if limits.steps is None else max(int(limits.steps), 1)
-    arguments = problem, x0, duals, method, limits, smoothing
-    return call_compiled(_solve, *arguments, history=int(history), unroll=unroll)
+    run = staged(_described, problem, x0, duals, method, limits, smoothing)
+    attempt = functools.partial(run, _solve, history=int(history), unroll=unroll)
+    if not is_traced(limits.tol) and limits.tol == 0:  # it is not meant to end SOLVED
+        return attempt(hasty=False)[0]
+    return hasty_first(attempt, run.key, may_postpone=method is None)
 
 
 def _number(name: str, value: Any, dtype: Any) -> Any:
@@ -103,30 +110,27 @@ def _number(name: str, value: Any, dtype: Any) -> Any:
     return np.asarray(value, dtype)
 
 
-def _chain(method: Any, problem: Any, flat: Flat, unroll: bool) -> tuple[Method, ...]:
-    if method is None:
-        chain = (unrolled_default(flat),) if unroll else default_chain(flat)
-        if not flat.is_plain and flat.is_kinked:
-            require_fit(chain[-1], flat)
-        return chain
-    if is_custom(method):
-        return (Custom(method, problem),)
-    require_fit(method, flat)
-    return (method,)
+def _described(
+    problem: Any, x0: PyTree, duals: Multipliers | None, method: Any, *options: Any
+) -> tuple[Any, ...]:
+    """Trace all that the user wrote."""
+    flat, guess = flatten(method, problem, x0, duals)
+    invalid = is_invalid((problem, method))
+    if method is not None and is_custom(method):
+        method = Custom.of(method, problem, flat, guess.x)
+    elif method is not None:
+        require_fit(method, flat)
+        method = method._closed(flat, guess.x)
+    return flat, guess, method, invalid, *options
 
 
-def _diagnosed(flat: Flat, outcome: Outcome, wanted: Any) -> Outcome:
-    """Turn a failure into INFEASIBLE where the set can be proved empty."""
-    flat, x, status = jax.lax.stop_gradient(flat), outcome.best.x, outcome.status
-    region = intersect([flat.region, *flat.within])
-    failed = (status != Status.SOLVED.value) & (status != Status.INVALID.value)
-    empty = (region.lower > region.upper).any()
-    if region.has_formula:
-        empty |= jnp.isinf(region.distance_estimate(x)) & jnp.isfinite(region.violation(x))
-    elif flat.has_tangents:
-        suspect = wanted & failed & ~empty & (region.violation(x) > 0)
-        empty = only_where(suspect, lambda: is_empty(region, x), empty)
-    return outcome._replace(status=jnp.where(failed & empty, Status.INFEASIBLE.value, status))
+def _chain(method: Method | None, flat: Flat, unroll: bool) -> tuple[Method, ...]:
+    if method is not None:
+        return (method,)
+    chain = (unrolled_default(flat),) if unroll else default_chain(flat)
+    if not flat.is_plain and flat.is_kinked:
+        require_fit(chain[-1], flat)
+    return chain
 
 
 def _outputs(
@@ -142,27 +146,27 @@ def _outputs(
 
 
 def _solve(
-    problem: Any,
-    x0: PyTree,
-    duals: Multipliers | None,
-    method: Any,
+    flat: Flat,
+    guess: Report,
+    method: Method | None,
+    invalid: Array,
     limits: Limits,
     smoothing: Array | None,
     *,
     history: int,
     unroll: int | None,
-) -> Solution:
-    flat, guess = flatten(method, problem, x0, duals)
-    chain = _chain(method, problem, flat, unroll is not None)
+    hasty: bool,
+) -> tuple[Solution, Array]:
+    """The solution, and whether any instance has a status that more work could change."""
+    chain, quick = _chain(method, flat, unroll is not None), replace(flat, is_hasty=hasty)
     if smoothing is not None:
         require_slacks(flat)
         smoothing = jnp.maximum(smoothing, jnp.finfo(smoothing.dtype).eps ** 0.75)
 
-    invalid = is_invalid((problem, method))
     if limits.tol is not None:
         invalid |= ~(limits.tol >= 0)
-    outcome = run_chain(chain, flat, guess, limits, history, invalid)
-    outcome = _diagnosed(flat, outcome, limits.tol is None or limits.tol != 0)
+    outcome = run_chain(chain, quick, guess, limits, history, invalid)
+    status, diagnosis = diagnose(quick, outcome, guess.x, limits.tol is None or limits.tol != 0)
     best = outcome.best
     if unroll is None:
         solved = outcome.status == Status.SOLVED.value
@@ -175,6 +179,7 @@ def _solve(
     if outcome.records is not None:
         table = outcome.records.table
         records = History(table[:, 0], flat.layout.unravel(table[:, 2:]), table[:, 1])
-    return Solution(
-        x, outcome.status, best.residual, outcome.steps, outcome.evaluations, found, records
+    solution = Solution(
+        x, status, best.residual, outcome.steps, outcome.evaluations, found, records, diagnosis
     )
+    return solution, any_lane(~is_final(status))

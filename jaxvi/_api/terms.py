@@ -14,6 +14,7 @@ from jaxvi._form.layout import Layout
 from jaxvi._jax.pytree import PyTree, pytree_dataclass, static
 from jaxvi._jax.smoothness import Shape, shape_of
 from jaxvi._jax.subgradients import close_safely, subgradient
+from jaxvi._jax.tracing import close
 from jaxvi._linalg.matrices import is_sparse
 
 
@@ -64,15 +65,17 @@ def _is_declared(operator: Any) -> bool:
 
 def _term(operator: Any, layout: Layout, x: Array) -> Term:
     declared = _is_declared(operator)
+    # A subgradient has had its ties broken.
+    closed = close if isinstance(operator, (CostGradients, Subdifferential)) else close_safely
     if not isinstance(operator, Stacked):
         kinked = isinstance(operator, CostGradients) and operator.is_kinked(layout.unravel(x))
-        total = close_safely(layout.flat_map(operator, "The operator"), x)
+        total = closed(layout.flat_map(operator, "The operator"), x)
         return Term(total, set_valued=declared or kinked, monotone=declared)
     count = operator._count()
     one = layout.flat_map(lambda y, i: operator._at(i)(y), "A term of the operator")
     member = close_safely(one, x, np.uint32(0))
     indices = jnp.arange(count, dtype=jnp.uint32)
-    total = close_safely(lambda y: jax.vmap(member, (None, 0))(y, indices).sum(0), x)
+    total = close(lambda y: jax.vmap(member, (None, 0))(y, indices).sum(0), x)
     return Term(total, member, count, declared, declared)
 
 

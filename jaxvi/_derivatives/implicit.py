@@ -12,19 +12,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._derivatives.failures import guarded, partial_jvp
+from jaxvi._derivatives.failures import guarded
 from jaxvi._derivatives.smoothing import barrier_equations, central_point
-from jaxvi._form.certificates import Report, Verdict, accurate_tolerance
+from jaxvi._form.backward_errors import accurate_tolerance
+from jaxvi._form.certificates import Report, Verdict
 from jaxvi._form.flat import Flat
 from jaxvi._form.lifted import Lifted, is_dense
 from jaxvi._form.residuals import natural, natural_jacobian, stacked
 from jaxvi._form.slopes import step_near
 from jaxvi._form.solution import Status
 from jaxvi._jax.batching import only_where
+from jaxvi._jax.loops import partial_jvp
+from jaxvi._jax.settings import own_settings
+from jaxvi._jax.smoothness import is_transposable
 from jaxvi._jax.tracing import vary, varying_axes
 from jaxvi._linalg import dense, krylov
+from jaxvi._solver.chain import run_chain
 from jaxvi._solver.defaults import default_chain
-from jaxvi._solver.driver import run_chain
 
 T = TypeVar("T")
 
@@ -51,11 +55,12 @@ def _root(flat: Flat, w: Array, scale: Array, mu: Array | None) -> Array:
     return w
 
 
+@own_settings()
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     flat, _, scale, mu = primals
     w = _root(*primals)
     equations = _equations(flat, w, scale, mu)
-    rhs = -partial_jvp(lambda data: equations(data, w), flat, tangents[0])
+    rhs = -partial_jvp(lambda data: equations(data, w), flat, tangents[0])[1]
     matvec = jax.linearize(lambda v: equations(flat, v), w)[1]
     if not is_dense(flat, mu is not None):
         tol = accurate_tolerance(w.dtype)
@@ -72,7 +77,8 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Under `shard_map`, all that a solver closes over must vary, so it is given the matrix.
     ready = vary(build(), axes) if (axes := varying_axes(w)) else None
     matrix = build if ready is None else lambda: ready
-    solvers = (lambda _, b, t=t: dense.solve_generalised(matrix, b, t) for t in (False, True))
+    ways = (False, True) if is_transposable(matvec, w) else (False,)
+    solvers = (lambda _, b, t=t: dense.solve_generalised(matrix, b, t) for t in ways)
     return w, lax.custom_linear_solve(matvec, rhs, *solvers)
 
 

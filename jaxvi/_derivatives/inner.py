@@ -11,13 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._derivatives.implicit import implicit
-from jaxvi._form.certificates import Report, Verdict, accurate_tolerance, assess
+from jaxvi._form.backward_errors import accurate_tolerance
+from jaxvi._form.certificates import Report, Verdict, assess
 from jaxvi._form.flat import Flat
 from jaxvi._form.region import Region
 from jaxvi._form.solution import Status
 from jaxvi._jax.batching import run_tiled
+from jaxvi._solver.chain import run_chain
 from jaxvi._solver.defaults import default_chain
-from jaxvi._solver.driver import run_chain
 from jaxvi.methods._halfspaces import Halfspace, project_on_all
 from jaxvi.methods.base import Method, tiles_for
 
@@ -46,10 +47,7 @@ def _on_polyhedron(flat: Flat, target: Array) -> tuple[Verdict, Array]:
     equality = jnp.pad(region.is_equality, (0, len(values) - region.row_count))
     x, duals = project_on_all(target, halfspaces, equality)
     found = assess(flat, Report(region.clip(x), duals[: region.row_count]), tol)
-    # Nearly dependent rows have huge multipliers, whose rounding shows in the balance of forces.
-    rounding = 10 * jnp.finfo(x.dtype).eps * (jnp.abs(duals) @ jnp.abs(normals)).max()
-    inside = region.distance_estimate(found.x) <= tol * (1 + jnp.abs(x).max())
-    return found, found.error <= tol + inside * jnp.minimum(rounding, 100 * tol)
+    return found, found.error <= tol
 
 
 def nearest(region: Region, target: Array, methods: int | None = 1) -> tuple[Array, Array]:

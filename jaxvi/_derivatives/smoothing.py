@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._form.certificates import Report, accurate_tolerance
+from jaxvi._form.backward_errors import accurate_tolerance
+from jaxvi._form.certificates import Report
 from jaxvi._form.flat import Flat
 from jaxvi._form.lifted import Lifted
 from jaxvi._form.solution import RUNNING

@@ -1,22 +1,25 @@
 """What "solved" means.
 
 A report gets two numbers. `residual` is the one that users see, and that a given `tol` bounds.
-`error` is the same with F divided by its slope near x and each row by its gradient, so that it
-is a distance in x and does not depend on the problem's scale. The default tolerance bounds it.
+`error` does not depend on the problem's units, and the default tolerance bounds it.
 """
 
-import functools
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._form.backward_errors import Errors, backward_errors, doubts, needs_closer_look, units
 from jaxvi._form.flat import Flat
 from jaxvi._form.region import Region
-from jaxvi._form.slopes import forces, slope
+from jaxvi._form.slopes import slope
+from jaxvi._form.snapping import Trial, first_that_passes, nearest_target
 from jaxvi._form.solution import Multipliers
-from jaxvi._linalg.vectors import clip, finite_or, joined, max_norm, positive, ratio
+from jaxvi._jax.directions import scattered
+from jaxvi._jax.loops import when
+from jaxvi._linalg.vectors import clip, finite_or, joined, max_norm, ratio
 
 
 class Witness(NamedTuple):
@@ -48,31 +51,8 @@ class Verdict(NamedTuple):
     error: Array
 
 
-def accurate_tolerance(dtype: jnp.dtype) -> float:
-    """The default bound on `error`."""
-    return 1e-8 if dtype == jnp.float64 else 1e-4
-
-
 def _worst(*parts: Array) -> Array:
     return max_norm(joined(parts, parts[0]))
-
-
-def _lengths(region: Region, x: Array) -> Array:
-    """The unit in which each entry's error counts: 1, less in a tiny set, more for a huge x."""
-    unit = jnp.ones_like(x)
-    if region.formula is not None:
-        corners = jax.vmap(region.formula)(jnp.stack([unit, -unit]))
-        extent = jnp.maximum(jnp.abs(corners).max(), jnp.abs(x).max())
-        unit = jnp.where(extent > 0, jnp.minimum(100 * extent, unit), unit)
-    elif region.has_lower and region.has_upper:
-        extent = jnp.maximum(jnp.abs(region.lower), jnp.abs(region.upper))
-        unit = jnp.where(extent > 0, jnp.minimum(extent, unit), unit)
-    return unit + _rounding(x.dtype) * jnp.abs(x)
-
-
-def _rounding(dtype: jnp.dtype) -> float:
-    """Times the tolerance, this is the relative accuracy that arithmetic leaves within reach."""
-    return float(jnp.finfo(dtype).eps / accurate_tolerance(dtype)) ** 0.5
 
 
 def _natural(flat: Flat, x: Array, value: Array, step: Array | float) -> Array:
@@ -95,56 +75,70 @@ def _patch_gaps(region: Region, x: Array, duals: Array, step: Array | float) -> 
     return [x - project(x + step * y) for project, y in zip(region.dualised, normals)]
 
 
-def _pointwise(flat: Flat, x: Array, duals: Array | None, accept: float | None) -> Verdict:
+def _pointwise(
+    flat: Flat, x: Array, duals: Array | None, accept: float | None, looks_closer: Array | None
+) -> tuple[Verdict, Errors | None]:
     """The natural residual where the set has a formula, else that of the KKT conditions."""
-    region, value = flat.region, flat.operator(x)
+    if flat.components:
+        return _all_components(flat, x, accept, looks_closer)
+    region, value, errors = flat.region, flat.operator(x), None
     if region.has_formula:
         duals = region.recover(x, -value)
+    elif duals is None:
+        step = 1 / slope(flat.operator, region, x, value)
+        duals = region.nearest(x - step * value)[1] / step
+    if accept is not None:
+        errors = backward_errors(flat, x, duals, value, accept, looks_closer)
+    if region.has_formula:
         parts = [_natural(flat, x, value, 1.0)]
         if region.rows:  # a formula cannot tell that its set is empty
             parts.append(jnp.where(jnp.isinf(region.distance_estimate(x)), jnp.inf, 0))
     else:
-        if duals is None:
-            step = 1 / slope(flat.operator, region, x, value)
-            duals = region.nearest(x - step * value)[1] / step
         rows, signed = region.values(x), duals[: region.row_count]
         parts = [_natural(flat, x, value + region.normal(x, duals), 1.0)]
         parts += [jnp.where(region.is_equality, rows, jnp.minimum(signed, -rows))]
         parts += _patch_gaps(region, x, duals, 1.0)
     residual = _worst(*parts)
-    error = residual if accept is None else _scaled(flat, x, value, duals, accept)
-    return Verdict(x, duals, value, residual, jnp.where(jnp.isfinite(residual), error, residual))
+    error = residual if errors is None else _worst(errors.entries, errors.rows)
+    return Verdict(
+        x, duals, value, residual, jnp.where(residual < jnp.inf, error, residual)
+    ), errors
 
 
-def _scaled(flat: Flat, x: Array, value: Array, duals: Array, accept: float) -> Array:
-    region, tol = flat.region, accurate_tolerance(x.dtype)
-    lengths = _lengths(region, x)
-    force = (
-        lengths if flat.maps else forces(flat, x, value, lengths, tol**0.5 if accept <= tol else 1)
-    )
-    if region.is_box and flat.resolvent is None:
-        force = jnp.where(force > 0, force, jnp.abs(value))
-        return max_norm(_natural(flat, x, value, finite_or(ratio(lengths, force), 1)) / lengths)
-    # Constraints couple the entries, so the rounding of the largest reaches them all.
-    floor = 1e-3 * force.max() + 10 * _rounding(x.dtype) * max_norm(value)
-    force = jnp.where(floor > 0, force + floor, 1)
-    length = lengths.max()
-    step = length / force.max()
-    if region.has_formula:
-        return max_norm(_natural(flat, x, value, step)) / length
-    rows, signed = region.values(x), duals[: region.row_count]
-    distances = ratio(rows, region.gradient_norms(x), jnp.where(rows == 0, 0, rows * jnp.inf))
-    binding = jnp.where(distances < -tol * length, 0, positive(signed))
-    duals = joined([jnp.where(region.is_equality, signed, binding), duals[region.row_count :]], x)
-    steps = step if region.patches else length / force
-    return (
-        _worst(
-            _natural(flat, x, value + region.normal(x, duals), steps),
-            jnp.where(region.is_equality, distances, positive(distances)),
-            *_patch_gaps(region, x, duals, step),
+def _all_components(
+    flat: Flat, x: Array, accept: float | None, looks_closer: Array | None
+) -> tuple[Verdict, Errors | None]:
+    def judge(part: Flat) -> tuple[Verdict, Errors | None]:
+        part = replace(part, is_component=True, is_hasty=flat.is_hasty)
+        return _pointwise(part, x, None, accept, looks_closer)
+
+    verdicts, errors = zip(*(jax.vmap(judge)(group) for group in flat.components))
+    residual, error = _worst(*(v.residual for v in verdicts)), _worst(*(v.error for v in verdicts))
+    verdict = Verdict(x, x[:0], jnp.zeros_like(x), residual, error)
+    if accept is None:
+        return verdict, None
+    entries = jnp.concatenate([each.entries for each in errors]).max(0)
+    return verdict, Errors(entries, x[:0], x[:0], _worst(*(each.force for each in errors)))
+
+
+def _at_best_snap(flat: Flat, report: Report, accept: float, is_last: Any) -> Verdict:
+    region, (x, duals, _), n = flat.region, report, flat.size
+    given = x[:0] if duals is None or region.has_formula else duals
+
+    def judge(w: Array, looks_closer: Array) -> Trial:
+        verdict, errors = _pointwise(
+            flat, w[:n], w[n:] if len(given) else None, accept, looks_closer
         )
-        / length
-    )
+        assert errors is not None
+        verdict = _held_within(flat, verdict, accept)
+        failing = joined([errors.entries > accept, jnp.zeros(len(given), bool)], w)
+        is_near = verdict.residual <= accept * jnp.maximum(errors.force, 1)
+        return Trial(verdict, verdict.error <= accept, failing, is_near | is_last)
+
+    target = joined([nearest_target(x, region.lower, region.upper), 0 * given], x)
+    size = joined([jnp.full_like(part, max_norm(part)) for part in (x, given)], x)
+    rounds = 1 + needs_closer_look(flat)
+    return first_that_passes(judge, joined([x, given], x), target, size, accept, rounds)
 
 
 def _averaged(
@@ -154,40 +148,67 @@ def _averaged(
     residual = _worst(witness.residual(), region.violation(x))
     if accept is None:
         return Verdict(x, duals, witness.element, residual, residual)
-    lengths, value = _lengths(region, x), flat.operator(x)
-    length = lengths.max()
-    force = witness.size + forces(flat, x, value, lengths, 1).max()
+    lengths, value = units(region, x), flat.operator(x)
+    length, share = lengths.max(), accept**0.5
+    # Near a bound or a 0 at which T is undefined, only an entry's own size is a safe measure.
+    target = nearest_target(x, region.lower, region.upper)
+    edge = jnp.where(jnp.abs(x - target) <= share * lengths, target, x)
+    lengths = jnp.where(
+        jnp.isfinite(flat.operator(edge)).all(), lengths, jnp.minimum(jnp.abs(x), lengths)
+    )
+    moves = lengths * jnp.stack([scattered(x.size, x.dtype, seed) for seed in (0, 1)])
+    points = region.clip(x + jnp.concatenate([moves, share * moves, -share * moves]))
+    changes = finite_or(jax.vmap(flat.operator)(points) - value)
+    far, near = jnp.abs(changes[:2]).max(), jnp.abs(changes[2:]).max(0) / share
+    force = witness.size + jnp.minimum(far, near.max())
     force = jnp.where(force > 0, force, 1)
     distances = jnp.stack([witness.e / force, witness.spread, region.distance_estimate(x)])
-    error = _worst(witness.v / force, distances / length)
+    # Where neither averaging nor a normal has cancelled an entry, it may only be fading.
+    keeps_sign = (jnp.sign(value + changes[2:]) == jnp.sign(value)).all(0)
+    stands = keeps_sign & (10 * jnp.abs(witness.v) >= jnp.abs(value))
+    fading = jnp.where(stands, ratio(witness.v, near), 0)
+    error = _worst(witness.v / force, distances / length, fading)
+    vanished = keeps_sign & (value == 0)
+    if flat.has_tangents:
+        is_real = lambda _: doubts(flat, x, None, share).is_real
+        suspect = vanished.any() & (error <= accept)
+        error = jnp.where(
+            (vanished & ~when(suspect, is_real, ~vanished | ~suspect)).any(), 1, error
+        )
     return Verdict(x, duals, witness.element, residual, error)
 
 
-def assess(flat: Flat, report: Report, accept: float | None = None) -> Verdict:
-    """Judge a report. `accept` is the default tolerance; without it, `error` is the residual."""
+def _held_within(flat: Flat, verdict: Verdict, accept: float | None) -> Verdict:
+    if not flat.within:
+        return verdict
+    x = verdict.x
+    outside = _worst(*(member.violation(x) for member in flat.within))
+    distance = _worst(*(m.distance_estimate(x) / units(m, x).max() for m in flat.within))
+    error = _worst(verdict.error, outside if accept is None else distance)
+    return verdict._replace(residual=_worst(verdict.residual, outside), error=error)
+
+
+def assess(flat: Flat, report: Report, accept: float | None = None, is_last: Any = True) -> Verdict:
+    """Judge a report. `accept` is the default tolerance; without it, `error` is the residual.
+
+    With it, the verdict may be on a point whose tiny entries are exactly 0. That search is made
+    only near a solution, unless this report `is_last`.
+    """
     x, region = report.x, flat.region
-    duals = jnp.zeros(region.dual_size, x.dtype)
-    if flat.components:
-        judge = functools.partial(assess, report=Report(x), accept=accept)
-        parts = [jax.vmap(judge)(group) for group in flat.components]
-        residual, error = _worst(*(p.residual for p in parts)), _worst(*(p.error for p in parts))
-        verdict = Verdict(x, duals, jnp.zeros_like(x), residual, error)
-    elif report.witness is not None and (flat.is_kinked or not region.has_formula):
+    if report.witness is not None and (flat.is_kinked or not region.has_formula):
+        duals = jnp.zeros(region.dual_size, x.dtype)
         if region.has_formula:
             duals = region.recover(x, -report.witness.element)
         elif report.duals is not None:
             duals = joined([report.duals[: region.row_count], duals[region.row_count :]], x)
         verdict = _averaged(flat, x, duals, report.witness, accept)
+    elif accept is not None and not flat.is_set_valued:
+        return _at_best_snap(flat, report, accept, is_last)
     else:
-        verdict = _pointwise(flat, x, report.duals, accept)
+        verdict = _pointwise(flat, x, report.duals, None, None)[0]
         if flat.is_set_valued:  # one element of T(x) says nothing about the others
             verdict = verdict._replace(error=jnp.full_like(verdict.error, jnp.inf))
-    if not flat.within:
-        return verdict
-    outside = _worst(*(member.violation(x) for member in flat.within))
-    distance = _worst(*(m.distance_estimate(x) / _lengths(m, x).max() for m in flat.within))
-    error = _worst(verdict.error, outside if accept is None else distance)
-    return verdict._replace(residual=_worst(verdict.residual, outside), error=error)
+    return _held_within(flat, verdict, accept)
 
 
 def multipliers(flat: Flat, x: Array, duals: Array, value: Array) -> Multipliers:

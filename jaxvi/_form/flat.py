@@ -12,8 +12,7 @@ from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region
 from jaxvi._jax.pytree import pytree_dataclass, static
 from jaxvi._jax.smoothness import Shape, has_tangents, shape_of
-from jaxvi._jax.subgradients import close_safely
-from jaxvi._jax.tracing import Closed
+from jaxvi._jax.tracing import Closed, close
 
 
 @pytree_dataclass
@@ -45,12 +44,14 @@ class Flat:
     components: tuple["Flat", ...] = ()  # the leaves of each have a leading axis
     maps: tuple[Closed, Closed] | None = None  # outer and inner, of a fixed-point problem
     forward_terms: int = static(default=0)  # how many of the last terms are not a bifunction's
+    is_component: bool = static(default=False)
+    is_hasty: bool = static(default=False)  # leave out what is seldom needed, and fail instead
     solver: Callable[..., Any] | None = static(default=None)  # for a bifunction's resolvent
 
     @classmethod
     def of(cls, operator: Callable[[Array], Array], region: Region, x: Array) -> "Flat":
         """A VI that the library states for itself."""
-        return cls(Layout.of(x), "VI", (Term(close_safely(operator, x)),), region)
+        return cls(Layout.of(x), "VI", (Term(close(operator, x)),), region)
 
     @property
     def size(self) -> int:

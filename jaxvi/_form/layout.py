@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxvi._jax.pytree import PyTree, as_array
+from jaxvi._linalg.matrices import require_real
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Layout:
         return jnp.zeros(self.size, self.dtype)
 
     def ravel(self, tree: PyTree) -> Array:
+        require_real(tree, "A function's result")
         leaves = [jnp.ravel(jnp.asarray(leaf, self.dtype)) for leaf in jax.tree.leaves(tree)]
         return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)
 
@@ -71,6 +73,7 @@ class Layout:
         """Broadcast a number, an array or a prefix of the unknown's pytree, and ravel it."""
         if jax.tree_util.treedef_is_leaf(self.structure):
             value = as_array(value)
+        require_real(value, f"`{name}`")
         try:
             full = jax.tree.broadcast(value, self.structure.unflatten([0] * len(self.shapes)))
             leaves = [jnp.asarray(leaf, self.dtype) for leaf in jax.tree.leaves(full)]

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvi._jax.directions import scattered
 from jaxvi._jax.pytree import pytree_dataclass, static
 from jaxvi._jax.smoothness import Shape
-from jaxvi._jax.subgradients import close_safely
-from jaxvi._jax.tracing import close
+from jaxvi._jax.tracing import Closed, close
 from jaxvi._linalg import tiny
-from jaxvi._linalg.vectors import clip, joined, max_norm, norm, positive, ratio, scattered
+from jaxvi._linalg.vectors import clip, joined, max_norm, norm, positive, ratio
 
 Projector: TypeAlias = Callable[["Region", Array], tuple[Array, Array]]
 
@@ -83,16 +83,14 @@ class Region:
     def closed(self, x: Array, projector: Projector | None) -> "Region":
         """The same region with its functions traced, so that all its data are leaves."""
         rows = [
-            replace(
-                r, values=close_safely(r.values, x), recover=r.recover and close(r.recover, x, x)
-            )
+            replace(r, values=_closed(r.values, x), recover=r.recover and close(r.recover, x, x))
             for r in self.rows
         ]
         return replace(
             self,
             rows=tuple(sorted(rows, key=lambda r: r.equality)),
-            patches=tuple(close_safely(patch, x) for patch in self.patches),
-            formula=self.formula and close_safely(self.formula, x),
+            patches=tuple(_closed(patch, x) for patch in self.patches),
+            formula=self.formula and _closed(self.formula, x),
             distance=self.distance and close(self.distance, x),
             projector=projector,
         )
@@ -217,6 +215,10 @@ class Region:
         rows, outside = self.excess(x)
         lengths = ratio(rows, self.gradient_norms(x), jnp.where(rows == 0, 0, jnp.inf))
         return max_norm(joined([lengths, outside], x))
+
+
+def _closed(fn: Callable[[Array], Array], x: Array) -> Closed:
+    return fn if isinstance(fn, Closed) else close(fn, x)
 
 
 def intersect(regions: Sequence[Region]) -> Region:

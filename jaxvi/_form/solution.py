@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvi._jax.pytree import PyTree
+from jaxvi._jax.pytree import PyTree, is_traced
 
 
 class Status(enum.IntEnum):
@@ -30,8 +30,30 @@ class Status(enum.IntEnum):
 #: The status of a method's state while it has no reason to stop.
 RUNNING = Status.MAX_STEPS
 
+
+class Cause(enum.IntEnum):
+    """Why some entries are suspects."""
+
+    NONE = 0
+    RESIDUAL = 1
+    NOT_FINITE = 2
+    RAN_AWAY = 3
+
+
+class Diagnosis(NamedTuple):
+    """What a printed `Solution` draws on. Its fields may change."""
+
+    error: Any  # the one that `tolerance` bounds
+    tolerance: Any  # 0 if the user gave one
+    cause: Any
+    suspects: Any  # places in the flat x, or -1; they count only with a cause
+
+    @classmethod
+    def unknown(cls, dtype: Any) -> "Diagnosis":
+        return cls(np.ones((), dtype), np.zeros((), dtype), np.int32(0), np.full(3, -1, np.int32))
+
+
 _ADVICE = {
-    Status.SOLVED: "the residual certifies x",
     Status.MAX_STEPS: "the steps ran out; raise `max_steps`, loosen `tol` or try another method",
     Status.STALLED: "the method can make no more progress; check that a solution exists, "
     "try another start, or loosen `tol`",
@@ -43,6 +65,62 @@ _ADVICE = {
     Status.INVALID: "a parameter is out of range; check for crossed bounds, a negative radius "
     "or step size, or a `slater` point that is not strictly inside",
 }
+_FADED = (
+    "the residual is tiny but so are the terms of F, so x need not be near a solution; check "
+    "whether F fades far out or x shrinks to where F is undefined, and try another start"
+)
+_ROUNDED = "the residual is down to rounding, and the given `tol` asks for less; leave `tol` out"
+_SUSPECTS = {
+    Cause.RESIDUAL: "The residual is largest at",
+    Cause.NOT_FINITE: "F is not finite at",
+    Cause.RAN_AWAY: "These ran away:",
+}
+_SHOWN = 8  # entries of x in a printed solution
+
+
+def _meaning(ended: Status, residual: np.ndarray, error: np.ndarray, tolerance: np.ndarray) -> str:
+    """What the status says about the worst of these instances."""
+    eps, is_default = np.finfo(residual.dtype).eps, tolerance.max() > 0
+    if ended != Status.SOLVED:
+        tiny = (
+            ended in (Status.MAX_STEPS, Status.STALLED, Status.DIVERGED)
+            and residual.max() < eps**0.75
+        )
+        return (_FADED if is_default else _ROUNDED) if tiny else _ADVICE[ended]
+    if not is_default:
+        return "the residual is within the given `tol`"
+    digits = int(-np.log10(max(error.max(), 10 * eps)))
+    if tolerance.max() > 1e-3:
+        return f"only the averaging methods' looser test was passed; expect about {min(digits, 3)} digits"
+    return f"the conditions hold to about {digits} digits"
+
+
+def _entries(x: PyTree, places: Any) -> list[tuple[str, Any]]:
+    """The names and values at some places of the flat x."""
+    found = []
+    for place in places:
+        for path, leaf in jax.tree.leaves_with_path(x):
+            if 0 <= place < leaf.size:
+                index = [int(i) for i in np.unravel_index(place, leaf.shape)]
+                name = f"x{jax.tree_util.keystr(path)}{index or ''}"
+                found.append((name, np.asarray(leaf)[tuple(index)]))
+            place -= leaf.size
+    return found
+
+
+def _briefly(x: PyTree) -> str:
+    size = sum(leaf.size for leaf in jax.tree.leaves(x))
+    if size <= _SHOWN:
+        with np.printoptions(linewidth=200):
+            plain = jax.tree.map(lambda leaf: _Text(" ".join(str(leaf).split())), x)
+        return f"x = {plain}"
+    first = ", ".join(f"{name} = {value:.6g}" for name, value in _entries(x, range(3)))
+    return f"{first}, ... ({size:,} entries)"
+
+
+class _Text(str):
+    def __repr__(self) -> str:
+        return str(self)
 
 
 class Multipliers(NamedTuple):
@@ -86,6 +164,7 @@ class Solution:
     evaluations: Array
     multipliers: Multipliers
     history: History | None = None
+    diagnosis: Diagnosis | None = None
 
     @property
     def success(self) -> Array:
@@ -115,22 +194,33 @@ class Solution:
         return columns
 
     def __repr__(self) -> str:
-        fields: Any = self.status, self.residual, self.steps
         known = (jax.Array, np.ndarray, np.generic)
-        if not all(isinstance(f, known) and not isinstance(f, jax.core.Tracer) for f in fields):
+        if not all(isinstance(f, known) and not is_traced(f) for f in jax.tree.leaves(self)):
             return f"Solution(x={self.x}, status={self.status})"
-        status, residual, steps = map(np.asarray, fields)
+        status, residual, steps, x = jax.device_get(
+            (self.status, self.residual, self.steps, self.x)
+        )
+        error, tolerance, cause, suspects = jax.device_get(
+            self.diagnosis or Diagnosis.unknown(float)
+        )
         if not status.ndim:
             ended = Status(int(status))
-            return (
+            lines = [
                 f"Solution: {ended.name} after {int(steps):,} steps, with residual {residual:.2g}: "
-                f"{_ADVICE[ended]}.\n  x = {self.x}"
-            )
+                f"{_meaning(ended, residual, error, tolerance)}.",
+                _briefly(x),
+            ]
+            if names := [name for name, _ in _entries(x, suspects.tolist() if cause else ())]:
+                lines.append(f"{_SUSPECTS[Cause(int(cause))]} {', '.join(names)}.")
+            return "\n  ".join(lines)
         lines = [f"Solution: a batch of {status.size:,}, of shape {status.shape}."]
         for ended in Status:
             if (found := status == ended).any():
-                lines.append(
-                    f"  {found.sum():,} {ended.name}, with residuals up to "
-                    f"{residual[found].max():.2g}: {_ADVICE[ended]}."
+                parts = (
+                    np.broadcast_to(v, status.shape)[found] for v in (residual, error, tolerance)
                 )
-        return "\n".join(lines)
+                lines.append(
+                    f"{found.sum():,} {ended.name}, with residuals up to "
+                    f"{residual[found].max():.2g}: {_meaning(ended, *parts)}."
+                )
+        return "\n  ".join(lines)

@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxvi._jax.pytree import PyTree, is_array, is_traced, lists_to_arrays
+from jaxvi._linalg.matrices import require_real
 
 
 def _checked_nodes(tree: PyTree) -> Iterator[Any]:
-    if hasattr(tree, "_requirements"):
+    if hasattr(type(tree), "_requirements"):
         yield tree
     if not jax.tree_util.all_leaves([tree]):
         for child in jax.tree.leaves(tree, is_leaf=lambda node: node is not tree):
@@ -23,7 +24,7 @@ def raise_if_invalid(tree: PyTree) -> None:
     """Raise for every requirement that concrete numbers break."""
 
     def on_host(leaf: Any) -> Any:
-        return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
+        return jax.device_get(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
 
     for node in _checked_nodes(tree):
         node = jax.tree.map(on_host, node)
@@ -51,6 +52,7 @@ def working_dtype(x0: PyTree, problem: PyTree) -> np.dtype:
     """The floating dtype of `x0`, else that of the problem's leaves, else JAX's default."""
     dtype = np.dtype(jnp.result_type(*(_stated_dtypes(x0) or _stated_dtypes(problem) or [float])))
     if dtype not in (np.float32, np.float64):
+        require_real(np.zeros((), dtype), "The data")
         raise TypeError(f"jaxvi computes in float32 or float64, but the data are {dtype}.")
     return dtype
 
@@ -59,6 +61,7 @@ def as_unknown(x0: PyTree, dtype: np.dtype) -> PyTree:
     """`x0` as a pytree of arrays of `dtype`."""
 
     def convert(leaf: Any) -> Any:
+        require_real(leaf, "`x0`")
         if not (is_array(leaf) or isinstance(leaf, (int, float))):
             raise TypeError(f"`x0` must be an array or a pytree of arrays, got {leaf!r} in it.")
         return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
 
+from jaxvi._jax.internals import custom_vmap
 from jaxvi._jax.kernels import as_one_kernel, fits
 from jaxvi._jax.loops import any_lane, loop
 from jaxvi._jax.platforms import by_platform
 from jaxvi._jax.pytree import select
+from jaxvi._jax.settings import own_settings
 from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 
 T = TypeVar("T")
@@ -36,6 +38,34 @@ def _axes(batched: Any) -> Any:
 
 def _over_batched(fn: Callable[[Array], Array], args: Any, batched: Any) -> Any:
     return jax.tree.map(lambda arg, flag: fn(arg) if flag else arg, args, batched)
+
+
+def batched_by(fn: Callable[..., T], rule: Callable[..., T]) -> Callable[..., T]:
+    """`fn`, for which `vmap` runs `rule(size, batched, *args)`. Neither may close over a tracer."""
+    wrapped: Any = custom_vmap(fn)
+
+    @own_settings()
+    def apply(size: Any, batched: Any, *args: Any) -> T:
+        flags = jax.tree.leaves(batched)
+        types = [jax.typeof(leaf) for leaf, flag in zip(jax.tree.leaves(args), flags) if flag]
+        split = next((t.sharding for t in types if t.sharding.spec[0] is not None), None)
+        if split is None:
+            return rule(size, batched, *args)
+        # Over a mesh with explicit axes, each device takes its own instances.
+        along = PartitionSpec(split.spec[0])
+        specs = jax.tree.map(lambda flag: along if flag else PartitionSpec(), tuple(batched))
+        args = jax.tree.map(lambda a, s: jax.reshard(a, split.update(spec=s)), args, specs)
+        share = split.update(spec=along).shard_shape((size,))[0]
+        local = functools.partial(rule, share, batched)
+        options = dict(mesh=split.mesh, in_specs=specs, out_specs=along, check_vma=False)
+        return jax.shard_map(local, **options)(*args)
+
+    @wrapped.def_vmap
+    def all_batched(size: Any, batched: Any, *args: Any) -> tuple[T, Any]:
+        out = apply(size, batched, *args)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return wrapped
 
 
 def _map_tiles(fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int, tile: int) -> T:
@@ -76,6 +106,9 @@ def map_in_tiles(
 ) -> T:
     """`vmap(fn)` over the leaves flagged in `batched`, in the tiles that suit the platform."""
 
+    if not isinstance(size, int):  # symbolic, under `jax.export`
+        return jax.vmap(fn, _axes(tuple(batched)))(*args)
+
     def mapped(tile: int) -> Callable[..., T]:
         return lambda *args: _map_tiles(fn, args, batched, size, tile)
 
@@ -93,14 +126,8 @@ def map_in_tiles(
 def tiled(fn: Callable[..., T], tiles: Tiles) -> Callable[..., T]:
     """`fn`, which `vmap` will run in tiles. It must close over no tracer."""
     alone = functools.partial(by_platform, functools.partial(as_one_kernel, fn), fn)
-    wrapped: Any = custom_vmap(alone if tiles.lanes else fn)
-
-    @wrapped.def_vmap
-    def rule(size: int, batched: Any, *args: Any) -> tuple[T, Any]:
-        out = map_in_tiles(fn, args, batched, size, tiles)
-        return out, jax.tree.map(lambda _: True, out)
-
-    return wrapped
+    rule = lambda size, batched, *args: map_in_tiles(fn, args, batched, size, tiles)
+    return batched_by(alone if tiles.lanes else fn, rule)
 
 
 def run_tiled(compute: Callable[[], T], tiles: Tiles) -> T:
@@ -113,15 +140,7 @@ def _branch(needed: Array, compute: Closed, otherwise: T) -> T:
     return lax.cond(needed, compute, lambda: otherwise)
 
 
-@custom_vmap
-def _only_where(needed: Array, compute: Closed, otherwise: T) -> T:
-    return _branch(needed, compute, otherwise)
-
-
-@_only_where.def_vmap
-def _only_where_batched(
-    size: int, batched: Any, needed: Array, compute: Closed, otherwise: T
-) -> tuple[T, Any]:
+def _only_where_batched(size: int, batched: Any, needed: Array, compute: Closed, otherwise: T) -> T:
     def spread(leaf: Array, flag: bool) -> Array:
         return leaf if flag else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
 
@@ -146,8 +165,10 @@ def _only_where_batched(
 
         return lax.cond(any_lane(jnp.any(needed)), every, lambda: otherwise)
 
-    out = by_platform(one_by_one, together, needed, compute, otherwise)
-    return out, jax.tree.map(lambda _: True, out)
+    return by_platform(one_by_one, together, needed, compute, otherwise)
+
+
+_only_where = batched_by(_branch, _only_where_batched)
 
 
 def only_where(needed: Array, compute: Callable[[], T], otherwise: T) -> T:

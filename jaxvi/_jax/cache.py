@@ -1,185 +1,93 @@
-"""`jit` for arguments that mix arrays with functions, without stale closures.
+"""`jit` for arguments that mix arrays with users' functions, which cannot be stale.
 
-JAX keys its cache on a function's identity. If a global or a closed-over value changes between
-two calls, it would solve the old problem and certify the answer. So an entry is reused only
-while everything that the functions can reach is as it was when they were traced.
+JAX keys its cache on a function's identity, and would solve the old problem after a change to
+anything that the function reads. Here users' functions are traced at every call, which takes
+milliseconds, and the compiled program is keyed on their jaxprs.
 """
 
-import collections
 import contextlib
-import dis
+import contextvars
 import functools
-import threading
-import types
-import zlib
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jaxlib
-import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
+from jaxvi._jax.fingerprints import CACHED_CALL
+from jaxvi._jax.haste import announced
+from jaxvi._jax.internals import compiler_options, eval_jaxpr, inside_jit, sparse
 from jaxvi._jax.pytree import is_array, is_traced
+from jaxvi._jax.settings import own_settings, users_precision
+from jaxvi._jax.tracing import close, describing
 
-_CAPACITY = 64
-_LIBRARIES = {"jax", "jaxlib", "jaxvi", "numpy", "scipy", "builtins", "threading", "logging"}
-_entries: collections.OrderedDict[Any, tuple[Any, list[Any]]]
-_entries = collections.OrderedDict()
-_lock = threading.Lock()
-
-
-class _Same:
-    """Equal to another wrapper of the very same object, which it keeps alive."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.value is self.value
-
-    def __hash__(self) -> int:
-        return id(self.value)
+_CAPACITY = 64  # thousands of programs would exhaust the process's memory maps
+_on_trace: contextvars.ContextVar[Callable[[], Any]] = contextvars.ContextVar("on_trace")
 
 
-@functools.lru_cache(maxsize=4096)
-def _names(code: types.CodeType, only_globals: bool) -> tuple[str, ...]:
-    """The global names that the code reads; or those and the attributes."""
-    read = [
-        i.argval for i in dis.get_instructions(code) if i.opname in ("LOAD_GLOBAL", "LOAD_NAME")
-    ]
-    nested = (_names(c, only_globals) for c in code.co_consts if isinstance(c, types.CodeType))
-    return tuple(sorted(set(read if only_globals else code.co_names).union(*nested)))
+def _is_number(leaf: Any) -> bool:
+    return is_array(leaf) or type(leaf) in (int, float)
 
 
-def _from_library(module: Any) -> bool:
-    return str(module).partition(".")[0] in _LIBRARIES
+@functools.lru_cache(4 * _CAPACITY)
+def _is_ours(structure: Any) -> bool:
+    """Whether a pytree has no node that could run a user's code."""
+    if (node := structure.node_data()) is None:
+        return True
+    plain = node[0] in (tuple, list, dict, type(None), sparse.BCOO)
+    ours = plain or node[0].__module__.startswith("jaxvi.")
+    return ours and all(map(_is_ours, structure.children()))
 
 
-def _function_inputs(fn: types.FunctionType) -> Iterator[Any]:
-    for cell in fn.__closure__ or ():
-        try:
-            yield cell.cell_contents
-        except ValueError:  # not yet assigned
-            continue
-    if _from_library(fn.__globals__.get("__name__")):
-        return
-    yield from (*(fn.__defaults__ or ()), fn.__kwdefaults__)
-    names = _names(fn.__code__, True)
-    for value in (fn.__globals__[name] for name in names if name in fn.__globals__):
-        if not isinstance(value, types.ModuleType):
-            yield value
-        elif not _from_library(value.__name__):
-            yield from (vars(value).get(name) for name in _names(fn.__code__, False))
+@functools.lru_cache(_CAPACITY)
+def _compiled(
+    describe: Any, structure: Any, compute: Any, fixed: tuple[Any, ...], outermost: bool
+) -> Callable[..., Any]:
+    """`describe` is our own function of a pytree of this `structure`, or a jaxpr that gives one."""
+
+    def program(numbers: list[Any]) -> Any:
+        _on_trace.get(lambda: None)()
+        if callable(describe):
+            described = describe(*structure.unflatten(numbers))
+        else:
+            described = structure.unflatten(eval_jaxpr(describe, (), *numbers))
+        return compute(*described, **dict(fixed))
+
+    program.__name__ = CACHED_CALL
+    return jax.jit(program, compiler_options=compiler_options() if outermost else None)
 
 
-def _reachable(value: Any) -> list[Any]:
-    if isinstance(value, types.FunctionType):
-        return list(_function_inputs(value))
-    if isinstance(value, types.MethodType):
-        return [value.__func__, value.__self__]
-    if isinstance(value, functools.partial):
-        return [value.func, *value.args, value.keywords]
-    if isinstance(value, property):
-        return [value.fget]
-    if isinstance(value, dict):
-        return [*value, *value.values()]
-    if isinstance(value, (list, tuple)):
-        return list(value)
-    if isinstance(value, jax.tree_util.PyTreeDef):
-        return [value.node_data(), *value.children()]
-    if isinstance(value, type):
-        if _from_library(value.__module__):
-            return []
-        members = [v for k, v in vars(value).items() if k == "__call__" or k[:2] != "__"]
-        return [*members, *value.__bases__]
-    if isinstance(value, types.ModuleType):
-        return []
-    slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
-    return [type(value), *getattr(value, "__dict__", {}).values(), *slots]
+class Staged(NamedTuple):
+    key: tuple[Any, Any]
+    numbers: list[Any]
+    eager: bool
+
+    @own_settings()
+    def __call__(self, compute: Callable[..., Any], **fixed: Any) -> Any:
+        outermost = self.eager and not any(map(is_traced, self.numbers))
+        program = _compiled(*self.key, compute, tuple(fixed.items()), outermost)
+        with contextlib.ExitStack() as stack:
+            token = _on_trace.set(lambda: stack.enter_context(announced(self.eager)))
+            stack.callback(_on_trace.reset, token)
+            return program(self.numbers)
 
 
-def _fingerprint(root: Any) -> list[Any]:
-    """What `root` can read, in a form that compares equal only if none of it changed."""
-    marks: list[Any] = []
-    seen, pending = {}, [root]
-    while pending:
-        value = pending.pop()
-        if value is None or isinstance(value, (bool, int, float, str, bytes, np.generic)):
-            marks.append(repr(value))
-        elif isinstance(value, np.ndarray):
-            marks.append((value.shape, value.dtype, zlib.crc32(value.tobytes())))
-        elif isinstance(value, jax.Array):
-            marks.append(_Same(value))
-        elif id(value) not in seen:
-            seen[id(value)] = value
-            marks.append(_Same(getattr(value, "__code__", type(value))))
-            pending.extend(_reachable(value))
-    return marks
+def staged(describe: Callable[..., tuple[Any, ...]], *args: Any) -> Staged:
+    """A function of `compute` and `fixed` that gives `compute(*describe(*args), **fixed)`.
 
-
-def hashable(leaf: Any) -> Any:
-    try:
-        return type(leaf), leaf, hash(leaf)
-    except TypeError:
-        return _Same(leaf)
-
-
-def _reads_tracer(marks: list[Any]) -> bool:
-    return any(is_traced(getattr(mark, "value", None)) for mark in marks)
-
-
-def inside_jit() -> bool:
-    """There, even a constant is traced."""
-    with jax.core.eval_context():
-        outside = get_opaque_trace_state()
-    # The first test only saves the time of the second.
-    return get_opaque_trace_state() != outside and is_traced(jax.device_put(np.False_))
-
-
-def compiler_options() -> dict[str, Any] | None:
-    """For an outermost `jit`. In jaxlib 0.10, XLA's older CPU emitters compile a solve in 60% of
-    the time, and it runs as fast."""
-    older = jaxlib.__version__.startswith("0.10.") and jax.default_backend() == "cpu"
-    return {"xla_cpu_use_fusion_emitters": False} if older else None
-
-
-@contextlib.contextmanager
-def remembered(key: Any, watched: Any, build: Callable[[], Any]) -> Iterator[Any]:
-    """What `build` gave for this key before, unless anything that `watched` can read changed."""
-    with _lock:
-        entry = _entries.get(key)
-    value = entry[0] if entry is not None and entry[1] == _fingerprint(watched) else build()
-    yield value
-    # Taken afterwards, since tracing may itself change a closure (a counter, a memo).
-    marks = _fingerprint(watched)
-    if not _reads_tracer(marks):
-        with _lock:
-            _entries[key] = value, marks
-            _entries.move_to_end(key)
-            if len(_entries) > _CAPACITY:
-                _entries.popitem(last=False)
-
-
-def call_compiled(fn: Callable[..., Any], *args: Any, **fixed: Any) -> Any:
-    """`fn(*args, **fixed)` under `jit`. Numbers in `args` are traced; all else is static."""
+    Only `describe` may call users' functions, and what it returns holds them closed.
+    """
     leaves, structure = jax.tree.flatten(args)
-    traced = [is_array(leaf) or type(leaf) in (int, float) for leaf in leaves]
-    others = [None if moves else leaf for leaf, moves in zip(leaves, traced)]
-    key = fn, structure, tuple(traced), tuple(map(hashable, others)), tuple(fixed.items())
+    numbers, first = list(filter(_is_number, leaves)), describe
+    with own_settings(users_precision()):
+        eager = not inside_jit()
+        if len(numbers) < len(leaves) or not _is_ours(structure):
 
-    def rebuilt(numbers: list[Any]) -> Any:
-        given = iter(numbers)
-        merged = [next(given) if moves else leaf for leaf, moves in zip(others, traced)]
-        precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
-        with jax.default_matmul_precision(precision):  # a GPU would use TF32 for float32
-            return fn(*jax.tree.unflatten(structure, merged), **fixed)
+            def traced(given: list[Any]) -> Any:
+                rest = iter(given)
+                merged = [next(rest) if _is_number(leaf) else leaf for leaf in leaves]
+                return describe(*structure.unflatten(merged))
 
-    rebuilt.__name__ = fn.__name__.strip("_")
-    watched = structure, others
-    numbers = [leaf for leaf, moves in zip(leaves, traced) if moves]
-    outermost = not any(map(is_traced, numbers)) and not _reads_tracer(_fingerprint(watched))
-    outermost = outermost and not inside_jit()
-    build = lambda: jax.jit(rebuilt, compiler_options=compiler_options() if outermost else None)
-    with remembered((key, outermost), watched, build) as compiled:
-        return compiled(numbers)
+            with describing(hoist=eager):
+                closed = close(traced, numbers)
+            first, structure, numbers = closed.jaxpr, closed.outputs, [*closed.consts, *numbers]
+    return Staged((first, structure), numbers, eager)

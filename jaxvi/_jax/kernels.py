@@ -8,24 +8,20 @@ of operations known to be safe.
 
 import functools
 import math
-import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
 
+from jaxvi._jax.internals import jaxprs_in_params, may_tune, set_xla_metadata, varying_of
 from jaxvi._jax.tracing import vary
 
 T = TypeVar("T")
 
 _LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
 _LARGEST_REDUCED = 4095  # beyond, XLA hands a reduction to a library
-TRIED = "0.10.", "0.12."  # versions of jaxlib
 _SAFE = frozenset(
     """
     abs add add_any and argmax argmin broadcast_in_dim clamp concatenate cond convert_element_type
@@ -41,10 +37,8 @@ _SAFE = frozenset(
 def _is_safe(equation: Any) -> bool:
     name = equation.primitive.name
     limit = _LARGEST_REDUCED if name.startswith(("reduce", "arg", "dot")) else _LARGEST
-    if any(
-        math.prod(getattr(v.aval, "shape", ())) > limit
-        for v in (*equation.invars, *equation.outvars)
-    ):
+    sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*equation.invars, *equation.outvars)]
+    if not all(isinstance(size, int) and size <= limit for size in sizes):
         return False
     if name == "dot_general":  # products with a vector need no library
         contracted, batch = (len(axes[0]) for axes in equation.params["dimension_numbers"])
@@ -54,8 +48,7 @@ def _is_safe(equation: Any) -> bool:
 
 def fits(jaxpr: Any) -> bool:
     """Whether the program can be one kernel. With an untried version of XLA, none can."""
-    allowed = jaxlib.__version__.startswith(TRIED) and os.environ.get("JAXVI_ONE_KERNEL") != "0"
-    return allowed and all(map(_is_safe, jaxpr.eqns))
+    return may_tune() and all(map(_is_safe, jaxpr.eqns))
 
 
 def _marked(fn: Callable[..., T], *args: Any) -> T:
@@ -82,4 +75,4 @@ def as_one_kernel(fn: Callable[..., T], *args: Any) -> T:
 
 
 def _empty(like: Any) -> Any:
-    return vary(jnp.zeros(like.shape, like.dtype), like.manual_axis_type.varying)
+    return vary(jnp.zeros(like.shape, like.dtype), varying_of(like))

@@ -1,5 +1,6 @@
 """Control flow that composes with `vmap`, `shard_map` and reverse-mode derivatives."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -7,9 +8,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
+from jaxvi._jax.internals import SymbolicZero, custom_vmap
 from jaxvi._jax.pytree import select
+from jaxvi._jax.settings import own_settings
 from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 
 C = TypeVar("C")
@@ -71,10 +73,29 @@ def checkpointed_loop(cond: Callable[[C], Any], body: Callable[[C], C], carry: C
     return scan(block, carry, None, -(-limit // width))
 
 
+def moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+
+
+def partial_jvp(fn: Callable[[Any], C], primal: Any, tangent: Any) -> tuple[C, C]:
+    """`jvp` from only the leaves that move: 0 times an infinite slope is NaN."""
+    leaves, structure = jax.tree.flatten(primal)
+    given = {i: t for i, t in enumerate(jax.tree.leaves(tangent)) if moves(t)}
+
+    def restricted(*values: Array) -> C:
+        changed = dict(zip(given, values))
+        return fn(structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(restricted, [leaves[i] for i in given], list(given.values()))
+
+
 def differentiated_as(fast: Callable[..., C], plain: Callable[..., C]) -> Callable[..., C]:
     """Run `fast`, but differentiate `plain`, which computes the same."""
     both: Any = jax.custom_jvp(fast)
-    both.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    rule = functools.partial(partial_jvp, lambda args: plain(*args))
+    both.defjvp(
+        own_settings()(lambda primals, tangents: rule(primals, tangents)), symbolic_zeros=True
+    )
     return both
 
 

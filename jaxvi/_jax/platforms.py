@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax.extend.core import Primitive, unmapped_aval
-from jax.interpreters import batching, mlir
 
+from jaxvi._jax.internals import Primitive, batching, mlir, unmapped_aval
+from jaxvi._jax.settings import own_settings
 from jaxvi._jax.tracing import close
 
 T = TypeVar("T")
@@ -33,7 +33,11 @@ batching.primitive_batchers[_deferred] = _batched
 def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *args: Any) -> T:
     """`cpu(*args)` or `accelerator(*args)`. Neither may close over a tracer. No derivative."""
     on_cpu, (leaves, structure) = close(cpu, *args), jax.tree.flatten(args)
-    outputs = tuple(v.aval for v in on_cpu.jaxpr.outvars)
-    flat = lambda *leaves: jax.tree.leaves(accelerator(*jax.tree.unflatten(structure, leaves)))
+    outputs = tuple(on_cpu.results)
+
+    @own_settings()
+    def flat(*leaves: Any) -> list[Any]:
+        return jax.tree.leaves(accelerator(*jax.tree.unflatten(structure, leaves)))
+
     elsewhere = lambda: on_cpu.outputs.unflatten(_deferred.bind(*leaves, fn=flat, outputs=outputs))
     return lax.platform_dependent(cpu=lambda: on_cpu(*args), default=elsewhere)

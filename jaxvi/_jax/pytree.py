@@ -8,8 +8,9 @@ from typing import Any, TypeAlias, TypeVar, dataclass_transform
 import jax
 import numpy as np
 import scipy.sparse
-from jax.experimental import sparse
 from jax.tree_util import GetAttrKey, Partial
+
+from jaxvi._jax.internals import Tracer, sparse
 
 PyTree: TypeAlias = Any
 #: Conditions on an object's numbers, each with the message for when it fails.
@@ -67,7 +68,7 @@ def is_array(value: Any) -> bool:
 
 
 def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
+    return isinstance(value, Tracer)
 
 
 def _is_nested_numbers(value: Any) -> bool:
@@ -99,7 +100,9 @@ def as_data(value: Any) -> Any:
     if type(value) is tuple:
         return tuple(as_data(item) for item in value)
     if callable(value) and jax.tree_util.all_leaves([value]):
-        return Partial(value)
+        # JAX compares functions, and a dataclass would compare its arrays.
+        by_fields = dataclasses.is_dataclass(value)
+        return Partial(value.__call__ if by_fields else value)
     return value
 
 

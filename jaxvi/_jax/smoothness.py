@@ -1,6 +1,6 @@
 """Read from a function's jaxpr whether it has kinks, or is affine.
 
-The answers only steer the choice of method: no certificate rests on them.
+The answers steer the choice of method.
 """
 
 import enum
@@ -9,8 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxvi._jax.internals import Literal, all_equations, jaxprs_in_params
+from jaxvi._jax.interpreter import called
 from jaxvi._jax.tracing import close
 
 
@@ -38,8 +39,7 @@ _OPAQUE = {"pure_callback", "io_callback", "ffi_call", "custom_vjp_call"}
 
 
 def primitive_names(jaxpr: Any) -> set[str]:
-    nested = (primitive_names(inner) for e in jaxpr.eqns for inner in jaxprs_in_params(e.params))
-    return {equation.primitive.name for equation in jaxpr.eqns}.union(*nested)
+    return {equation.primitive.name for equation in all_equations(jaxpr)}
 
 
 def _is_hinge(equation: Any, given: Sequence[Shape]) -> bool:
@@ -60,9 +60,11 @@ def _outputs(equation: Any, given: list[Shape]) -> list[Shape]:
     elif name in ("stop_gradient", "eq", "ne", "is_finite"):
         # These guard a formula, as in logsumexp, and leave its value alone.
         result = Shape.CONSTANT
+    elif called(equation) is not None:
+        return _walk(inner[0], given)
     elif name == "custom_jvp_call" and primitive_names(inner[0]) & {"exp", "log1p"}:
         result = max(worst, Shape.SMOOTH)  # softplus and logaddexp, which use max for range
-    elif name in ("jit", "custom_jvp_call", "remat2", "checkpoint"):
+    elif name == "custom_jvp_call":
         return _walk(inner[0], given)
     elif inner:
         kinked = set().union(*map(primitive_names, inner)) & (_KINKS | {"abs", "cond"})
@@ -105,5 +107,25 @@ def has_tangents(jaxpr: Any) -> bool:
     if any(e.primitive.name in _OPAQUE for e in jaxpr.eqns):
         return False
     ruled = ("custom_jvp_call", "custom_linear_solve")
-    nested = (jaxprs_in_params(e.params) for e in jaxpr.eqns if e.primitive.name not in ruled)
+    plain = (e for e in jaxpr.eqns if e.primitive.name not in ruled or called(e) is not None)
+    nested = (jaxprs_in_params(e.params) for e in plain)
     return all(has_tangents(inner) for group in nested for inner in group)
+
+
+def transposed(linear: Callable[[Any], Any], like: Any) -> Callable[[Any], Any]:
+    """The transpose of a linear map; entry by entry if it holds a `while_loop`, which has none."""
+    if is_transposable(linear, like):
+        return lambda v: jax.vjp(linear, like)[1](v)[0]
+    places = jnp.arange(like.size)
+    return lambda v: jax.lax.map(lambda i: v @ linear((places == i).astype(like.dtype)), places)
+
+
+def is_transposable(linear: Callable[[Any], Any], like: Any) -> bool:
+    closed = close(linear, like)
+    if "while" not in primitive_names(closed.jaxpr):
+        return True
+    try:
+        jax.eval_shape(lambda v: jax.vjp(closed, v)[1](closed(v)), like)
+    except (ValueError, NotImplementedError):
+        return False
+    return True

@@ -5,7 +5,6 @@ is cut into pieces too small for LAPACK to spread over threads. Other platforms 
 """
 
 import functools
-import os
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,11 +12,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
-from jaxvi._jax.batching import Tiles, map_in_tiles, only_where, run_tiled, tiled
+from jaxvi._jax.batching import Tiles, batched_by, map_in_tiles, only_where, run_tiled, tiled
 from jaxvi._jax.loops import scan
+from jaxvi._jax.machine import memory
 from jaxvi._jax.platforms import by_platform
+from jaxvi._jax.settings import own_settings
 from jaxvi._jax.tracing import Closed, close
 from jaxvi._linalg import tiny
 from jaxvi._linalg.vectors import ratio
@@ -33,9 +33,7 @@ def _tiles(n: int, columns: int = 1) -> Tiles:
 def require_memory(numbers: int, dtype: Any, who: str, instead: str) -> None:
     """Refuse at once what cannot fit in memory."""
     needed = _COPIES * numbers * jnp.dtype(dtype).itemsize
-    available = 2**36
-    if hasattr(os, "sysconf"):
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    available = memory()
     if needed > available:
         raise ValueError(
             f"{who} is a dense method: it would need about {needed / 1e9:,.0f} GB for this "
@@ -76,17 +74,16 @@ def _substitute(packed: Array, permutation: Array, rhs: Array, transposed: bool)
 
 def by_columns(fn: Callable[..., Array]) -> Callable[..., Array]:
     """Batch `fn(*matrices, rhs)`. Under `vmap` of `rhs` alone, its columns are joined."""
-    wrapped: Any = custom_vmap(fn)
 
-    @wrapped.def_vmap
-    def rule(size: int, batched: Any, *args: Any) -> tuple[Array, bool]:
+    def rule(size: int, batched: Any, *args: Any) -> Array:
         n, columns = args[-1].shape[-2:]
         if not any(jax.tree.leaves(batched[:-1])):
             joined = jnp.moveaxis(args[-1], 0, 1).reshape(n, size * columns)
             out = wrapped(*args[:-1], joined)
-            return jnp.moveaxis(out.reshape(len(out), size, columns), 1, 0), True
-        return map_in_tiles(fn, args, batched, size, _tiles(n, columns)), True
+            return jnp.moveaxis(out.reshape(len(out), size, columns), 1, 0)
+        return map_in_tiles(fn, args, batched, size, _tiles(n, columns))
 
+    wrapped = batched_by(fn, rule)
     return wrapped
 
 
@@ -121,6 +118,7 @@ def _solve(transposed: bool, factors: Factors, rhs: Array) -> Array:
 
 
 @_solve.defjvp
+@own_settings()
 def _solve_jvp(transposed: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (factors, rhs), (factors_dot, rhs_dot) = primals, tangents
     x, fixed = _solve(transposed, factors, rhs), lax.stop_gradient(factors)

@@ -7,11 +7,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.loops import loop
+from jaxvi._jax.smoothness import is_transposable, transposed
 from jaxvi._linalg.vectors import norm, ratio
 
 LinearMap: TypeAlias = Callable[[Array], Array]
@@ -113,10 +113,11 @@ def differentiable_solve(
     rtol = lax.stop_gradient(rtol)
 
     def run(linear: LinearMap, rhs: Array) -> tuple[Array, Array]:
-        transposed = jax.vjp(linear, rhs)[1]
-        x, misfit, products = solve(linear, lambda v: transposed(v)[0], rhs, rtol, limit)
+        x, misfit, products = solve(linear, transposed(linear, rhs), rhs, rtol, limit)
         missed = (misfit > needed * norm(rhs)) | jnp.isnan(misfit)
         return jnp.where(missed, jnp.nan, x), products.astype(x.dtype)
 
-    x, products = lax.custom_linear_solve(matvec, b, run, run, has_aux=True)
+    x, products = lax.custom_linear_solve(
+        matvec, b, run, run if is_transposable(matvec, b) else None, has_aux=True
+    )
     return x, lax.stop_gradient(products).astype(jnp.int32)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 
@@ -48,14 +47,3 @@ def positive(x: Array) -> Array:
 
 def finite_or(x: Array, otherwise: Any = 0.0) -> Array:
     return jnp.where(jnp.isfinite(x), x, otherwise)
-
-
-def scattered(size: int, dtype: Any, seed: int = 0) -> Array:
-    """A fixed vector in general position: irregular signs, and magnitudes in [0.5, 1]."""
-    xp: Any = np if size <= 4096 else jnp  # a constant when small, computed when large
-    bits = xp.arange(size, dtype=np.uint32) + np.uint32(1 + 7919 * seed)
-    for odd in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-        bits = bits * np.uint32(odd)
-        bits = bits ^ (bits >> 15)
-    magnitude = 0.5 + (bits >> 8).astype(dtype) / 2.0**25
-    return jnp.asarray(xp.where(bits & 1, magnitude, -magnitude), dtype)

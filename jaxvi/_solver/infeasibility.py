@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.certificates import accurate_tolerance
+from jaxvi._form.backward_errors import accurate_tolerance
 from jaxvi._form.region import Region
 from jaxvi._jax.loops import loop
 from jaxvi._linalg import krylov

@@ -1,6 +1,8 @@
 """A folder of finished chunks. docs/scaling.md describes the format."""
 
+import errno
 import hashlib
+import io
 import json
 import os
 import re
@@ -15,7 +17,7 @@ import numpy as np
 
 from jaxvi._form.solution import Solution
 from jaxvi._jax.pytree import PyTree
-from jaxvi._sweeps.structure import describe, rebuild
+from jaxvi._sweeps.structure import describe, lacks_diagnoses, rebuild, without_diagnoses
 
 VERSION = 1
 _MANIFEST = "manifest.json"
@@ -36,6 +38,20 @@ class StoredSweep(NamedTuple):
     total: int  # how many cases the whole sweep has
 
 
+def _sync(folder: Path) -> None:
+    """Make the names in a folder last through a power cut."""
+    if os.name == "nt":  # Windows cannot open a folder
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some network disks cannot
+            raise
+    finally:
+        os.close(descriptor)
+
+
 def _write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
@@ -44,6 +60,7 @@ def _write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, path)
+        _sync(path.parent)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -68,6 +85,7 @@ class Folder:
     def __init__(self, path: Any, manifest: dict[str, Any]) -> None:
         self.path, self.manifest = Path(path), manifest
         self.damaged: list[Path] = []
+        self.kept: list[int] = []  # the places, among a result's leaves, of those that it holds
         identity = json.dumps([manifest[key] for key in _DIFFERENCES], sort_keys=True)
         self.stamp = hashlib.sha256(identity.encode()).hexdigest()
 
@@ -76,6 +94,12 @@ class Folder:
         cls, path: Any, cases: str, structure: Any, buffers: list[np.ndarray], count: int
     ) -> "Folder":
         """Refuse a folder of another sweep. Nothing is written yet."""
+        kept = list(range(len(buffers)))
+        if (Path(path) / _MANIFEST).exists() and lacks_diagnoses(
+            _read_manifest(Path(path))["structure"]
+        ):
+            kept, structure = jax.tree.flatten(without_diagnoses(structure.unflatten(kept)))
+            buffers = [buffers[i] for i in kept]
         manifest = {
             "format": "jaxvi-sweep",
             "version": VERSION,
@@ -85,6 +109,7 @@ class Folder:
             "leaves": [{"shape": list(b.shape[1:]), "dtype": b.dtype.name} for b in buffers],
         }
         folder = cls(path, manifest)
+        folder.kept = kept
         if folder.path.exists() and not folder.path.is_dir():
             raise ValueError(f"`checkpoint` must be a folder, but {folder.path} is a file.")
         if (folder.path / _MANIFEST).exists():
@@ -110,7 +135,10 @@ class Folder:
             leftover.unlink(missing_ok=True)
 
     def begin(self) -> None:
+        new = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
         self.path.mkdir(parents=True, exist_ok=True)
+        for folder in new:
+            _sync(folder.parent)
         if not (self.path / _MANIFEST).exists():
             text = json.dumps(self.manifest, indent=1).encode()
             _write_atomically(self.path / _MANIFEST, lambda file: file.write(text))
@@ -119,14 +147,14 @@ class Folder:
         arrays: dict[str, Any] = {
             # NumPy's format has no name for bfloat16 and its kin, so they go as their bits.
             f"leaf{i}": leaf.view(f"u{leaf.itemsize}") if leaf.dtype.kind == "V" else leaf
-            for i, leaf in enumerate(leaves)
+            for i, leaf in enumerate(leaves[place] for place in self.kept)
         }
         arrays["stamp"] = np.array(f"{self.stamp}:{start}:{stop}")
         path = self.path / f"chunk-{start:012d}-{stop:012d}.npz"
         _write_atomically(path, lambda file: np.savez(file, **arrays))
 
-    def _read(self, path: Path, start: int, stop: int) -> list[np.ndarray]:
-        with open(path, "rb") as file, np.load(file, allow_pickle=False) as stored:
+    def _parse(self, data: bytes, start: int, stop: int) -> list[np.ndarray]:
+        with np.load(io.BytesIO(data), allow_pickle=False) as stored:
             if stored["stamp"] != f"{self.stamp}:{start}:{stop}" or stored.zip.testzip():
                 raise ValueError("not the chunk that its name says")
             return [
@@ -141,11 +169,13 @@ class Folder:
         for path in sorted(self.path.glob("chunk-*.npz")):
             if named := _CHUNK.fullmatch(path.name):
                 start, stop = map(int, named.groups())
+                with open(path, "rb") as file:  # an error here says nothing against the file
+                    data = file.read()
                 try:
-                    leaves = self._read(path, start, stop)
-                except (PermissionError, MemoryError):
-                    raise
-                except Exception:  # a damaged archive can fail in a dozen ways
+                    leaves = self._parse(data, start, stop)
+                except Exception as error:  # a damaged archive can fail in a dozen ways
+                    if isinstance(error, MemoryError) or getattr(error, "errno", None):
+                        raise
                     self.damaged.append(path)
                 else:
                     yield start, stop, leaves

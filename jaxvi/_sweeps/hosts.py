@@ -5,7 +5,8 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
+
+from jaxvi._jax.internals import multihost_utils
 
 _BLOCK = 2**24  # bytes that each process sends at a time
 
@@ -31,8 +32,20 @@ def together() -> Iterator[None]:
         raise RuntimeError(f"The sweep failed in process {failed.argmax()}; see the error there.")
 
 
+def agreed_chunk(chunk: int, count: int) -> int:
+    """The smallest that any process chose, since all must cut the cases in the same places."""
+    chunks, counts = _gathered(np.array([chunk, count], np.int64)).T
+    if (counts != count).any():
+        raise ValueError(
+            f"Every process must pass the same `cases`, but they have {counts.tolist()}."
+        )
+    return int(chunks.min())
+
+
 def owners(held: np.ndarray) -> np.ndarray:
     """For each case the first process that holds its result, or -1."""
+    if jax.process_count() == 1:
+        return held.astype(np.int32) - 1
     everyone = _gathered(held)
     return np.where(everyone.any(0), everyone.argmax(0), -1).astype(np.int32)
 

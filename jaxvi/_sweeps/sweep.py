@@ -2,14 +2,15 @@
 
 import contextlib
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxvi._jax.cache import hashable, inside_jit, remembered
+from jaxvi._jax.internals import inside_jit
 from jaxvi._jax.pytree import PyTree, is_traced, require_callable
+from jaxvi._jax.settings import without_mesh
 from jaxvi._sweeps import hosts
 from jaxvi._sweeps.cases import checked, digest, is_key
 from jaxvi._sweeps.checkpoints import Folder, agree
@@ -51,32 +52,27 @@ def sweep(
     cases, count = checked(cases)
     case = jax.tree.map(_one_of, cases)
     chosen = _local(devices)
-    key = hashable(fn), jax.tree.structure(case), *jax.tree.leaves(case), chosen, _settings()
-    with remembered(key, fn, lambda: Program(fn, case, chosen)) as program:
-        inputs = [*program.closed.consts, *jax.tree.leaves(cases)]
-    if inside_jit() or any(map(is_traced, inputs)):
+    program = None
+    if not inside_jit() and not any(map(is_traced, jax.tree.leaves(cases))):
+        with without_mesh():
+            program = Program(fn, case, chosen)
+    if program is None or any(map(is_traced, program.closed.consts)):
         if checkpoint is not None:
             raise ValueError("A sweep inside `jit`, `vmap` or `grad` cannot write a `checkpoint`.")
         return jax.vmap(fn)(cases)
-    buffers = program.buffers(count)
-    if count:
-        watched = checkpoint is not None or shows_progress(progress)
-        size = min(
-            int(chunk or program.chunk_for(-(-count // jax.process_count()), watched)), count
-        )
-        _fill(buffers, program, cases, count, size, progress, checkpoint)
-    return program.assemble(buffers)
+    with without_mesh(), jax.transfer_guard("allow"):
+        buffers = program.buffers(count)
+        if count:
+            watched = checkpoint is not None or shows_progress(progress)
+            size = int(chunk or program.chunk_for(-(-count // jax.process_count()), watched))
+            size = hosts.agreed_chunk(min(size, count), count)
+            _fill(buffers, program, cases, count, size, progress, checkpoint)
+        return program.assemble(buffers)
 
 
 def _one_of(leaf: Any) -> jax.ShapeDtypeStruct:
     dtype = leaf.dtype if is_key(leaf) else jax.dtypes.canonicalize_dtype(leaf.dtype)
     return jax.ShapeDtypeStruct(leaf.shape[1:], dtype)
-
-
-def _settings() -> tuple[Any, ...]:
-    return tuple(
-        getattr(jax.config, name) for name in ("jax_enable_x64", "jax_default_matmul_precision")
-    )
 
 
 def _local(devices: Any) -> tuple[Any, ...]:
@@ -116,9 +112,9 @@ def _fill(
 ) -> None:
     held, folder = np.zeros(count, bool), None
 
-    def keep(start: int, stop: int, leaves: list[np.ndarray]) -> None:
-        for buffer, leaf in zip(buffers, leaves):
-            buffer[start:stop] = leaf
+    def keep(start: int, stop: int, leaves: list[np.ndarray], places: Any = None) -> None:
+        for place, leaf in zip(places or range(len(buffers)), leaves):
+            buffers[place][start:stop] = leaf
         held[start:stop] = True
 
     def rows(start: int, stop: int) -> list[np.ndarray]:
@@ -132,19 +128,37 @@ def _fill(
         if checkpoint is not None:
             folder = Folder.for_sweep(checkpoint, digest(cases), program.structure, buffers, count)
             for stored in folder.chunks():
-                keep(*stored)
+                keep(*stored, folder.kept)
         run = program.runner(cases, chunk)
         if folder is not None and held.any():
             # One from the middle, since a first case is often a special one.
             probe = int(np.flatnonzero(held)[int(0.618 * held.sum())])
-            if not agree(program.structure, rows(probe, probe + 1), run(probe, probe + 1)):
+            again = run(probe, probe + 1)
+            if again is None:
+                run = program.in_full().runner(cases, chunk)
+                again = run(probe, probe + 1)
+            if not agree(program.structure, rows(probe, probe + 1), again or []):
                 raise folder.refusal(f"another computation (case {probe} now has another result)")
     if folder is not None:
         folder.tidy()
     jobs = _ranges(hosts.owners(held) < 0, chunk)[jax.process_index() :: jax.process_count()]
 
+    postponed: list[tuple[int, int]] = []
+
+    def finished() -> Generator[tuple[int, int], None, None]:
+        """Once one chunk needs the fall-backs, they are compiled for it and for the rest."""
+        nonlocal run
+        yield from (job for job in in_threads(work, jobs, program.workers) if held[job[0]])
+        if rest := sorted(postponed):
+            postponed.clear()
+            run = program.in_full().runner(cases, chunk)
+            yield from in_threads(work, rest, program.workers)
+
     def work(job: tuple[int, int]) -> None:
-        leaves = run(*job)
+        leaves = None if postponed else run(*job)
+        if leaves is None:
+            postponed.append(job)
+            return
         if folder is not None:
             folder.write(*job, leaves)
         keep(*job, leaves)
@@ -159,13 +173,15 @@ def _fill(
                 stack.enter_context(progress_bar(progress, total, int(held.sum()))),
                 failures(0, count),
             )
-        for start, stop in stack.enter_context(
-            contextlib.closing(in_threads(work, jobs, program.workers))
-        ):
+        for start, stop in stack.enter_context(contextlib.closing(finished())):
             if failed is not None and bar is not None:
                 failed = failed + failures(start, stop)
                 bar.set_postfix(unsolved=int(failed), refresh=False)
             if bar is not None:
                 bar.update(stop - start)
-    if jax.process_count() > 1:
-        hosts.share(buffers, hosts.owners(held))
+    owners = hosts.owners(held)
+    if (owners < 0).any():
+        raise RuntimeError(
+            f"No process computed case {owners.argmin()}, so the sweep has no result."
+        )
+    hosts.share(buffers, owners)

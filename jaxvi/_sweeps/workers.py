@@ -2,7 +2,6 @@
 
 import atexit
 import queue
-import sys
 import threading
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
@@ -11,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxvi._form.solution import Solution
+from jaxvi._jax.haste import is_watched
 from jaxvi._jax.pytree import PyTree
 
 T = TypeVar("T")
@@ -71,9 +71,7 @@ def _wait(threads: Sequence[threading.Thread], seconds: float) -> None:
 
 
 def shows_progress(progress: bool | None) -> bool:
-    if progress is not None:
-        return bool(progress)
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return is_watched() if progress is None else bool(progress)
 
 
 def progress_bar(progress: bool | None, total: int, initial: int) -> Any:

@@ -1,6 +1,5 @@
 """Run a user's own class with `init` and `step` under the outer loop."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,8 @@ from jaxvi._form.certificates import Report, Witness
 from jaxvi._form.entry import is_method
 from jaxvi._form.flat import Flat
 from jaxvi._form.solution import RUNNING, Status
+from jaxvi._jax.pytree import pytree_dataclass
+from jaxvi._jax.tracing import Closed, close
 from jaxvi.methods.base import Method, Pace, averaging_pace, status_of
 
 
@@ -31,21 +32,35 @@ def is_custom(method: Any) -> bool:
     return any(getattr(type(method), n, None) is not getattr(Method, n) for n in ("init", "step"))
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree_dataclass
 class Custom(Method):
-    method: Any
-    problem: Any
+    """The user's `init` and `step`, traced for one problem."""
+
+    begin: Closed
+    advance: Closed
+
+    @classmethod
+    def of(cls, method: Any, problem: Any, flat: Flat, x: Array) -> "Custom":
+        def begin(x: Array) -> Any:
+            theirs = method.init(problem, flat.layout.unravel(x))
+            if not hasattr(theirs, "x"):
+                raise TypeError(
+                    f"The state of a method needs a field `x`, but `init` gave {theirs!r}."
+                )
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), theirs)
+
+        def advance(state: Any) -> Any:
+            new = method.step(problem, state)
+            return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new, state)
+
+        start = close(begin, x)
+        return cls(start, close(advance, start.outputs.unflatten(start.results)))
 
     def _start(self, flat: Flat, guess: Report) -> _State:
-        theirs = self.method.init(self.problem, flat.layout.unravel(guess.x))
-        if not hasattr(theirs, "x"):
-            raise TypeError(f"The state of a method needs a field `x`, but `init` gave {theirs!r}.")
-        return self._wrap(jax.tree.map(jnp.asarray, theirs), jnp.int32(0))
+        return self._wrap(self.begin(guess.x), jnp.int32(0))
 
     def _advance(self, flat: Flat, state: _State) -> _State:
-        theirs = self.method.step(self.problem, state.theirs)
-        theirs = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), theirs, state.theirs)
-        return self._wrap(theirs, state.evaluations + 1)
+        return self._wrap(self.advance(state.theirs), state.evaluations + 1)
 
     def _wrap(self, theirs: Any, steps: Array) -> _State:
         evaluations = jnp.asarray(getattr(theirs, "evaluations", steps), jnp.int32)

@@ -1,20 +1,22 @@
 """What all methods share: the public `init` and `step`, and what the outer loop asks of them."""
 
+import copy
 import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.certificates import Report, accurate_tolerance
+from jaxvi._form.backward_errors import accurate_tolerance
+from jaxvi._form.certificates import Report
 from jaxvi._form.entry import flatten, prepare
 from jaxvi._form.flat import Flat
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._form.validation import cast_floats, raise_if_invalid, working_dtype
 from jaxvi._jax.batching import Tiles
-from jaxvi._jax.cache import call_compiled
-from jaxvi._jax.pytree import PyTree, Requirements, is_array
-from jaxvi._jax.tracing import vary, varying_axes
+from jaxvi._jax.cache import staged
+from jaxvi._jax.pytree import PyTree, Requirements, assign, is_array
+from jaxvi._jax.tracing import close, vary, varying_axes
 
 _LISTED: dict[str, type["Method"]] = {}
 
@@ -53,13 +55,25 @@ class Method:
 
     def init(self, problem: Any, x0: PyTree = None) -> State:
         """The state at `x0`, which may be an earlier `Solution`."""
-        return call_compiled(_init, *prepare(self, problem, x0))
+        return staged(describe, *prepare(self, problem, x0))(_init)
 
     def step(self, problem: Any, state: State) -> State:
         """The state one step later. The estimate is its `x`."""
         raise_if_invalid((self, problem))
         given = cast_floats((self, problem), working_dtype(state.x, problem))
-        return call_compiled(_step, *given, state)
+        return staged(_describe_step, *given, state)(_step)
+
+    def _closed(self, flat: Flat, x: Array) -> "Method":
+        """The method with its users' functions traced, so that what they read is data."""
+
+        def closed(value: Any) -> Any:
+            if isinstance(value, Method):
+                return value._closed(flat, x)
+            return close(value, jnp.int32(0)) if callable(value) else value
+
+        traced = copy.copy(self)
+        assign(traced, **{name: closed(value) for name, value in vars(self).items()})
+        return traced
 
     def _start(self, flat: Flat, guess: Report) -> Any:
         raise NotImplementedError
@@ -160,12 +174,20 @@ def _public(method: Method, flat: Flat, inner: Any) -> State:
     return vary(state, varying_axes((method, flat, x)))
 
 
-def _init(method: Method, problem: Any, x0: PyTree, multipliers: Any) -> State:
-    flat, guess = flatten(method, problem, x0, multipliers)
+def describe(method: Method, *args: Any) -> tuple[Method, Flat, Report]:
+    """Trace the problem and the method's schedules."""
+    flat, guess = flatten(method, *args)
     require_fit(method, flat)
+    return method._closed(flat, guess.x), flat, guess
+
+
+def _describe_step(method: Method, problem: Any, state: State) -> tuple[Method, Flat, Any]:
+    return *describe(method, problem, state.x, None)[:2], state.inner
+
+
+def _init(method: Method, flat: Flat, guess: Report) -> State:
     return _public(method, flat, method._start(flat, guess))
 
 
-def _step(method: Method, problem: Any, state: State) -> State:
-    flat, _ = flatten(method, problem, state.x, None)
-    return _public(method, flat, method._advance(flat, state.inner))
+def _step(method: Method, flat: Flat, inner: Any) -> State:
+    return _public(method, flat, method._advance(flat, inner))

@@ -1,6 +1,5 @@
 """What all sets share."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ from jaxvi._derivatives.inner import nearest
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region
 from jaxvi._form.validation import as_unknown, cast_floats, raise_if_invalid, working_dtype
-from jaxvi._jax.cache import call_compiled
+from jaxvi._jax.cache import staged
 from jaxvi._jax.pytree import PyTree, as_array
 
 
@@ -23,11 +22,11 @@ class Set:
 
         It is differentiable, and NaN if the inner solve fails, as on an empty set.
         """
-        return call_compiled(_project, *self._prepare(x))
+        return staged(_described, *self._prepare(x))(_project)
 
     def violation(self, x: PyTree) -> Array:
         """The most by which `x` breaks a bound or a row, or differs from a projection."""
-        return call_compiled(_violation, *self._prepare(x))
+        return staged(_described, *self._prepare(x))(_violation)
 
     def _prepare(self, x: PyTree) -> tuple["Set", PyTree]:
         raise_if_invalid(self)
@@ -47,17 +46,22 @@ class Set:
         return (self,)
 
 
-def _project(feasible: Set, x: PyTree) -> PyTree:
+def _described(feasible: Set, x: PyTree) -> tuple[Region, PyTree]:
     layout = Layout.of(x)
     flat = layout.ravel(x)
-    region = feasible._describe(layout, flat).closed(flat, partial(nearest, methods=None))
-    return layout.unravel(region.project(flat))
+    return feasible._describe(layout, flat).closed(flat, _with_fall_backs), x
 
 
-def _violation(feasible: Set, x: PyTree) -> Array:
-    layout = Layout.of(x)
-    flat = layout.ravel(x)
-    return feasible._describe(layout, flat).closed(flat, None).violation(flat)
+def _with_fall_backs(region: Region, x: Array) -> tuple[Array, Array]:
+    return nearest(region, x, methods=None)
+
+
+def _project(region: Region, x: PyTree) -> PyTree:
+    return Layout.of(x).unravel(region.project(Layout.of(x).ravel(x)))
+
+
+def _violation(region: Region, x: PyTree) -> Array:
+    return region.violation(Layout.of(x).ravel(x))
 
 
 def require_set(name: str, value: Any) -> None:

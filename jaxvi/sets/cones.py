@@ -9,6 +9,7 @@ from jax import Array
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region
 from jaxvi._jax.pytree import pytree_dataclass
+from jaxvi._jax.settings import own_settings
 from jaxvi._linalg import dense
 from jaxvi._linalg.vectors import norm, positive, ratio
 from jaxvi.sets.base import Set, array_shape
@@ -37,6 +38,7 @@ class SecondOrderCone(Set):
 
 
 @jax.custom_jvp
+@own_settings()
 def _positive_part(matrix: Array) -> Array:
     values, vectors = dense.eigh(matrix)
     return (vectors * positive(values)) @ vectors.T
@@ -55,6 +57,7 @@ def _solve_anticommutator(size: Array, rhs: Array) -> Array:
 
 
 @_positive_part.defjvp
+@own_settings()
 def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Differentiating |A|^2 = A^2 needs no derivative of the eigenvectors, which is infinite at
     # repeated eigenvalues, and can itself be differentiated again.

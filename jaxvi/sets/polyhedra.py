@@ -10,8 +10,9 @@ from jax import Array, lax
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region, Rows
 from jaxvi._jax.pytree import PyTree, Requirements, as_array, assign, pytree_dataclass
+from jaxvi._jax.settings import exact_product
 from jaxvi._jax.smoothness import Shape
-from jaxvi._linalg.matrices import in_dtype, is_sparse, row_norms
+from jaxvi._linalg.matrices import in_dtype, is_sparse, require_real, row_norms
 from jaxvi._linalg.vectors import dot, positive, ratio
 from jaxvi.sets.base import Set, scalar, template_of
 from jaxvi.sets.bounds import Box, bound_requirements
@@ -32,12 +33,13 @@ def _linear_rows(matrix: Any, rhs: Any, names: str, x: Array, equality: bool) ->
             f"`{names[1]}` has shape {np.shape(rhs)}, but `{names[0]}` has shape {matrix.shape}, "
             f"so it must have shape ({size},)."
         )
+    require_real(rhs, f"`{names[1]}`")
     rhs = jnp.broadcast_to(jnp.asarray(rhs, x.dtype), size)
     # A row with an infinite limit becomes the constant -1, which no multiplier can act on.
     absent = (rhs == jnp.inf) & (not equality)
     rhs = jnp.where(absent, 0, rhs)
     norms = jnp.where(absent, 0, row_norms(lax.stop_gradient(matrix)))
-    values = lambda y: jnp.where(absent, -1, matrix @ y - rhs)
+    values = lambda y: jnp.where(absent, -1, exact_product(matrix, y) - rhs)
     given = None if is_sparse(matrix) else jnp.where(absent[:, None], 0, matrix)
     rows = Rows(values, size, Shape.AFFINE, equality, norms, matrix=given)
     return (rows,) if size else ()

@@ -11,7 +11,7 @@ from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region, Rows
 from jaxvi._jax.pytree import PyTree, as_data, assign, pytree_dataclass, require_callable
 from jaxvi._jax.smoothness import shape_of
-from jaxvi._jax.tracing import close
+from jaxvi._jax.subgradients import close_safely
 from jaxvi.sets.base import Set, template_of
 
 
@@ -50,8 +50,8 @@ class Sublevel(Set):
             assert self.distance is not None
             return jnp.asarray(self.distance(layout.unravel(y)), x.dtype).reshape(())
 
-        values = close(stacked, x)
-        size = values.jaxpr.outvars[0].aval.size
+        values = close_safely(stacked, x)
+        size = values.results[0].size
         return Region.everything(
             x,
             rows=(Rows(values, size, shape_of(values, x)),) if size else (),
@@ -81,4 +81,5 @@ class Projection(Set):
         assign(self, function=as_data(project))
 
     def _describe(self, layout: Layout, x: Array) -> Region:
-        return Region.by_projection(x, layout.flat_map(self.function, "The set's `project`"))
+        project = layout.flat_map(self.function, "The set's `project`")
+        return Region.by_projection(x, close_safely(project, x))

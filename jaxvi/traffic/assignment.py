@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._jax.cache import call_compiled
 from jaxvi.traffic.network import Network
 from jaxvi.traffic.paths import ShortestPaths, unreachable
 from jaxvi.traffic.restricted import Choices, Shifter
@@ -81,7 +80,7 @@ def _costs_and_slopes(costs: Any, flows: Array) -> tuple[Array, Array]:
 
 
 def _priced(shifter: Shifter, flows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    costs, slopes = map(np.asarray, call_compiled(_costs_and_slopes, shifter.costs, flows))
+    costs, slopes = map(np.asarray, _costs_and_slopes(shifter.costs, jnp.asarray(flows)))
     if costs.shape != flows.shape:
         raise ValueError(
             f"`link_costs` returned shape {costs.shape} for flows of shape {flows.shape}."

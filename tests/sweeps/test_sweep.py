@@ -4,6 +4,7 @@ import json
 import os
 import signal
 import socket
+import stat
 import time
 
 import jax
@@ -129,7 +130,8 @@ def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
     calls, sync = [], os.fsync
 
     def failing(descriptor):
-        calls.append(descriptor)
+        if not stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            calls.append(descriptor)
         if len(calls) > 3:
             raise OSError(errno.ENOSPC, "No space left on device")
         sync(descriptor)
@@ -148,7 +150,7 @@ def slow(case):
 def test_killed_or_interrupted_it_resumes(tmp_path):
     code = """
     import signal
-    from tests.test_sweep import slow
+    from tests.sweeps.test_sweep import slow
     signal.signal(signal.SIGINT, signal.default_int_handler)
     jaxvi.sweep(slow, np.linspace(0, 1, 400), chunk=1, checkpoint=sys.argv[1])
     """
@@ -175,7 +177,7 @@ def test_killed_or_interrupted_it_resumes(tmp_path):
 def test_four_devices_and_shard_map():
     code = """
     from jax.sharding import Mesh, PartitionSpec
-    from tests.test_sweep import CASES, is_right, ramp
+    from tests.sweeps.test_sweep import CASES, is_right, ramp
     is_right(jaxvi.sweep(ramp, CASES, chunk=6))
     mesh, split = Mesh(np.array(jax.devices()[:2]), ("i",)), PartitionSpec("i")
     def value_and_slope(t):

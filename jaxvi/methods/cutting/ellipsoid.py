@@ -10,10 +10,11 @@ from jaxvi._form.certificates import Report, assess
 from jaxvi._form.flat import Flat
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._jax.batching import Tiles
+from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import inner_loop, scan, when
 from jaxvi._jax.pytree import Requirements, pytree_dataclass, select, static
 from jaxvi._linalg import dense
-from jaxvi._linalg.vectors import dot, finite_or, norm, positive, ratio, scattered
+from jaxvi._linalg.vectors import dot, finite_or, norm, positive, ratio
 from jaxvi.methods._averages import Average, Evidence, needs_variance
 from jaxvi.methods.base import Method, Pace, give_up, running
 

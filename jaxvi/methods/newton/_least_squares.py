@@ -12,6 +12,7 @@ from jaxvi._form.residuals import stacked
 from jaxvi._form.solution import Status
 from jaxvi._jax.batching import Tiles
 from jaxvi._jax.pytree import pytree_dataclass
+from jaxvi._jax.smoothness import transposed
 from jaxvi._linalg import krylov
 from jaxvi._linalg.vectors import max_norm, norm
 from jaxvi.methods._search import backtrack
@@ -38,12 +39,11 @@ class LeastSquares(Method):
     def _advance(self, flat: Flat, state: _State) -> _State:
         x, equations = state.x, stacked(flat, state.x)
         residual, forward = jax.linearize(lambda y: equations(flat, y), x)
-        transposed = jax.linear_transpose(forward, x)
         merit = norm(residual)
         damping = state.damping * jnp.minimum(merit / (1 + norm(x)), 1)
         limit = min(krylov.budget(len(x)), 8 * len(x) + 8)
         move, products = krylov.least_squares(
-            forward, lambda v: transposed(v)[0], -residual, 1e-4 * merit, limit, damping
+            forward, transposed(forward, x), -residual, 1e-4 * merit, limit, damping
         )
 
         def attempt(length: Array) -> tuple[Array, tuple[Array, Array]]:

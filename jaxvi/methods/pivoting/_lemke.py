@@ -5,8 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import inner_loop
-from jaxvi._linalg.vectors import finite_or, ratio, scattered
+from jaxvi._linalg.vectors import finite_or, ratio
 from jaxvi.methods.pivoting._tableau import Exchange
 
 

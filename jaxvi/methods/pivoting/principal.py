@@ -98,7 +98,8 @@ class Pivoting(Method):
         z = tableau.refined((matrix * tableau.point()).sum(1) + offset)
         noise = jnp.finfo(z.dtype).eps ** 0.75 * (max_norm(offset) + max_norm(tableau.basic))
         stuck = (state.estimate == 0) & (tableau.violations() > noise).any()
-        z = when(stuck, lambda _: lemke_on_box(matrix, offset, tableau.lower, tableau.upper), z)
+        if not flat.is_hasty:
+            z = when(stuck, lambda _: lemke_on_box(matrix, offset, tableau.lower, tableau.upper), z)
         w = z if lift is None else jnp.concatenate([(lift[:, :-1] * z).sum(1) + lift[:, -1], z])
         lifted = _lifted(flat)
         return Report(*lifted.split(lifted.clip(jnp.where(jnp.isfinite(w).all(), w, state.guess))))

@@ -1,0 +1,208 @@
+"""The componentwise backward error: each equation's misfit, over the size of its own terms.
+
+The size of entry i of F is (|J| |x|)_i, measured by small relative moves of x. So the error does
+not depend on the units of any equation or unknown, and is large where F merely fades away.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._form.flat import Flat
+from jaxvi._form.region import Region
+from jaxvi._jax.directions import scattered
+from jaxvi._jax.loops import when
+from jaxvi._jax.rounding import is_lost, sensitivity
+from jaxvi._jax.smoothness import Shape
+from jaxvi._jax.tracing import close
+from jaxvi._linalg.matrices import magnitudes
+from jaxvi._linalg.vectors import finite_or, joined, max_norm, positive, ratio
+
+_NOISE = 4  # times eps: the error of one operation, with room for errors that happen to cancel
+_PROJECTION_NOISE = 16  # times eps: the error of a projection, beside the size of its argument
+_LEVERAGE = 100  # multipliers beyond so many times F's size may be running away
+
+
+class Errors(NamedTuple):
+    entries: Array  # one for each entry of x
+    rows: Array  # one for each multiplier
+    duals: Array  # those that were judged: 0 for a row that does not bind
+    force: Array  # the largest size
+
+
+class _Doubts(NamedTuple):
+    """What a closer look at the arithmetic adds, for each entry and then each row."""
+
+    noise: Array
+    is_real: Array  # a value within the noise is a true 0, and no tail that has faded
+
+
+def accurate_tolerance(dtype: Any) -> float:
+    """The default bound on the error."""
+    return 1e-8 if dtype == jnp.float64 else 1e-4
+
+
+def units(region: Region, x: Array) -> Array:
+    """The most that counts as an entry's size: 1, less in a tiny set, more for a huge x.
+
+    Without this cap an x that runs away along a direction in which F is constant would pass.
+    """
+    unit = jnp.ones_like(x)
+    if region.formula is not None:
+        corners = jax.vmap(region.formula)(jnp.stack([unit, -unit]))
+        extent = jnp.maximum(jnp.abs(corners).max(), jnp.abs(x).max())
+        unit = jnp.where(extent > 0, jnp.minimum(100 * extent, unit), unit)
+    elif region.has_lower and region.has_upper:
+        extent = jnp.maximum(jnp.abs(region.lower), jnp.abs(region.upper))
+        unit = jnp.where(extent > 0, jnp.minimum(extent, unit), unit)
+    return unit + _reachable(x.dtype) * jnp.abs(x)
+
+
+def _reachable(dtype: Any) -> float:
+    """Times the tolerance, this is the relative accuracy that arithmetic leaves within reach."""
+    return float(jnp.finfo(dtype).eps / accurate_tolerance(dtype)) ** 0.5
+
+
+def _directions(like: Array, seed: int = 0) -> Array:
+    return jnp.stack([scattered(like.size, like.dtype, seed + k) for k in (0, 1)])
+
+
+def _largest(changes: Array) -> Array:
+    return finite_or(jnp.abs(changes)).max(0)
+
+
+def forces(flat: Flat, x: Array, value: Array, lengths: Array, share: float) -> tuple[Array, Array]:
+    """By how much F changes per move by `lengths`: where it both rises and falls, and anywhere.
+
+    The smaller side counts, since the other overstates it beside a jump or along a tail.
+    """
+    if flat.affine is not None:
+        force = magnitudes(flat.affine[0], lengths)
+        return force, force
+    moves = share * lengths
+    if flat.region.has_bounds:  # F may be undefined beyond them
+        moves = jnp.minimum(
+            moves, positive(jnp.minimum(x - flat.region.lower, flat.region.upper - x))
+        )
+    moves = moves * _directions(x)
+    changes = finite_or(jax.vmap(flat.operator)(x + jnp.concatenate([moves, -moves])) - value)
+    ahead, behind = changes[:2], changes[2:]
+    smaller = jnp.minimum(jnp.abs(ahead), jnp.abs(behind)) / share
+    return jnp.where((ahead > 0) != (behind > 0), smaller, 0).max(0), smaller.max(0)
+
+
+def doubts(flat: Flat, x: Array, duals: Array | None, share: float) -> _Doubts:
+    """A 0 is real if x moves it, if it is exact, or if F grows on both sides further out."""
+    region = flat.region
+
+    def equations(y: Array) -> Array:
+        if duals is None:
+            return flat.operator(y)
+        return joined([flat.operator(y) + region.normal(y, duals), region.values(y)], y)
+
+    closed = close(equations, x)
+    reach = jnp.where(x == 0, jnp.maximum(max_norm(x), 1), jnp.abs(x)) * _directions(x)[0] / 2
+    here, *ring = jax.vmap(closed)(region.clip(jnp.stack([x, x + reach, x - reach])))
+    slope, noise = sensitivity(closed, x) if flat.has_tangents else (0 * here, 0 * here)
+    noise = _NOISE * jnp.finfo(x.dtype).eps * noise
+    grows = (jnp.abs(jnp.stack(ring) - here) > 4 * noise).all(0)
+    is_exact = (slope == 0) & ~is_lost(closed, x) if flat.has_tangents else False
+    return _Doubts(noise, (share * slope > noise) | grows | is_exact)
+
+
+def _relative(misfit: Array, noise: Any, size: Array, is_real: Any) -> Array:
+    misfit = positive(jnp.abs(misfit) - noise)
+    error = ratio(misfit, size, jnp.where(is_real & (misfit == 0), 0, 1))
+    return jnp.where(error < 1, error, 1)
+
+
+def _row_errors(
+    region: Region, x: Array, duals: Array, lengths: Array, accept: float, noise: Array
+) -> tuple[Array, Array]:
+    """Each row's error, and the multipliers of only those rows that bind."""
+    share, rows, signed = accept**0.5, region.values(x), duals[: region.row_count]
+    sizes = _largest(jax.vmap(region.values)(x + share * lengths * _directions(x)) - rows) / share
+    errors = _relative(rows, noise, sizes, True)
+    inside = ~region.is_equality & (rows < 0)
+    signed = jnp.where(region.is_equality, signed, positive(signed))
+    signed = jnp.where(inside & (errors > accept), 0, signed)
+    return jnp.where(inside & (signed == 0), 0, errors), joined([signed, duals[len(rows) :]], x)
+
+
+def _projected(
+    project: Any, x: Array, value: Array, force: Array, reach: Array, accept: float
+) -> tuple[Array, Array, Array, Array]:
+    """The normal that a step against `value` meets, its size and noise, and the error in x."""
+    share, eps, size = accept**0.5, jnp.finfo(x.dtype).eps, max_norm(x)
+    step = finite_or(ratio(jnp.where(size > 0, size, reach), force.max() + max_norm(value), 1), 1)
+    z = x - step * value
+    moves = share * (jnp.minimum(jnp.abs(x), reach) + step * force) * _directions(x, 2)
+    points = z + jnp.concatenate([0 * moves[:1], moves])
+    landed = jax.vmap(project, (0, None))(points, step)
+    normals, y = (points - landed) / step, landed[0]
+    blur = _PROJECTION_NOISE * eps * max_norm(z)
+    moved = _relative(x - y, blur, jnp.minimum(size, reach) + 0 * x, True)
+    if accept <= accurate_tolerance(
+        x.dtype
+    ):  # a 0 of the projection has no size to be small beside
+        moved = jnp.where((y == 0) & (x != 0), 1, moved)
+    noise = jnp.where(normals[0] == 0, 0, blur / step)
+    return normals[0], _largest(normals[1:] - normals[0]) / share, noise, moved
+
+
+def backward_errors(
+    flat: Flat, x: Array, duals: Array, value: Array, accept: float, looks_closer: Array | None
+) -> Errors:
+    """The errors of x, with `value` = F(x). Only if it `looks_closer` is rounding allowed for."""
+    region, n, share = flat.region, len(x), accept**0.5
+    dualised, unit = not region.has_formula, units(region, x)
+    lengths = jnp.minimum(jnp.abs(x), unit)
+    count = n + dualised * region.row_count
+    found = _Doubts(jnp.zeros(count, x.dtype), jnp.zeros(count, bool))
+    force, any_force = forces(flat, x, value, lengths, share)
+    if looks_closer is not None and needs_closer_look(flat):
+        found = when(
+            looks_closer, lambda _: doubts(flat, x, duals if dualised else None, share), found
+        )
+        is_clear = share * any_force > 4 * found.noise[:n]
+        force = jnp.where(looks_closer, jnp.where(is_clear, any_force, 0), force)
+    noise, is_real = found.noise[:n], found.is_real[:n] | (flat.shape <= Shape.AFFINE)
+    rows, moved, misfit = jnp.zeros_like(duals), jnp.zeros_like(x), value
+
+    if dualised and region.dual_size:
+        errors, duals = _row_errors(region, x, duals, lengths, accept, found.noise[n:])
+        normal = region.normal(x, duals)
+        points = x + share * lengths * _directions(x), duals * (1 + share * _directions(duals, 2))
+        held = _largest(jax.vmap(region.normal)(*points) - normal) / share
+        noise += 10 * jnp.finfo(x.dtype).eps * held
+        most = _LEVERAGE * (force.max() + max_norm(value))
+        misfit, force = value + normal, force + jnp.minimum(held, most)
+        normals = duals[region.row_count :].reshape(len(region.dualised), n)
+        gaps = [
+            _projected(lambda z, _, p=project: p(z), x, -y, force, unit.max(), accept)[3]
+            for project, y in zip(region.dualised, normals)
+        ]
+        rows = joined([errors, *gaps], x)
+
+    if flat.resolvent or region.formula or (region.patches and not region.has_bounds):
+        project = flat.backward if region.has_formula else lambda z, _: region.base(z)
+        normal, held, blur, moved = _projected(project, x, misfit, force, unit.max(), accept)
+        is_held = jnp.abs(normal) > blur
+        misfit, noise = misfit + normal, noise + blur
+        force, is_real = force + jnp.where(is_held | is_real, held, 0), is_real | is_held
+    elif region.has_bounds:
+        # The components of a system have bounds that x is not put on.
+        gap = accept * lengths if flat.is_component else 0
+        low, high = x - region.lower <= gap, region.upper - x <= gap
+        is_held = (low & (misfit > 0)) | (high & (misfit < 0)) | (low & high)
+        misfit, is_real = jnp.where(is_held, 0, misfit), is_real | is_held
+        moved = _relative(x - region.clip(x), 0, lengths, True)
+    entries = jnp.maximum(_relative(misfit, noise, force, is_real), moved)
+    return Errors(entries, rows, duals, force.max())
+
+
+def needs_closer_look(flat: Flat) -> bool:
+    """The sizes of a matrix on a box already hold all the terms that rounding acts on."""
+    return not flat.is_hasty and not (flat.affine is not None and flat.region.is_box)

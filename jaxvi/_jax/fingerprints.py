@@ -1,0 +1,155 @@
+"""Keys that are equal only for jaxprs that compute the same, derivatives included.
+
+What cannot be compared counts as different, which costs a compilation and never an answer.
+"""
+
+import hashlib
+import os
+import threading
+import types
+import weakref
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvi._jax.internals import ClosedJaxpr, Jaxpr, Literal, bind, inputs, opened, origin
+
+#: The name of our own compiled calls, which are cached and so equal only if they are the same.
+CACHED_CALL = "jaxvi"
+
+_LIBRARIES = tuple(
+    os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__))
+)
+_RULE_DEPTH = 2  # a rule may call its own function, so derivatives are compared up to this order
+# Parameters that restate what the equation's jaxpr says, or that `_rule` stands for.
+_RESTATED = {
+    "custom_jvp_call": {"jvp_jaxpr_fun"},
+    "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
+    "custom_vmap_call": {"rule", "in_tree", "out_tree"},
+    "deferred_call": {"fn"},
+}
+_keys: weakref.WeakKeyDictionary[Any, dict[int, "_Key"]] = weakref.WeakKeyDictionary()
+_canonical: weakref.WeakValueDictionary["_Key", Any] = weakref.WeakValueDictionary()
+_lock = threading.Lock()
+
+
+class _Same:
+    """Equal to another wrapper of the very same object, which it keeps alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+
+class _Key:
+    """A long tuple that is hashed once."""
+
+    def __init__(self, parts: list[Any]) -> None:
+        self.parts = tuple(parts)
+        self.hash = hash(self.parts)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Key) and self.hash == other.hash and self.parts == other.parts
+
+    def __hash__(self) -> int:
+        return self.hash
+
+
+def _callback(fn: Any, depth: int = 0) -> Any:
+    """A callback reads its variables when it runs, so the same code on the same ones will do."""
+    if hasattr(fn, "callback_func"):
+        return _callback(fn.callback_func), getattr(fn, "in_tree", None)
+    if isinstance(fn, types.MethodType):
+        return _Same(fn.__func__), _Same(fn.__self__)
+    if not isinstance(fn, types.FunctionType) or depth > 2:
+        return _Same(fn)
+    defaults = [*(fn.__defaults__ or ()), *(fn.__kwdefaults__ or {}).values()]
+    cells = [*(fn.__closure__ or ()), *defaults, fn.__code__, fn.__globals__]
+    return tuple(map(_Same, cells))
+
+
+def _value(value: Any, depth: int) -> Any:
+    if isinstance(value, (Jaxpr, ClosedJaxpr)):
+        jaxpr, consts = opened(value)
+        return _jaxpr(jaxpr, depth), *(_value(const, depth) for const in consts)
+    if isinstance(value, (tuple, list)):
+        return tuple(_value(item, depth) for item in value)
+    if isinstance(value, jax.Array):
+        return _Same(value)
+    if isinstance(value, (float, complex, np.generic)) or hasattr(value, "__array_interface__"):
+        array = np.asarray(value)
+        data = array.tobytes()
+        return array.dtype, array.shape, data if len(data) < 64 else hashlib.sha256(data).digest()
+    if hasattr(value, "callback_func"):
+        return _callback(value)
+    try:
+        hash(value)
+    except TypeError:
+        return _Same(value)
+    return value
+
+
+def _rule(equation: Any, depth: int) -> Any:
+    """A user's rule for a derivative, which may read what the function itself does not."""
+    if depth == _RULE_DEPTH or origin(equation.params["call_jaxpr"]).partition(" at ")[
+        2
+    ].startswith(_LIBRARIES):
+        return origin(equation.params["call_jaxpr"])
+    fixed = equation.params.get("num_consts", 0)
+
+    def derivative(*args: Any) -> Any:
+        moving = [i for i in range(fixed, len(args)) if jnp.issubdtype(args[i].dtype, jnp.inexact)]
+
+        def call(*values: Any) -> Any:
+            given = dict(zip(moving, values))
+            return bind(equation, [given.get(i, arg) for i, arg in enumerate(args)])
+
+        values = [args[i] for i in moving]
+        if equation.primitive.name == "custom_jvp_call":
+            return jax.jvp(call, values, values)
+        out, pullback = jax.vjp(call, *values)
+        return pullback(out)
+
+    try:
+        return _value(jax.make_jaxpr(derivative)(*(v.aval for v in equation.invars)), depth + 1)
+    except Exception:  # a rule that cannot be traced here may never be needed
+        return object()
+
+
+def _jaxpr(jaxpr: Any, depth: int) -> _Key:
+    known = _keys.setdefault(jaxpr, {})
+    if depth in known:
+        return known[depth]
+    numbers = {variable: i for i, variable in enumerate(inputs(jaxpr))}
+    parts: list[Any] = [len(jaxpr.constvars), *(variable.aval for variable in numbers)]
+
+    def atom(v: Any) -> Any:
+        return (v.aval, _value(np.asarray(v.val), depth)) if isinstance(v, Literal) else numbers[v]
+
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        parts += [equation.primitive, tuple(map(atom, equation.invars)), equation.ctx]
+        if params.get("name") == CACHED_CALL:
+            parts.append(_Same(params["jaxpr"]))
+        else:
+            skipped = _RESTATED.get(name, ())
+            parts += [(k, _value(v, depth)) for k, v in params.items() if k not in skipped]
+        if name in ("custom_jvp_call", "custom_vjp_call"):
+            parts.append(_rule(equation, depth))
+        numbers.update({v: (len(parts), i) for i, v in enumerate(equation.outvars)})
+    known[depth] = _Key([*parts, tuple(map(atom, jaxpr.outvars))])
+    return known[depth]
+
+
+def canonical(jaxpr: Any) -> Any:
+    """The first jaxpr still alive that computes the same: any cache can key on its identity."""
+    key = _jaxpr(jaxpr, 0)
+    with _lock:
+        return _canonical.setdefault(key, jaxpr)

@@ -1,0 +1,143 @@
+"""Every private or unstable name of JAX that jaxvi uses, and what differs between versions."""
+
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.core import Tracer, eval_context, eval_jaxpr
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+from jax.experimental import multihost_utils, sparse
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    Literal,
+    Primitive,
+    Var,
+    get_opaque_trace_state,
+    jaxprs_in_params,
+    unmapped_aval,
+)
+from jax.interpreters import batching, mlir
+
+__all__ = [
+    "ClosedJaxpr",
+    "Jaxpr",
+    "Literal",
+    "Primitive",
+    "SymbolicZero",
+    "Tracer",
+    "Var",
+    "batching",
+    "custom_vmap",
+    "eval_jaxpr",
+    "get_opaque_trace_state",
+    "jaxprs_in_params",
+    "mlir",
+    "multihost_utils",
+    "set_xla_metadata",
+    "sparse",
+    "unmapped_aval",
+]
+
+TRIED = "0.10.", "0.12."  # versions of jaxlib
+
+
+def may_tune() -> bool:
+    """Whether XLA's attributes and options may be used. An untried version gets plain programs."""
+    return jaxlib.__version__.startswith(TRIED) and os.environ.get("JAXVI_ONE_KERNEL") != "0"
+
+
+def compiler_options(wide: bool = False) -> dict[str, Any] | None:
+    """For an outermost `jit`; `wide` asks for 512-bit vectors."""
+    if not jaxlib.__version__.startswith(TRIED) or jax.default_backend() != "cpu":
+        return None
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if wide else {}
+    if jaxlib.__version__.startswith("0.10."):
+        # The older emitters compile a solve in 60% of the time, and it runs as fast.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options or None
+
+
+def inside_jit() -> bool:
+    """There, even a constant is traced."""
+    with eval_context():
+        outside = get_opaque_trace_state()
+    # The first test only saves the time of the second.
+    return get_opaque_trace_state() != outside and isinstance(jax.device_put(np.False_), Tracer)
+
+
+def varying_of(aval: Any) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` over which a value of this type varies."""
+    return getattr(getattr(aval, "manual_axis_type", None), "varying", frozenset())
+
+
+def wrap_key_like(bits: Any, like: Any) -> Any:
+    return jax.random.wrap_key_data(bits, impl=like.dtype._impl)
+
+
+def opened(body: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr and its constants, apart. From JAX 0.11 it holds them, and keeps tracers alive."""
+    consts = list(getattr(body, "consts", ()))
+    if hasattr(body, "with_consts"):
+        return (body.with_consts([]) if consts else body), consts
+    return getattr(body, "jaxpr", body), consts
+
+
+def inputs(jaxpr: Any) -> list[Any]:
+    """The variables of the constants, then those of the arguments."""
+    return [*jaxpr.constvars, *jaxpr.invars]
+
+
+def rebuilt(jaxpr: Any, variables: Sequence[Any], equations: Sequence[Any], outs: Any) -> Any:
+    """A jaxpr like this one, which takes all its inputs as arguments."""
+    info = jaxpr.debug_info.with_unknown_names()
+    return jaxpr.replace(
+        constvars=[], invars=list(variables), eqns=list(equations), outvars=outs, debug_info=info
+    )
+
+
+def origin(body: Any) -> str:
+    """The traced function's name and file, as "name at file:line"."""
+    return getattr(getattr(body, "jaxpr", body).debug_info, "func_src_info", None) or ""
+
+
+def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    consts, carry, _ = params["ft_in"].unpack()
+    return len(consts), len(carry)
+
+
+def bind(equation: Any, args: Sequence[Any]) -> list[Any]:
+    """Apply one equation to new operands."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*args, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def all_equations(jaxpr: Any) -> Iterator[Any]:
+    """Those of loops, branches and calls included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from all_equations(inner)
+
+
+def names_an_axis(jaxpr: Any) -> bool:
+    """Whether it refers to an axis of an enclosing `vmap`, as `lax.axis_index` does."""
+    return any(type(effect).__name__ == "NamedAxisEffect" for effect in jaxpr.effects)
+
+
+def jit_settings() -> Any:
+    """A key for all the settings on which `jit` keys its own cache."""
+    try:
+        return jax._src.config.trace_context()  # type: ignore[attr-defined]
+    except AttributeError:
+        return repr(jax.config.values)

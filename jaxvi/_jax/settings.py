@@ -1,0 +1,43 @@
+"""JAX's modes while the library's own code is traced and run."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+
+@contextlib.contextmanager
+def own_settings(precision: Any = "highest") -> Iterator[None]:
+    """Full precision in products, where a GPU would use TF32; and none of the strict modes.
+
+    Those are for users' own code: ours broadcasts, marks with NaN, and passes NumPy constants.
+    A rule that JAX calls later, for a derivative or a batch, must enter this itself.
+    """
+    with (
+        jax.default_matmul_precision(precision),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard("allow"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
+def users_precision() -> Any:
+    """That of products in users' functions: the one they have set, else the highest."""
+    return jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
+
+
+def exact_product(matrix: Any, other: Any) -> Any:
+    """`matrix @ other` in full precision, for our code that is traced along with users'."""
+    with jax.default_matmul_precision("highest"):
+        return matrix @ other
+
+
+def without_mesh() -> contextlib.AbstractContextManager[Any]:
+    """Outside any `jax.set_mesh`, for work that brings its own devices."""
+    return (
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )
