@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 #: The best known objective of each network of Transportation Networks for Research.
@@ -15,22 +16,28 @@ BECKMANN = {
     "SiouxFalls": 4231335.28710744,
     "Anaheim": 1286032.171096,
     "Barcelona": 1265654.92203176,
+    "ChicagoSketch": 17313018.7387477,
 }
 
 
-def read_maros_meszaros(folder: Path) -> Iterator[tuple[Any, ...]]:
+def read_maros_meszaros(folder: Path, sparse: bool = False) -> Iterator[tuple[Any, ...]]:
     """Yields the name, the optimum, the constant, P, q and the polyhedron's arguments."""
     with open(folder / "reference.csv") as file:
         references = list(csv.DictReader(file))
     for row in references:
         data = scipy.io.loadmat(folder / f"{row['name']}.mat")
-        P, A = (data[key].toarray().astype(float) for key in "PA")
+        P, A = (data[key].tocsr().astype(float) for key in "PA")
         q, low, high = (data[key].astype(float).ravel() for key in "qlu")
         low, high = np.where(low < -9e19, -np.inf, low), np.where(high > 9e19, np.inf, high)
         n = len(q)
         A, lo, hi = A[:-n], low[:-n], high[:-n]
         equal = lo == hi
         above, below = np.isfinite(hi) & ~equal, np.isfinite(lo) & ~equal
-        rows = dict(G=np.vstack([A[above], -A[below]]), h=np.concatenate([hi[above], -lo[below]]))
+        rows = dict(
+            G=scipy.sparse.vstack([A[above], -A[below]], "csr"),
+            h=np.concatenate([hi[above], -lo[below]]),
+        )
         rows.update(A=A[equal], b=lo[equal], lower=low[-n:], upper=high[-n:])
+        if not sparse:
+            P, rows["G"], rows["A"] = P.toarray(), rows["G"].toarray(), rows["A"].toarray()
         yield row["name"], float(row["objective"]), float(data["r"].item()), P, q, rows

@@ -97,7 +97,10 @@ def crossover(settings: Settings) -> Rows:
     """Where the defaults change method: HpHard as an LCP, and Sun's problem."""
 
     def timed(example: Any, method: Any, dense_limit: int = 400) -> float:
-        with mock.patch("jaxvi._form.lifted._DENSE", dense_limit):
+        with (
+            mock.patch("jaxvi._form.structure._DENSE", dense_limit),
+            mock.patch("jaxvi._form.structure._ANALYSED", 0),
+        ):
             run = jax.jit(lambda p, x0: jaxvi.solve(p, x0, method), keep_unused=True)
             timing = race({"": lambda: run(example.problem, *settings.cast(example.start))}, 3)[""]
         return timing.best if timing.result.success else np.inf

@@ -11,11 +11,13 @@ from jax import Array
 from jaxvi._api.operators import Affine, PointToSet, Stacked, Subdifferential, Sum
 from jaxvi._form.flat import Term
 from jaxvi._form.layout import Layout
+from jaxvi._form.region import with_pattern
 from jaxvi._jax.pytree import PyTree, pytree_dataclass, static
 from jaxvi._jax.smoothness import Shape, shape_of
 from jaxvi._jax.subgradients import close_safely, subgradient
 from jaxvi._jax.tracing import close
 from jaxvi._linalg.matrices import is_sparse
+from jaxvi._linalg.sparse import declared
 
 
 @pytree_dataclass
@@ -64,19 +66,19 @@ def _is_declared(operator: Any) -> bool:
 
 
 def _term(operator: Any, layout: Layout, x: Array) -> Term:
-    declared = _is_declared(operator)
+    is_declared = _is_declared(operator)
     # A subgradient has had its ties broken.
     closed = close if isinstance(operator, (CostGradients, Subdifferential)) else close_safely
     if not isinstance(operator, Stacked):
         kinked = isinstance(operator, CostGradients) and operator.is_kinked(layout.unravel(x))
         total = closed(layout.flat_map(operator, "The operator"), x)
-        return Term(total, set_valued=declared or kinked, monotone=declared)
+        return Term(with_pattern(total, x), set_valued=is_declared or kinked, monotone=is_declared)
     count = operator._count()
     one = layout.flat_map(lambda y, i: operator._at(i)(y), "A term of the operator")
     member = close_safely(one, x, np.uint32(0))
     indices = jnp.arange(count, dtype=jnp.uint32)
     total = close(lambda y: jax.vmap(member, (None, 0))(y, indices).sum(0), x)
-    return Term(total, member, count, declared, declared)
+    return Term(with_pattern(total, x), member, count, is_declared, is_declared)
 
 
 def terms_of(operator: Any, layout: Layout, x: Array) -> tuple[Term, ...]:
@@ -91,7 +93,9 @@ def affine_data(operator: Any, layout: Layout) -> tuple[Any, Array] | None:
     matrices, offsets = zip(*(part._data(layout) for part in parts))
     if len(set(map(is_sparse, matrices))) > 1:
         return None
-    return sum(matrices[1:], matrices[0]), sum(offsets[1:], offsets[0])
+    if len(matrices) > 1 and is_sparse(matrices[0]):
+        return None
+    return declared(sum(matrices[1:], matrices[0])), sum(offsets[1:], offsets[0])
 
 
 def template_of_operator(operator: Any) -> np.ndarray | None:

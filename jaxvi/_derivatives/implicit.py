@@ -17,16 +17,18 @@ from jaxvi._derivatives.smoothing import barrier_equations, central_point
 from jaxvi._form.backward_errors import accurate_tolerance
 from jaxvi._form.certificates import Report, Verdict
 from jaxvi._form.flat import Flat
-from jaxvi._form.lifted import Lifted, is_dense
+from jaxvi._form.lifted import Lifted, structure
 from jaxvi._form.residuals import natural, natural_jacobian, stacked
 from jaxvi._form.slopes import step_near
 from jaxvi._form.solution import Status
+from jaxvi._form.structure import fits_dense
 from jaxvi._jax.batching import only_where
 from jaxvi._jax.loops import partial_jvp
 from jaxvi._jax.settings import own_settings
 from jaxvi._jax.smoothness import is_transposable
 from jaxvi._jax.tracing import vary, varying_axes
 from jaxvi._linalg import dense, krylov
+from jaxvi._linalg.vectors import norm
 from jaxvi._solver.chain import run_chain
 from jaxvi._solver.defaults import default_chain
 
@@ -62,23 +64,45 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     equations = _equations(flat, w, scale, mu)
     rhs = -partial_jvp(lambda data: equations(data, w), flat, tangents[0])[1]
     matvec = jax.linearize(lambda v: equations(flat, v), w)[1]
-    if not is_dense(flat, mu is not None):
-        tol = accurate_tolerance(w.dtype)
-        limit = 20 * krylov.budget(len(w))
-        return w, krylov.differentiable_solve(matvec, rhs, 1e-2 * tol, limit, 100 * tol)[0]
     held, at = lax.stop_gradient((flat, w))
+    lifted, tol = Lifted(held, scale), accurate_tolerance(w.dtype)
+    is_natural, is_small = mu is None and held.is_plain, fits_dense(held, len(scale))
+    jacobian = lambda: natural_jacobian(lifted, at, step_near(held, at[: held.size]))
 
     def build() -> Array:
-        lifted = Lifted(held, scale)
-        if mu is None and held.is_plain and lifted.is_box:
-            return natural_jacobian(lifted, at, step_near(held, at[: held.size]))
+        if is_natural and lifted.is_box:
+            matrix, rows, diagonal = jacobian()
+            return matrix.scaled(rows).plus_diagonal(diagonal).todense()
         return jax.jacfwd(equations, 1)(held, at)
 
-    # Under `shard_map`, all that a solver closes over must vary, so it is given the matrix.
-    ready = vary(build(), axes) if (axes := varying_axes(w)) else None
-    matrix = build if ready is None else lambda: ready
+    def by_krylov(apply: Any, b: Array) -> Array:
+        return krylov.differentiable_solve(
+            apply, b, 1e-2 * tol, 20 * krylov.budget(len(b)), 100 * tol
+        )[0]
+
+    if is_natural and lifted.structure.pattern is not None:
+        matrix, rows, diagonal = jacobian()
+        direct = matrix.solver(rows, diagonal, refinements=2)
+
+        def solver(apply: Any, b: Array, transposed: bool) -> Array:
+            x = jax.linear_transpose(direct, b)(b)[0] if transposed else direct(b)
+            missed = ~(norm(apply(x) - b) <= 10 * tol * norm(b)) & jnp.isfinite(b).all()
+            singular = lambda: (
+                dense.solve_generalised(build, b, transposed) if is_small else by_krylov(apply, b)
+            )
+            return only_where(missed, singular, x)
+
+    elif is_small:
+        # Under `shard_map`, all that a solver closes over must vary, so it is given the matrix.
+        ready = vary(build(), axes) if (axes := varying_axes(w)) else None
+
+        def solver(apply: Any, b: Array, transposed: bool) -> Array:
+            return dense.solve_generalised(build if ready is None else lambda: ready, b, transposed)
+
+    else:
+        return w, by_krylov(matvec, rhs)
     ways = (False, True) if is_transposable(matvec, w) else (False,)
-    solvers = (lambda _, b, t=t: dense.solve_generalised(matrix, b, t) for t in ways)
+    solvers = (functools.partial(solver, transposed=way) for way in ways)
     return w, lax.custom_linear_solve(matvec, rhs, *solvers)
 
 
@@ -120,7 +144,9 @@ def _prepare(flat: Flat, fixed: Any, rough: bool) -> tuple[Any, Array]:
         return (w, lifted.scale, mu), sound & centred
     if rough:
         found = _polished(flat, found, sound)
-    lifted = Lifted.of(flat, found.x) if flat.is_plain else Lifted(flat, found.x[:0])
+    # Rows keep a large problem sparse where a formula, as that of a simplex, would not.
+    rows = flat.is_plain and not flat.region.patches and structure(flat, True).pattern is not None
+    lifted = Lifted.of(flat, found.x, rows) if flat.is_plain else Lifted(flat, found.x[:0])
     return (lifted.join(found.x, found.duals), lifted.scale, None), sound
 
 

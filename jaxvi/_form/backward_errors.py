@@ -22,6 +22,7 @@ from jaxvi._linalg.vectors import finite_or, joined, max_norm, positive, ratio
 
 _NOISE = 4  # times eps: the error of one operation, with room for errors that happen to cancel
 _PROJECTION_NOISE = 16  # times eps: the error of a projection, beside the size of its argument
+_DATA_NOISE = 4e-15  # linear programs come with such leftovers where their authors meant 0
 _LEVERAGE = 100  # multipliers beyond so many times F's size may be running away
 
 
@@ -108,8 +109,9 @@ def doubts(flat: Flat, x: Array, duals: Array | None, share: float) -> _Doubts:
     slope, noise = sensitivity(closed, x) if flat.has_tangents else (0 * here, 0 * here)
     noise = _NOISE * jnp.finfo(x.dtype).eps * noise
     grows = (jnp.abs(jnp.stack(ring) - here) > 4 * noise).all(0)
-    is_exact = (slope == 0) & ~is_lost(closed, x) if flat.has_tangents else False
-    return _Doubts(noise, (share * slope > noise) | grows | is_exact)
+    is_kept = ~is_lost(closed, x) & flat.has_tangents
+    is_moved = (share * slope > noise) & (is_kept | (here != 0))
+    return _Doubts(noise, is_moved | grows | (is_kept & (slope == 0)))
 
 
 def _relative(misfit: Array, noise: Any, size: Array, is_real: Any) -> Array:
@@ -124,6 +126,8 @@ def _row_errors(
     """Each row's error, and the multipliers of only those rows that bind."""
     share, rows, signed = accept**0.5, region.values(x), duals[: region.row_count]
     sizes = _largest(jax.vmap(region.values)(x + share * lengths * _directions(x)) - rows) / share
+    if region.is_polyhedron:
+        noise += _DATA_NOISE * region.gradient_norms(x) * jnp.minimum(max_norm(x), 1)
     errors = _relative(rows, noise, sizes, True)
     inside = ~region.is_equality & (rows < 0)
     signed = jnp.where(region.is_equality, signed, positive(signed))
@@ -177,6 +181,8 @@ def backward_errors(
         points = x + share * lengths * _directions(x), duals * (1 + share * _directions(duals, 2))
         held = _largest(jax.vmap(region.normal)(*points) - normal) / share
         noise += 10 * jnp.finfo(x.dtype).eps * held
+        if flat.shape <= Shape.AFFINE:
+            noise += _DATA_NOISE * jnp.minimum(max_norm(value), 1)
         most = _LEVERAGE * (force.max() + max_norm(value))
         misfit, force = value + normal, force + jnp.minimum(held, most)
         normals = duals[region.row_count :].reshape(len(region.dualised), n)

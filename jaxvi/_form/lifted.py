@@ -1,6 +1,6 @@
 """A problem restated in x and its multipliers, so that it needs no projection on rows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,14 @@ from jax import Array, lax
 from jaxvi._form.certificates import Report
 from jaxvi._form.flat import Flat
 from jaxvi._form.slopes import slope
+from jaxvi._form.structure import Structure, structure_of
+from jaxvi._jax.sparsity import jacobian_pattern
 from jaxvi._jax.tracing import vary, varying_axes
 from jaxvi._linalg import tiny
 from jaxvi._linalg.matrices import is_sparse
+from jaxvi._linalg.sparse import Sparse, as_dense, as_sparse, block_pattern, blocks
+from jaxvi._linalg.square import Dense, Matrix
 from jaxvi._linalg.vectors import finite_or, joined, positive, ratio
-
-# The most unknowns for which a Jacobian is formed and factorised; docs/performance.md has the
-# measurements. Rows move the limit up, because Krylov steps do badly on saddle-point systems.
-_DENSE = 400
-_DENSE_WITH_ROWS = 2500
 
 
 class Lifted(NamedTuple):
@@ -94,11 +93,57 @@ class Lifted(NamedTuple):
         normal = pullback(vary(duals, varying_axes(coupled)))[0]
         return jnp.concatenate([self.flat.operator(x) + normal, -self.scale * coupled])
 
-    def jacobian(self, w: Array) -> Array:
+    def _declared(self) -> list[Any] | None:
+        """The matrices of the operator and of each block of rows, if all were given."""
+        flat = self.flat
+        if flat.affine is None or (len(self.scale) and not flat.region.is_polyhedron):
+            return None
+        matrices = [flat.affine[0], *(rows.matrix for rows in flat.region.rows if len(self.scale))]
+        return None if any(m is None or is_sparse(m) for m in matrices) else matrices
+
+    def _blocks(self, matrices: list[Any]) -> list[tuple[int, int, Sparse]]:
+        parts, top = [(0, 0, as_sparse(matrices[0]))], self.flat.size
+        for matrix in matrices[1:]:
+            rows = as_sparse(matrix).scaled(self.scale[top - self.flat.size :])
+            parts += [(0, top, rows.T), (top, 0, rows.mapped(jnp.negative))]
+            top += matrix.shape[0]
+        return parts
+
+    def _patterns(self) -> list[Any]:
+        size = self.flat.size + len(self.scale)
+        w = jax.ShapeDtypeStruct((size,), self.flat.layout.dtype)
+        if (matrices := self._declared()) is None:
+            found = [jacobian_pattern(self.operator, w)]
+        elif any(isinstance(matrix, Sparse) for matrix in matrices):
+            found = [block_pattern(self._blocks(matrices), size)]
+        else:
+            return [None]
+        if found[0] is not None and not self.is_box:
+            found.append(jacobian_pattern(lambda z: self.backward(z, jnp.ones((), z.dtype)), w))
+        return found
+
+    @property
+    def structure(self) -> Structure:
+        return structure_of(self.flat, len(self.scale), self._patterns)
+
+    def jacobian(self, w: Array) -> Matrix:
+        """Of G, sparse where that pays."""
+        if (pattern := self.structure.pattern) is None:
+            return Dense(self.dense_jacobian(w))
+        if (matrices := self._declared()) is None:
+            return Sparse.jacobian(self.operator, w, pattern)
+        return blocks(self._blocks(matrices), pattern)
+
+    def backward_jacobian(self, w: Array, step: Array) -> Matrix:
+        if (pattern := self.structure.backward) is None:
+            return Dense(jax.jacfwd(self.backward)(w, step))
+        return Sparse.jacobian(lambda z: self.backward(z, step), w, pattern)
+
+    def dense_jacobian(self, w: Array) -> Array:
         flat = self.flat
         if flat.affine is None or not (flat.region.is_polyhedron or not len(self.scale)):
             return tiny.jacobian(self.operator, w)
-        matrix = flat.affine[0].todense() if is_sparse(flat.affine[0]) else flat.affine[0]
+        matrix = as_dense(flat.affine[0])
         if not len(self.scale):
             return matrix
         rows = self.scale[:, None] * flat.region.jacobian(w[: flat.size])
@@ -127,9 +172,6 @@ def dual_size(flat: Flat, rows: bool = False) -> int:
     return region.dual_size if not region.has_formula or (rows and not region.patches) else 0
 
 
-def is_dense(flat: Flat, rows: bool = False) -> bool:
-    """Whether the lifted problem is small enough for dense linear algebra."""
-    duals = dual_size(flat, rows)
-    stated_dense = flat.affine is not None and not is_sparse(flat.affine[0])
-    roomy = (duals or stated_dense) and not flat.region.patches
-    return flat.size + duals <= (_DENSE_WITH_ROWS if roomy else _DENSE)
+def structure(flat: Flat, rows: bool = False) -> Structure:
+    """That of the problem as `Lifted.of` restates it."""
+    return Lifted(flat, jnp.ones(dual_size(flat, rows), flat.layout.dtype)).structure

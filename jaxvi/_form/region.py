@@ -14,11 +14,13 @@ from jaxvi._jax.pytree import pytree_dataclass, static
 from jaxvi._jax.smoothness import Shape
 from jaxvi._jax.tracing import Closed, close
 from jaxvi._linalg import tiny
+from jaxvi._linalg.sparse import as_dense
 from jaxvi._linalg.vectors import clip, joined, max_norm, norm, positive, ratio
 
 Projector: TypeAlias = Callable[["Region", Array], tuple[Array, Array]]
 
-_EXACT_NORMS = 2**20  # entries of the largest Jacobian that is formed just for its row norms
+ALWAYS_DENSE = 64  # unknowns and multipliers
+_EXACT_NORMS = 2**12  # entries of the largest Jacobian that is formed just for its row norms
 
 
 @pytree_dataclass
@@ -31,10 +33,10 @@ class Rows:
     equality: bool = static(default=False)
     norms: Array | None = None  # of the gradients, where they are constant
     recover: Callable[[Array, Array], Array] | None = None  # multipliers from x and a normal
-    matrix: Array | None = None  # the Jacobian, where it was given as a dense matrix
+    matrix: Any = None  # the Jacobian, where it was given as a matrix
 
     def jacobian(self, x: Array) -> Array:
-        return tiny.jacobian(self.values, x) if self.matrix is None else self.matrix
+        return tiny.jacobian(self.values, x) if self.matrix is None else as_dense(self.matrix)
 
     def gradient_norms(self, x: Array) -> Array:
         if self.norms is not None:
@@ -218,7 +220,12 @@ class Region:
 
 
 def _closed(fn: Callable[[Array], Array], x: Array) -> Closed:
-    return fn if isinstance(fn, Closed) else close(fn, x)
+    return with_pattern(fn if isinstance(fn, Closed) else close(fn, x), x)
+
+
+def with_pattern(fn: Closed, x: Array) -> Closed:
+    """A problem that may be sparse is compiled for its indices; in a small one they are data."""
+    return fn.with_fixed_indices() if x.size > ALWAYS_DENSE // 2 else fn
 
 
 def intersect(regions: Sequence[Region]) -> Region:

@@ -1,7 +1,7 @@
 """A problem as equations that vanish exactly at its solutions."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxvi._form.flat import Flat
 from jaxvi._form.lifted import Lifted
 from jaxvi._form.slopes import step_near
-from jaxvi._linalg.matrices import with_diagonal
+from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import clip, finite_or, joined, ratio
 
 Equations: TypeAlias = Callable[[Flat, Array], Array]
@@ -28,11 +28,15 @@ def natural(lifted: Lifted, w: Array, step: Array) -> Array:
     return _on_box(lifted, w, move) if lifted.is_box else w - lifted.backward(w - move, step)
 
 
-def natural_jacobian(lifted: Lifted, w: Array, step: Array) -> Array:
-    """Its Jacobian on a box, where each row is that of G or of the identity."""
-    move = step * lifted.operator(w)
-    free = jax.jvp(lambda m: _on_box(lifted, w, m), (move,), (jnp.ones_like(move),))[1]
-    return with_diagonal((free * step)[:, None] * finite_or(lifted.jacobian(w)), 1 - free)
+def natural_jacobian(lifted: Lifted, w: Array, step: Array) -> tuple[Matrix, Array, Array]:
+    """Its Jacobian, as diag(rows) matrix + diag(diagonal). On a box a row is G's or the identity's."""
+    move, jacobian = step * lifted.operator(w), lifted.jacobian(w).mapped(finite_or)
+    ones = jnp.ones_like(move)
+    if not lifted.is_box:
+        inner: Any = jacobian.scaled(step * ones).plus_diagonal(-ones)
+        return lifted.backward_jacobian(w - move, step) @ inner, ones, ones
+    free = jax.jvp(lambda m: _on_box(lifted, w, m), (move,), (ones,))[1]
+    return jacobian, free * step, 1 - free
 
 
 def stacked(flat: Flat, x: Array) -> Equations:

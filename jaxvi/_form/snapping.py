@@ -16,8 +16,8 @@ from jaxvi._jax.pytree import select
 from jaxvi._jax.tracing import close
 
 # After the entries that fail, all within these powers of the tolerance of the largest are tried.
-_POWERS = 1.5, 1.125, 0.75
-_LAST_POWER = 0.25  # beside 1, for a root at 0 that is approached slowly
+_POWERS = 2, 1.5, 1.125, 0.75
+_ABSOLUTE = 1.5, 0.25  # beside 1, where all entries tend to 0: by rounding, or slowly
 
 
 class Trial(NamedTuple):
@@ -57,7 +57,7 @@ def first_that_passes(
     distance = jnp.abs(w - target)
     within = lambda reach: (distance > 0) & (distance <= reach)
     small = [within(accept**power * size) for power in _POWERS]
-    small.append(within(accept**_LAST_POWER * jnp.maximum(size, 1)))
+    small += [within(accept**power * jnp.maximum(size, 1)) for power in _ABSOLUTE]
     count, none = 3 + len(small), jnp.zeros(w.shape, bool)
     places, end = jnp.arange(rounds * count, dtype=jnp.int32), rounds * count
     judge = close(judge, w, jnp.array(False))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from jaxvi._jax.internals import custom_vmap
+from jaxvi._jax.internals import custom_vmap, may_tune
 from jaxvi._jax.kernels import as_one_kernel, fits
 from jaxvi._jax.loops import any_lane, loop
 from jaxvi._jax.platforms import by_platform
@@ -40,8 +40,13 @@ def _over_batched(fn: Callable[[Array], Array], args: Any, batched: Any) -> Any:
     return jax.tree.map(lambda arg, flag: fn(arg) if flag else arg, args, batched)
 
 
-def batched_by(fn: Callable[..., T], rule: Callable[..., T]) -> Callable[..., T]:
-    """`fn`, for which `vmap` runs `rule(size, batched, *args)`. Neither may close over a tracer."""
+def batched_by(
+    fn: Callable[..., T], rule: Callable[..., T], plain: Callable[..., T]
+) -> Callable[..., T]:
+    """`fn`, for which `vmap` runs `rule(size, batched, *args)`. None may close over a tracer.
+
+    A batch that cannot be cut, being of symbolic size or split by `set_mesh`, maps `plain`.
+    """
     wrapped: Any = custom_vmap(fn)
 
     @own_settings()
@@ -49,6 +54,9 @@ def batched_by(fn: Callable[..., T], rule: Callable[..., T]) -> Callable[..., T]
         flags = jax.tree.leaves(batched)
         types = [jax.typeof(leaf) for leaf, flag in zip(jax.tree.leaves(args), flags) if flag]
         split = next((t.sharding for t in types if t.sharding.spec[0] is not None), None)
+        in_mesh = split is not None and not jax.sharding.get_abstract_mesh().empty
+        if in_mesh or not isinstance(size, int):
+            return jax.vmap(plain, _axes(tuple(batched)))(*args)
         if split is None:
             return rule(size, batched, *args)
         # Over a mesh with explicit axes, each device takes its own instances.
@@ -106,9 +114,6 @@ def map_in_tiles(
 ) -> T:
     """`vmap(fn)` over the leaves flagged in `batched`, in the tiles that suit the platform."""
 
-    if not isinstance(size, int):  # symbolic, under `jax.export`
-        return jax.vmap(fn, _axes(tuple(batched)))(*args)
-
     def mapped(tile: int) -> Callable[..., T]:
         return lambda *args: _map_tiles(fn, args, batched, size, tile)
 
@@ -127,7 +132,7 @@ def tiled(fn: Callable[..., T], tiles: Tiles) -> Callable[..., T]:
     """`fn`, which `vmap` will run in tiles. It must close over no tracer."""
     alone = functools.partial(by_platform, functools.partial(as_one_kernel, fn), fn)
     rule = lambda size, batched, *args: map_in_tiles(fn, args, batched, size, tiles)
-    return batched_by(alone if tiles.lanes else fn, rule)
+    return batched_by(alone if tiles.lanes else fn, rule, fn)
 
 
 def run_tiled(compute: Callable[[], T], tiles: Tiles) -> T:
@@ -138,6 +143,11 @@ def run_tiled(compute: Callable[[], T], tiles: Tiles) -> T:
 
 def _branch(needed: Array, compute: Closed, otherwise: T) -> T:
     return lax.cond(needed, compute, lambda: otherwise)
+
+
+def _in_lockstep(needed: Array, compute: Closed, otherwise: T) -> T:
+    every = lambda: select(needed, compute(), otherwise)
+    return lax.cond(any_lane(needed), every, lambda: otherwise)
 
 
 def _only_where_batched(size: int, batched: Any, needed: Array, compute: Closed, otherwise: T) -> T:
@@ -153,22 +163,16 @@ def _only_where_batched(size: int, batched: Any, needed: Array, compute: Closed,
         result = _over_batched(lambda const: const[i], compute, batched[1])()
         return pending.at[i].set(False), jax.tree.map(lambda a, b: a.at[i].set(b), results, result)
 
-    def one_by_one(needed: Array, compute: Closed, otherwise: T) -> T:
+    def in_turn(needed: Array, compute: Closed, otherwise: T) -> T:
         return loop(
             lambda carry: jnp.any(carry[0]), functools.partial(one, compute), (needed, otherwise)
         )[1]
 
-    def together(needed: Array, compute: Closed, otherwise: T) -> T:
-        def every() -> T:
-            results = jax.vmap(Closed.__call__, (_axes(batched[1]),), axis_size=size)(compute)
-            return jax.vmap(select)(needed, results, otherwise)
-
-        return lax.cond(any_lane(jnp.any(needed)), every, lambda: otherwise)
-
-    return by_platform(one_by_one, together, needed, compute, otherwise)
+    together = jax.vmap(_in_lockstep, (0, _axes(batched[1]), 0))
+    return by_platform(in_turn, together, needed, compute, otherwise)
 
 
-_only_where = batched_by(_branch, _only_where_batched)
+_only_where = batched_by(_branch, _only_where_batched, _in_lockstep)
 
 
 def only_where(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -179,3 +183,18 @@ def only_where(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     axes = varying_axes((needed, otherwise))
     closed = close(lambda: vary(compute(), axes))
     return _only_where(needed, *lax.stop_gradient((closed, vary(otherwise, axes))))
+
+
+def one_by_one(fn: Callable[..., T]) -> Callable[..., T]:
+    """A long loop of small steps: on a CPU one kernel an instance, elsewhere across the batch."""
+    alone = (
+        functools.partial(by_platform, functools.partial(as_one_kernel, fn), fn)
+        if may_tune()
+        else fn
+    )
+
+    def rule(size: int, batched: Any, *args: Any) -> T:
+        in_turn = lambda *args: _map_tiles(alone, args, batched, size, 1)
+        return by_platform(in_turn, jax.vmap(fn, _axes(tuple(batched))), *args)
+
+    return batched_by(alone, rule, fn)

@@ -15,17 +15,22 @@ import jax
 
 from jaxvi._jax.fingerprints import CACHED_CALL
 from jaxvi._jax.haste import announced
+from jaxvi._jax.indexing import is_whole
 from jaxvi._jax.internals import compiler_options, eval_jaxpr, inside_jit, sparse
 from jaxvi._jax.pytree import is_array, is_traced
 from jaxvi._jax.settings import own_settings, users_precision
 from jaxvi._jax.tracing import close, describing
 
 _CAPACITY = 64  # thousands of programs would exhaust the process's memory maps
+_FEW = 16
 _on_trace: contextvars.ContextVar[Callable[[], Any]] = contextvars.ContextVar("on_trace")
 
 
 def _is_number(leaf: Any) -> bool:
-    return is_array(leaf) or type(leaf) in (int, float)
+    """Long arrays of whole numbers stay concrete at first, since they may be a pattern."""
+    if is_array(leaf):
+        return is_traced(leaf) or not is_whole(leaf) or leaf.size <= _FEW
+    return type(leaf) in (int, float)
 
 
 @functools.lru_cache(4 * _CAPACITY)

@@ -8,7 +8,7 @@ import numpy as np
 
 def scattered(size: int, dtype: Any, seed: int = 0, xp: Any = None) -> Any:
     """A fixed vector in general position: irregular signs, and magnitudes in [0.5, 1]."""
-    xp = xp or (np if size <= 4096 else jnp)  # a constant when small, computed when large
+    xp = xp or (np if size <= 2**14 else jnp)  # a constant when small, computed when large
     bits = xp.arange(size, dtype=np.uint32) + np.uint32((1 + 7919 * seed) % 2**32)
     for odd in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
         bits = bits * np.uint32(odd)

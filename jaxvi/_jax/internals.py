@@ -34,6 +34,7 @@ __all__ = [
     "Var",
     "batching",
     "custom_vmap",
+    "eval_context",
     "eval_jaxpr",
     "get_opaque_trace_state",
     "jaxprs_in_params",

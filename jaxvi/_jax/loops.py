@@ -46,6 +46,8 @@ def scan(body: Callable[[C, Any], C], carry: C, xs: Any, length: int | None = No
 def when(condition: Array, update: Callable[[C], C], value: C) -> C:
     """`update(value)` where `condition` holds; skipped if it holds for no instance of a batch."""
     axes = varying_axes((condition, value))
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        axes |= varying_axes(close(update, value).consts)
 
     def masked(old: C) -> C:
         # Instances left alone must pass no NaN from the unused branch to their gradient.

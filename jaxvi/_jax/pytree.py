@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+import optax
 import scipy.sparse
 from jax.tree_util import GetAttrKey, Partial
 
@@ -121,4 +122,4 @@ def require_callable(name: str, value: Any) -> None:
 
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """`where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jax.numpy.where(condition, a, b), if_true, if_false)
+    return optax.tree.where(condition, if_true, if_false)

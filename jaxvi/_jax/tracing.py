@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxvi._jax.fingerprints import canonical
+from jaxvi._jax.indexing import Indices, concrete_indices
 from jaxvi._jax.internals import (
     Literal,
     Var,
@@ -54,6 +55,7 @@ class Closed:
     consts: tuple[Any, ...]
     jaxpr: Any = static()
     outputs: Any = static()
+    indices: Indices | None = static(default=None)  # constants that are part of the program
 
     def __call__(self, *args: Any) -> Any:
         return self.outputs.unflatten(eval_jaxpr(self.jaxpr, (), *self.operands(args)))
@@ -63,8 +65,19 @@ class Closed:
         assign(other, **{**vars(self), "consts": tuple(consts)})
         return other
 
+    def with_fixed_indices(self) -> "Closed":
+        """The same function, whose concrete indices stay known wherever it is passed."""
+        if self.indices or not (indices := concrete_indices(self.jaxpr, self.consts)).arrays:
+            return self
+        fixed = self.with_consts(
+            None if i in indices.arrays else c for i, c in enumerate(self.consts)
+        )
+        assign(fixed, indices=indices)
+        return fixed
+
     def operands(self, args: Any) -> list[Any]:
-        leaves = [*self.consts, *jax.tree.leaves(args)]
+        fixed = self.indices.arrays if self.indices else {}
+        leaves = [*(fixed.get(i, c) for i, c in enumerate(self.consts)), *jax.tree.leaves(args)]
         return [vary(leaf, varying_of(v.aval)) for leaf, v in zip(leaves, self.jaxpr.invars)]
 
     @property
@@ -115,6 +128,7 @@ def close(fn: Callable[..., Any], *args: Any) -> Closed:
         consts=(*values, *consts),
         jaxpr=jaxpr if hoist is None else canonical(jaxpr),
         outputs=jax.tree.structure(shapes),
+        indices=None,
     )
     return closed
 

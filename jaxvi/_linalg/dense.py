@@ -83,7 +83,7 @@ def by_columns(fn: Callable[..., Array]) -> Callable[..., Array]:
             return jnp.moveaxis(out.reshape(len(out), size, columns), 1, 0)
         return map_in_tiles(fn, args, batched, size, _tiles(n, columns))
 
-    wrapped = batched_by(fn, rule)
+    wrapped = batched_by(fn, rule, fn)
     return wrapped
 
 

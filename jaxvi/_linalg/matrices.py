@@ -46,4 +46,6 @@ def magnitudes(matrix: Any, lengths: Array) -> Array:
     """|matrix| @ lengths."""
     if is_sparse(matrix):
         return sparse.BCOO((jnp.abs(matrix.data), matrix.indices), shape=matrix.shape) @ lengths
+    if hasattr(matrix, "pattern"):
+        return matrix.mapped(jnp.abs) @ lengths
     return (jnp.abs(matrix) * lengths).sum(1)

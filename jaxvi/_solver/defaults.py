@@ -1,7 +1,7 @@
 """Which methods run, and in which order, when the user names none."""
 
 from jaxvi._form.flat import Flat
-from jaxvi._form.lifted import dual_size, is_dense
+from jaxvi._form.lifted import dual_size, structure
 from jaxvi._jax.smoothness import Shape
 from jaxvi.methods import (
     CyclicHalfspaces,
@@ -46,8 +46,17 @@ def default_chain(flat: Flat) -> tuple[Method, ...]:
     first_order = Restarted(Extragradient())
     if not flat.has_tangents:
         return (first_order,)
-    if region.patches or flat.resolvent is not None or not is_dense(flat, rows=True):
+    linear = structure(flat, rows=True)
+    if region.patches or flat.resolvent is not None or not linear.is_direct:
         return Newton(), first_order, Newton()
+    if (
+        linear.pattern is not None
+        and flat.size > _PIVOTING
+        and flat.shape <= Shape.AFFINE
+        and region.is_polyhedron
+        and (region.has_bounds or region.rows)
+    ):
+        return InteriorPoint(), Newton()
     if region.shape == Shape.ROOTED:  # a norm may have its kink at the solution
         return Newton(), InteriorPoint(), *rough
     pivots = flat.affine is not None and flat.size + dual_size(flat, rows=True) <= _PIVOTING

@@ -10,6 +10,7 @@ from jaxvi.methods.first_order.anchored_extragradient import AnchoredExtragradie
 from jaxvi.methods.first_order.extragradient import Extragradient
 from jaxvi.methods.first_order.forward_backward_forward import ForwardBackwardForward
 from jaxvi.methods.first_order.forward_reflected_backward import ForwardReflectedBackward
+from jaxvi.methods.first_order.from_optax import FromOptax
 from jaxvi.methods.first_order.golden_ratio import GoldenRatio
 from jaxvi.methods.first_order.popov import Popov
 from jaxvi.methods.first_order.projected_gradient import ProjectedGradient
@@ -36,6 +37,7 @@ __all__ = [
     "Extragradient",
     "ForwardBackwardForward",
     "ForwardReflectedBackward",
+    "FromOptax",
     "GoldenRatio",
     "InteriorPoint",
     "IusemSvaiter",

@@ -13,6 +13,7 @@ from jaxvi._jax.pytree import PyTree, Requirements, as_array, assign, pytree_dat
 from jaxvi._jax.settings import exact_product
 from jaxvi._jax.smoothness import Shape
 from jaxvi._linalg.matrices import in_dtype, is_sparse, require_real, row_norms
+from jaxvi._linalg.sparse import Sparse, declared
 from jaxvi._linalg.vectors import dot, positive, ratio
 from jaxvi.sets.base import Set, scalar, template_of
 from jaxvi.sets.bounds import Box, bound_requirements
@@ -40,7 +41,11 @@ def _linear_rows(matrix: Any, rhs: Any, names: str, x: Array, equality: bool) ->
     rhs = jnp.where(absent, 0, rhs)
     norms = jnp.where(absent, 0, row_norms(lax.stop_gradient(matrix)))
     values = lambda y: jnp.where(absent, -1, exact_product(matrix, y) - rhs)
-    given = None if is_sparse(matrix) else jnp.where(absent[:, None], 0, matrix)
+    given = declared(matrix)
+    if isinstance(given, Sparse):
+        given = given.scaled(~absent)
+    else:
+        given = None if is_sparse(matrix) else jnp.where(absent[:, None], 0, matrix)
     rows = Rows(values, size, Shape.AFFINE, equality, norms, matrix=given)
     return (rows,) if size else ()
 

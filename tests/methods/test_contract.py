@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxvi
@@ -17,6 +18,8 @@ def build(name, number):
     """The method, with `number` in a parameter of its own if it has one."""
     if name in ("Pivoting", "Newton", "InteriorPoint"):
         return getattr(methods, name)()
+    if name == "FromOptax":
+        return methods.FromOptax(optax.sgd(number, momentum=0.3))
     if name == "Restarted":
         return methods.Restarted(methods.Extragradient(number))
     value = (
@@ -75,3 +78,18 @@ def test_a_loop_of_your_own(method):
     for _ in range(12 if isinstance(method, methods.InteriorPoint) else 400):
         state = method.step(problem, state)
     close(state.x, [4 / 3, 7 / 3], 1e-6)
+
+
+def test_optimistic_descent_solves_a_bilinear_game_on_which_plain_descent_fails():
+    game = jaxvi.minimax(lambda x, y: (x - 0.5) * (y + 0.25), *[sets.Box(-1.0, 1.0)] * 2)
+
+    def sweep(optimizer):
+        run = lambda rate: jaxvi.solve(
+            game, (0.0, 0.0), methods.FromOptax(optimizer(rate)), max_steps=20_000
+        )
+        return jax.vmap(run)(jnp.array([0.1, 0.2]))
+
+    optimistic = sweep(optax.optimistic_gradient_descent)
+    assert optimistic.success.all() and optimistic.steps[0] > optimistic.steps[1]
+    close(optimistic.x, [0.5, 0.5, -0.25, -0.25])
+    assert not sweep(optax.sgd).success.any()

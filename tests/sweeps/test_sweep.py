@@ -14,6 +14,7 @@ import pytest
 
 import jaxvi
 from jaxvi import examples, methods, sets
+from jaxvi._jax import machine
 from tests.helpers import ROOT, close, compilations, finish, start_script
 from tests.uses.test_docs import snippets
 
@@ -235,3 +236,66 @@ def test_pictures():
     assert len(ax.collections) == 2 and ax.lines[0].get_ydata()[0] == pytest.approx(1.5)
     with pytest.raises(ValueError, match="two dimensions"):
         jaxvi.plot.path(examples.sun().problem, np.zeros(5), methods.Newton())
+
+
+def test_hosts_with_unlike_cores_agree_on_the_chunks():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    code = """
+    import os
+    rank = int(sys.argv[2])
+    os.sched_getaffinity = lambda _: set(range(1 + rank))
+    jax.distributed.initialize(sys.argv[1], 2, rank)
+    cases = np.arange(1.0, 1001)
+    np.testing.assert_array_equal(jaxvi.sweep(jnp.square, cases), cases**2)
+    """
+    processes = [start_script(code, address, rank) for rank in (0, 1)]
+    try:
+        for process in processes:
+            finish(process)
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_a_chunk_that_cannot_be_read_for_a_moment_stays(tmp_path, monkeypatch):
+    jaxvi.sweep(jnp.sin, CASES, chunk=5, checkpoint=tmp_path)
+    before, plain = contents(tmp_path), open
+
+    def flaky(path, *args, **kwargs):
+        if "chunk-" in str(path):
+            raise OSError(errno.EIO, "Input/output error")
+        return plain(path, *args, **kwargs)
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="Input/output"):
+        patch.setattr("builtins.open", flaky)
+        jaxvi.sweep(jnp.sin, CASES, chunk=5, checkpoint=tmp_path)
+    assert contents(tmp_path) == before
+
+
+def test_the_folder_is_synced_after_every_chunk(tmp_path, monkeypatch):
+    folders = []
+    monkeypatch.setattr(os, "fsync", lambda fd: folders.append(stat.S_ISDIR(os.fstat(fd).st_mode)))
+    jaxvi.sweep(jnp.sin, CASES, chunk=5, checkpoint=tmp_path)
+    assert sum(folders) == len(folders) - sum(folders) == 6
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {"job/cpu.max": "50000 100000", "memory.max": "1000000", "job/memory.max": "max"},
+        {
+            "cpu/cpu.cfs_quota_us": "50000",
+            "cpu/cpu.cfs_period_us": "100000",
+            "memory/memory.limit_in_bytes": "1000000",
+        },
+    ],
+)
+def test_limits_come_from_the_container(tmp_path, monkeypatch, files):
+    for name, text in {**files, "own": "0::/job"}.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_OWN", tmp_path / "own")
+    assert (machine._quota.__wrapped__(), machine.memory.__wrapped__()) == (1, 1_000_000)

@@ -1,12 +1,12 @@
 """0 in H(w) + B(w) as a semismooth equation in z, in the two forms that Newton's method uses."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.lifted import Lifted
+from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import ratio
 
 
@@ -66,9 +66,12 @@ class FischerBurmeister(NamedTuple):
         _, own, through = self._terms(z, h)
         return own, jnp.zeros_like(own), through
 
-    def chain(self, matrix: Array, z: Array, step: Array) -> Array:
-        """A derivative in w, as one in z."""
-        return matrix
+    def system(
+        self, jacobian: Matrix, z: Array, step: Array, slopes: Any
+    ) -> tuple[Matrix, Array, Array]:
+        """The residual's Jacobian in z, as diag(rows) matrix + diag(diagonal), for dh = jacobian dw."""
+        a, b, c = slopes
+        return jacobian, c, a + b
 
 
 class NormalMap(NamedTuple):
@@ -97,5 +100,9 @@ class NormalMap(NamedTuple):
         ones = jnp.ones_like(z)
         return ones, -ones, ones
 
-    def chain(self, matrix: Array, z: Array, step: Array) -> Array:
-        return matrix @ jax.jacfwd(self.point)(z, step)
+    def system(
+        self, jacobian: Matrix, z: Array, step: Array, slopes: Any
+    ) -> tuple[Matrix, Array, Array]:
+        a, b, c = slopes
+        inner: Any = jacobian.scaled(c).plus_diagonal(b)
+        return inner @ self.lifted.backward_jacobian(z, step), jnp.ones_like(a), a

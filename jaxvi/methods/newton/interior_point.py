@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxvi._form.certificates import Report
 from jaxvi._form.flat import Flat
-from jaxvi._form.lifted import Lifted, dual_size
+from jaxvi._form.lifted import Lifted, dual_size, structure
 from jaxvi._form.slopes import defined_start
 from jaxvi._form.solution import Status
 from jaxvi._jax.batching import Tiles
@@ -16,7 +16,7 @@ from jaxvi._jax.loops import inner_loop, scan, when
 from jaxvi._jax.pytree import pytree_dataclass, select
 from jaxvi._jax.smoothness import Shape
 from jaxvi._linalg import dense
-from jaxvi._linalg.matrices import with_diagonal
+from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import clip, finite_or, max_norm, norm, ratio
 from jaxvi.methods._search import backtrack
 from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
@@ -39,7 +39,7 @@ class _State(NamedTuple):
     units: Array  # w of the lifted problem = units * w
     gain: Array  # its G = value / (gain * units)
     scale: Array
-    constant: Array | None  # the equilibrated Jacobian of a linear problem
+    constant: Matrix | None  # the equilibrated Jacobian of a linear problem
     estimate: Array
     setbacks: Array
     evaluations: Array
@@ -52,7 +52,7 @@ class _Scaled(NamedTuple):
     lifted: Lifted
     units: Array
     gain: Array
-    constant: Array | None = None
+    constant: Matrix | None = None
 
     @classmethod
     def of(cls, flat: Flat, state: _State) -> "_Scaled":
@@ -61,13 +61,15 @@ class _Scaled(NamedTuple):
     def operator(self, w: Array) -> Array:
         return self.gain * self.units * self.lifted.operator(self.lifted.clip(self.units * w))
 
-    def jacobian(self, w: Array) -> Array:
+    def jacobian(self, w: Array) -> Matrix:
         if self.constant is not None:
             return self.constant
-        return self.equilibrated(finite_or(self.lifted.jacobian(self.lifted.clip(self.units * w))))
+        return self.equilibrated(
+            self.lifted.jacobian(self.lifted.clip(self.units * w)).mapped(finite_or)
+        )
 
-    def equilibrated(self, matrix: Array) -> Array:
-        return self.gain * self.units[:, None] * matrix * self.units
+    def equilibrated(self, matrix: Matrix) -> Matrix:
+        return matrix.scaled(self.gain * self.units, self.units)
 
     def bounds(self) -> tuple[Array, Array, Array]:
         """The bounds, which of them have a barrier, and which variables are fixed."""
@@ -75,32 +77,23 @@ class _Scaled(NamedTuple):
         fixed = both[0] == both[1]
         return finite_or(both) / self.units, jnp.isfinite(both) & ~fixed, fixed
 
-    def solver(self, jacobian: Array, diagonal: Array, held: Array) -> Any:
+    def solver(self, jacobian: Matrix, diagonal: Array, held: Array) -> Any:
         """Solves (jacobian + diagonal) d = rhs with d = 0 where `held`; rows may be redundant."""
         rows = jnp.where(held, 0, 1 / (1 + diagonal))
-        own = jnp.where(held, 1, rows * diagonal)
-        shifted = own + jnp.finfo(own.dtype).eps ** 0.8
-        # LAPACK reads by columns, so factorising the transpose saves a copy.
-        factors = dense.Factors.of(with_diagonal(rows[:, None] * jacobian, shifted).T)
-
-        def solve(rhs: Array) -> Array:
-            rhs = jnp.where(held, 0, rhs)
-            lacking = lambda d: rows * (rhs - jacobian @ d) - own * d
-            refine = lambda d, _: d + factors.solve(lacking(d), transposed=True)
-            return scan(refine, jnp.zeros_like(rhs), None, 2)
-
-        return solve
+        solve = jacobian.solver(rows, jnp.where(held, 1, rows * diagonal), refinements=1)
+        return lambda rhs: solve(jnp.where(held, 0, rows * rhs))
 
 
 def _signs(like: Array) -> Array:
     return jnp.array([[1], [-1]], like.dtype)
 
 
-def _ruiz(matrix: Array) -> Array:
+def _ruiz(matrix: Matrix, gain: Array, like: Array) -> Array:
     """Units in which every row and column, taken together, has largest entry near 1."""
-    size = jnp.maximum(jnp.abs(matrix), jnp.abs(matrix.T))
-    step = lambda d, _: d * lax.rsqrt(ratio(1, ratio(1, d * (size * d).max(1), 1)))
-    return scan(step, jnp.ones_like(size[0]), None, 8)
+    both = matrix, matrix.T
+    largest = lambda d: gain * jnp.maximum(*(side.scaled(None, d).row_max() for side in both))
+    step = lambda d, _: d * lax.rsqrt(ratio(1, ratio(1, d * largest(d), 1)))
+    return scan(step, jnp.ones_like(like), None, 8)
 
 
 def _longest(at: _Point, slacks: Array, duals: Array) -> Array:
@@ -134,7 +127,8 @@ class InteriorPoint(Method):
 
     It follows the points at which each slack times its multiplier is mu, as mu falls to 0, and
     polishes the answer on the active set. Use it for smooth monotone problems with many rows,
-    degenerate or badly scaled. It is dense, and needs a set made of bounds and smooth rows.
+    degenerate or badly scaled. It needs a set made of bounds and smooth rows, and a Jacobian
+    that is sparse or small enough to factorise.
 
     >>> problem = jaxvi.VI(lambda x: x - 2.0, sets.Polyhedron(G=[[1, 1], [1, 1]], h=[1, 1]))
     >>> print(jaxvi.solve(problem, method=methods.InteriorPoint()).x.round(8))
@@ -153,20 +147,21 @@ class InteriorPoint(Method):
 
     def _start(self, flat: Flat, guess: Report) -> _State:
         size = flat.size + dual_size(flat, rows=True)
-        dense.require_memory(
-            size**2, guess.x.dtype, "InteriorPoint", "Newton or a first-order method"
-        )
+        if structure(flat, rows=True).pattern is None:
+            dense.require_memory(
+                size**2, guess.x.dtype, "InteriorPoint", "Newton or a first-order method"
+            )
         x = defined_start(flat, guess.x)
         linear = flat.shape <= Shape.AFFINE and flat.region.is_polyhedron
         x = x if linear else flat.region.pushed_in(x, 0.1 * (1 + jnp.abs(x)))
         lifted = Lifted.of(flat, x, rows=True)
         w = lifted.join(x, None)
-        jacobian = finite_or(lifted.jacobian(w))
+        jacobian = lifted.jacobian(w).mapped(finite_or)
         matrix = lax.stop_gradient(jacobian)
         gain = ratio(
-            1, jnp.abs(matrix).max(), ratio(1, max_norm(lax.stop_gradient(lifted.operator(w))), 1)
+            1, matrix.row_max().max(), ratio(1, max_norm(lax.stop_gradient(lifted.operator(w))), 1)
         )
-        scaled = _Scaled(lifted, _ruiz(gain * matrix), gain)
+        scaled = _Scaled(lifted, _ruiz(matrix, gain, w), gain)
         (bounds, barred, fixed), w = scaled.bounds(), w / scaled.units
         margin = jnp.where(jnp.arange(size) < flat.size, 0, jnp.ones_like(w))
         widths = jnp.where(barred.all(0), bounds[1] - bounds[0], 0)

@@ -1,4 +1,4 @@
-"""Semismooth Newton, dense or matrix-free."""
+"""Semismooth Newton, dense, sparse or matrix-free."""
 
 from typing import Any, NamedTuple
 
@@ -8,13 +8,13 @@ from jax import Array, lax
 
 from jaxvi._form.certificates import Report
 from jaxvi._form.flat import Flat
-from jaxvi._form.lifted import Lifted, dual_size, is_dense
+from jaxvi._form.lifted import Lifted, dual_size, structure
 from jaxvi._form.slopes import defined_start, step_near
 from jaxvi._form.solution import Status
 from jaxvi._jax.batching import Tiles
 from jaxvi._jax.pytree import pytree_dataclass, select
-from jaxvi._linalg import dense, krylov
-from jaxvi._linalg.matrices import with_diagonal
+from jaxvi._linalg import krylov
+from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import finite_or, joined, max_norm, norm, ratio
 from jaxvi.methods._search import backtrack
 from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
@@ -52,8 +52,8 @@ class Newton(Method):
 
     On boxes and rows it solves the Fischer-Burmeister equations, elsewhere the normal map, with
     a line search. F is evaluated only within the bounds. Where the search fails, a proximal term
-    is added until it succeeds, which also leads out of false minima. Large problems take Krylov
-    steps on Jacobian-vector products, and no matrix is formed.
+    is added until it succeeds, which also leads out of false minima. A sparse Jacobian is found and
+    factorised as such; a large one with no pattern is left to Krylov steps.
 
     >>> problem = jaxvi.mcp(lambda x: x**3 - 8.0, 0.0, jnp.inf)
     >>> print(jaxvi.solve(problem, 1.0, methods.Newton()).x.round(8))
@@ -69,11 +69,11 @@ class Newton(Method):
 
     def _start(self, flat: Flat, guess: Report) -> _State:
         x = defined_start(flat, guess.x)
-        lifted = Lifted.of(flat, x, _uses_rows(flat))
+        lifted = Lifted.of(flat, x, uses_rows(flat))
         w = lifted.clip(lifted.join(x, guess.duals))
-        equation, value, steps = _equation(lifted), lifted.operator(w), jnp.ones((), x.dtype)
+        equation, value, steps = equation_of(lifted), lifted.operator(w), jnp.ones((), x.dtype)
         at = _Point(w, w, value)
-        if isinstance(equation, NormalMap) or not is_dense(flat, _uses_rows(flat)):
+        if isinstance(equation, NormalMap) or not lifted.structure.is_direct:
             steps = step_near(flat, x)
         else:
             steps = jnp.full_like(w, jnp.inf)
@@ -90,10 +90,10 @@ class Newton(Method):
 
     def _advance(self, flat: Flat, state: _State) -> _State:
         lifted = Lifted(flat, state.scale)
-        equation, at, pull, steps = _equation(lifted), state.at, state.pull, state.steps
+        equation, at, pull, steps = equation_of(lifted), state.at, state.pull, state.steps
         jacobian = None
-        if is_dense(flat, _uses_rows(flat)):
-            jacobian = finite_or(lifted.jacobian(_off_bounds(lifted, at.w)))
+        if lifted.structure.is_direct:
+            jacobian = lifted.jacobian(off_bounds(lifted, at.w)).mapped(finite_or)
             steps = _steps(jacobian, at, steps)
             at = at._replace(z=equation.rescaled(at.z, at.w, steps / state.steps))
 
@@ -111,9 +111,8 @@ class Newton(Method):
         )
         work: Any
         if jacobian is not None:
-            inner = with_diagonal((c * steps)[:, None] * jacobian, b)
-            matrix = with_diagonal(equation.chain(inner, at.z, steps), a)
-            move, work = dense.solve(matrix, -residual), 1
+            matrix, rows, diagonal = equation.system(jacobian, at.z, steps, (a, b, c * steps))
+            move, work = matrix.solver(rows, diagonal)(-residual), 1
         else:
             move, work = _krylov_move(equation, at, steps, (a, b, c * steps), residual)
 
@@ -166,22 +165,22 @@ class Newton(Method):
         return 20
 
     def _tiles(self, flat: Flat) -> Tiles:
-        size = flat.size + dual_size(flat, _uses_rows(flat))
+        size = flat.size + dual_size(flat, uses_rows(flat))
         return tiles_for(
-            16 * size**2 if is_dense(flat, _uses_rows(flat)) else 2**18 + 32 * size, 32
+            16 * size**2 if structure(flat, uses_rows(flat)).is_dense else 2**18 + 32 * size, 32
         )
 
 
-def _uses_rows(flat: Flat) -> bool:
+def uses_rows(flat: Flat) -> bool:
     """Whether rows are dualised even where a projection formula exists."""
-    return not flat.region.patches and is_dense(flat, True)
+    return not flat.region.patches and structure(flat, True).is_direct
 
 
-def _equation(lifted: Lifted) -> FischerBurmeister | NormalMap:
+def equation_of(lifted: Lifted) -> FischerBurmeister | NormalMap:
     return FischerBurmeister(lifted) if lifted.is_box else NormalMap(lifted)
 
 
-def _off_bounds(lifted: Lifted, w: Array) -> Array:
+def off_bounds(lifted: Lifted, w: Array) -> Array:
     """Where to differentiate: a hair inside the bounds, on which a root has no slope."""
     flat = lifted.flat
     if flat.affine is not None or not flat.region.has_bounds:
@@ -192,9 +191,9 @@ def _off_bounds(lifted: Lifted, w: Array) -> Array:
     return joined([jnp.where(on_bound, inside, x), w[flat.size :]], w)
 
 
-def _steps(jacobian: Array, at: _Point, old: Array) -> Array:
+def _steps(jacobian: Matrix, at: _Point, old: Array) -> Array:
     """Inverse slopes that follow the Jacobian, but do not leap where it nearly vanishes."""
-    slopes, level = jnp.abs(jacobian).max(1), jnp.abs(at.value) / (1 + max_norm(at.w))
+    slopes, level = jacobian.row_max(), jnp.abs(at.value) / (1 + max_norm(at.w))
     if not old.ndim:
         slopes, level = slopes.max(), level.max()
     slopes = jnp.maximum(jnp.maximum(slopes, 1e-3 * finite_or(level)), 0.25 / old)
@@ -206,7 +205,7 @@ def _krylov_move(
 ) -> tuple[Array, Array]:
     a, b, c = slopes
     _, point = jax.linearize(lambda z: equation.point(z, step), at.z)
-    _, operator = jax.linearize(equation.lifted.operator, _off_bounds(equation.lifted, at.w))
+    _, operator = jax.linearize(equation.lifted.operator, off_bounds(equation.lifted, at.w))
     rows = a + c / step if isinstance(equation, FischerBurmeister) else 1
 
     def matvec(dz: Array) -> Array:

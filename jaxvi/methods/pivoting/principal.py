@@ -76,13 +76,16 @@ class Pivoting(Method):
         w = lifted.join(guess.x, origin[n:] if guess.duals is None else guess.duals)
         near = None if guess.duals is None else w
         if not region.has_bounds and region.rows:  # one factorisation leaves an LCP in the duals
-            own, rows = Lifted(flat, origin[:0]).jacobian(origin[:n]), region.jacobian(origin[:n])
+            own, rows = (
+                Lifted(flat, origin[:0]).dense_jacobian(origin[:n]),
+                region.jacobian(origin[:n]),
+            )
             lift = -dense.solve(own, jnp.vstack([rows, offset[:n]]).T)
             reduced = -tiny.product(rows, lift)
             matrix, offset = reduced[:, :-1], reduced[:, -1] + offset[n:]
             lower, upper, near = lower[n:], upper[n:], None if near is None else near[n:]
         else:
-            matrix = lifted.jacobian(origin)
+            matrix = lifted.dense_jacobian(origin)
         one_sided = (region.orthant or lift is not None) and region.row_count == region.inequalities
         tableau = Tableau.of(matrix, offset, lower, None if one_sided else upper, near)
         return _State(tableau, _Lcp(matrix, offset, lift), w, jnp.int32(1))

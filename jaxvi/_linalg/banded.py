@@ -1,0 +1,95 @@
+"""LU with partial pivoting for a band, in plain JAX, so that an accelerator runs it across a batch.
+
+A window of the rows that are under way slides down the diagonal. Nothing in it moves: a new row
+takes the pivot's place, and column j lives in place j modulo the width. So a step is one
+elementwise update.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvi._jax.batching import one_by_one
+from jaxvi._jax.tracing import vary, varying_axes
+from jaxvi._linalg.patterns import Pattern
+
+
+class Factors(NamedTuple):
+    upper: Array  # the pivot rows
+    multipliers: Array
+    slots: Array  # where in the window each pivot row was
+
+
+@functools.lru_cache(32)
+def _layout(pattern: Pattern) -> np.ndarray:
+    """For each row of the band and each place in it, the matrix's entry; `size` for a zero."""
+    order, half = pattern.band
+    rank, width = np.argsort(order), -(-(2 * half + 1) // 4) * 4
+    table = np.full((len(order) + half + 1, width), pattern.size, np.int32)
+    table[rank[pattern.rows], rank[pattern.columns] % width] = np.arange(pattern.size)
+    return table
+
+
+def _steps(step: Any, start: Any, xs: Any, reverse: bool = False) -> Any:
+    return lax.scan(step, vary(start, varying_axes(xs)), xs, reverse=reverse)[1]
+
+
+def _places(count: int, width: int) -> np.ndarray:
+    return (np.arange(count) % width).astype(np.uint32)
+
+
+def _factor(first: Array, rest: Array) -> Factors:
+    width = first.shape[1]
+
+    def step(window: Array, given: tuple[Array, Array]) -> tuple[Array, Factors]:
+        row, place = given
+        column = lax.dynamic_index_in_dim(window, place, 1, False)
+        slot = lax.argmax(jnp.abs(column), 0, jnp.uint32)
+        pivot = lax.dynamic_index_in_dim(window, slot, 0, False)
+        multipliers = column / lax.dynamic_index_in_dim(column, slot, 0, False)
+        others = (jnp.arange(width, dtype=jnp.uint32) != place).astype(window.dtype)
+        pivot, multipliers, others = lax.optimization_barrier((pivot, multipliers, others))
+        window = (window - multipliers[:, None] * pivot) * others
+        return lax.dynamic_update_index_in_dim(window, row, slot, 0), Factors(
+            pivot, multipliers, slot
+        )
+
+    return _steps(step, first, (rest, _places(len(rest), width)))
+
+
+def _substitute(factors: Factors, first: Array, rest: Array) -> Array:
+    width = factors.upper.shape[1]
+
+    def forward(window: Array, given: Any) -> tuple[Array, Array]:
+        multipliers, slot, new = given
+        value = lax.dynamic_index_in_dim(window, slot, 0, False)
+        return lax.dynamic_update_index_in_dim(window - multipliers * value, new, slot, 0), value
+
+    def backward(window: Array, given: Any) -> tuple[Array, Array]:
+        row, value, place = given
+        window = lax.dynamic_update_index_in_dim(window, jnp.zeros_like(value), place, 0)
+        x = (value - (row * window).reshape(-1, 4).sum(0).sum()) / lax.dynamic_index_in_dim(
+            row, place, 0, False
+        )
+        return lax.dynamic_update_index_in_dim(window, x, place, 0), x
+
+    values = _steps(forward, first, (factors.multipliers, factors.slots, rest))
+    given = factors.upper, values, _places(len(rest), width)
+    return _steps(backward, jnp.zeros(width, rest.dtype), given, reverse=True)
+
+
+def factor(pattern: Pattern, values: Array) -> Factors:
+    rows, height = jnp.append(values, 0)[_layout(pattern)], pattern.band[1] + 1
+    return one_by_one(_factor)(rows[:height], rows[height:])
+
+
+def substitute(pattern: Pattern, factors: Factors, rhs: Array) -> Array:
+    """Not finite if the matrix is singular."""
+    order, half = pattern.band
+    padded = jnp.pad(rhs[order], (0, half + 1))
+    return one_by_one(_substitute)(factors, padded[: half + 1], padded[half + 1 :])[
+        np.argsort(order)
+    ]

@@ -1,0 +1,158 @@
+"""Solves with a general sparse matrix, by libraries on the host.
+
+Without pivoting an order can be chosen once for a pattern, and the factors stay sparse. A small
+shift makes that safe for monotone problems, refinement takes the shift out again, and a matrix
+on which that fails is factorised with pivoting.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from jaxvi._linalg.patterns import Pattern
+
+try:
+    import qdldl
+except ImportError:  # it has no wheel for this platform
+    qdldl = None
+
+_SHIFT = 1e-11  # beside a row's largest entry
+_REFINEMENTS = 8
+_ACCURATE = 1e-12  # the relative misfit at which refinement ends
+_USABLE = 1e-5  # and beyond which a solve has failed
+_UNPIVOTED = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+
+
+class _Solver(threading.local):
+    """For one pattern. It keeps the last factors, since several solves in a row share them."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern, self.ldl, self.order = pattern, None, None
+        self.values = self.diagonal = np.zeros(0)
+
+    def _matrix(self, values: np.ndarray) -> Any:
+        shape = self.pattern.matrix
+        return sp.csr_array((values, shape.indices, shape.indptr), shape=shape.shape)
+
+    def _signs(self, values: np.ndarray) -> np.ndarray | None:
+        """Signs for the rows that make the matrix symmetric, as they do a KKT matrix."""
+        pattern, n = self.pattern, self.pattern.shape[0]
+        transposed, places = pattern.transposed
+        mirrored = values[places]
+        if (
+            transposed != pattern
+            or (np.abs(np.abs(values) - np.abs(mirrored)) > 1e-12 * np.abs(values)).any()
+        ):
+            return None
+        # Each row has a copy for either sign, and entries join the copies that fit together.
+        real = values != 0
+        rows, columns = (
+            pattern.rows[real],
+            pattern.columns[real] + n * (values * mirrored < 0)[real],
+        )
+        links = np.append(rows, rows + n), np.append(columns, (columns + n) % (2 * n))
+        groups = connected_components(
+            sp.coo_array((np.ones(len(links[0])), links), (2 * n, 2 * n)), False
+        )[1]
+        return (
+            None
+            if (groups[:n] == groups[n:]).any()
+            else np.where(groups[:n] < groups[n:], 1.0, -1.0)
+        )
+
+    def _read(self, values: np.ndarray) -> None:
+        self.values, self.matrix = values, self._matrix(values.astype(float))
+        largest = np.maximum.reduceat(np.abs(self.matrix.data), self.matrix.indptr[:-1])
+        self.sizes = np.where(largest > 0, largest, 1)
+        self.signs = self._signs(self.matrix.data) if qdldl else None
+        if self.signs is not None:
+            self.lower = sp.tril(
+                self._matrix(self.signs[self.pattern.rows] * self.matrix.data), format="csr"
+            ).T
+            self.own = self.lower.data[self.lower.indptr[1:] - 1]
+
+    def _symmetric(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        self.lower.data[self.lower.indptr[1:] - 1] = self.own + self.signs * added
+        if self.ldl is None:
+            self.ldl = qdldl.Solver(self.lower, upper=True)
+        else:
+            self.ldl.update(self.lower, upper=True)
+        return lambda rhs: self.ldl.solve(self.signs * rhs)  # type: ignore[attr-defined]
+
+    def _unsymmetric(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        if self.order is None:
+            dominant = self._matrix(np.ones(self.pattern.size)) + len(added) * sp.eye_array(
+                len(added)
+            )
+            self.rank = splu(dominant.tocsc(), "MMD_AT_PLUS_A", **_UNPIVOTED).perm_c
+            self.order = np.argsort(self.rank)
+            self.numbered = self._matrix(np.arange(1, self.pattern.size + 1))[self.order][
+                :, self.order
+            ].tocsc()
+        values = np.append(0, self.matrix.data)
+        values[1 + self.pattern.diagonal] += added
+        matrix = sp.csc_array(
+            (values[self.numbered.data], self.numbered.indices, self.numbered.indptr)
+        )
+        factors = splu(matrix, "NATURAL", **_UNPIVOTED)
+        return lambda rhs: factors.solve(rhs[self.order])[self.rank]
+
+    def _pivoted(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        rows = 1 / (self.sizes + np.abs(added))
+        factors = splu((sp.diags_array(rows) @ (self.matrix + sp.diags_array(added))).tocsc())
+        return lambda rhs: factors.solve(rows * rhs)
+
+    def _refined(self, rhs: np.ndarray) -> tuple[np.ndarray, float]:
+        rows = 1 / (self.sizes + np.abs(self.diagonal))
+        x, lacking, size = np.zeros_like(rhs), rhs, np.abs(rows * rhs).max()
+        misfit = np.inf
+        for _ in range(_REFINEMENTS):
+            new = x + self.inverse(lacking)
+            lacking = rhs - self.matrix @ new - self.diagonal * new
+            before, misfit = misfit, np.abs(rows * lacking).max() / size
+            if not misfit < before:
+                return x, before
+            x = new
+            if misfit <= _ACCURATE or misfit > before / 3:
+                break
+        return x, misfit
+
+    def solve(self, values: np.ndarray, diagonal: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        if not np.array_equal(values, self.values):
+            self._read(values.copy())
+            self.diagonal = np.zeros(0)
+        if not np.array_equal(diagonal, self.diagonal):
+            self.diagonal, self.inverse = diagonal.astype(float), None
+            self.untried = [(self._unsymmetric if self.signs is None else self._symmetric, _SHIFT)]
+            self.untried += [(self._pivoted, 1e-3 * _SHIFT)] * (self.signs is None)
+        best, misfit = self._refined(rhs) if self.inverse else (np.nan * rhs, np.inf)
+        while self.untried and not misfit <= _USABLE:
+            factorise, shift = self.untried.pop(0)
+            with contextlib.suppress(RuntimeError, ValueError):  # exactly singular
+                self.inverse = factorise(self.diagonal + shift * self.sizes)
+                if (found := self._refined(rhs))[1] < misfit:
+                    best, misfit = found
+        return best
+
+
+@functools.lru_cache(8)
+def _solver(pattern: Pattern) -> _Solver:
+    return _Solver(pattern)
+
+
+def solve(pattern: Pattern, values: Any, diagonal: Any, rhs: Any) -> np.ndarray:
+    """The x with (matrix + diag(diagonal)) x = rhs, as nearly as it can be had; else NaN."""
+    values, diagonal, rhs = map(np.asarray, (values, diagonal, rhs))
+    if not rhs.any():
+        return rhs
+    with np.errstate(all="ignore"):
+        if not np.isfinite(values.sum() + diagonal.sum(dtype=float) + rhs.sum(dtype=float)):
+            return np.full_like(rhs, np.nan)
+        return _solver(pattern).solve(values, diagonal, rhs.astype(float)).astype(rhs.dtype)

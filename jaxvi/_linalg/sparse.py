@@ -1,0 +1,192 @@
+"""A matrix with a fixed pattern, whose values may be batched and differentiated."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxvi._jax.indexing import Indices
+from jaxvi._jax.loops import scan
+from jaxvi._jax.pytree import is_traced, pytree_dataclass, static
+from jaxvi._jax.smoothness import transposed
+from jaxvi._jax.tracing import vary, varying_axes
+from jaxvi._linalg import banded, host
+from jaxvi._linalg.matrices import is_sparse
+from jaxvi._linalg.patterns import Pattern, product
+
+BAND = 40  # the greatest half-width for which a band beats a general library
+_SEEDS = 2**23  # numbers in the coloured products that are taken at once
+
+
+@pytree_dataclass
+class Sparse:
+    values: Array
+    pattern: Pattern = static()
+
+    @classmethod
+    def from_entries(cls, values: Array, rows: Any, columns: Any, pattern: Pattern) -> "Sparse":
+        """Entries in the same place add up."""
+        places = pattern.places(rows, columns)
+        if len(np.unique(places)) < len(places):
+            return cls(jnp.zeros(pattern.size, values.dtype).at[places].add(values), pattern)
+        sources = np.full(pattern.size, len(places), np.int32)
+        sources[places] = np.arange(len(places))
+        return cls(jnp.append(values, 0)[sources], pattern)
+
+    @classmethod
+    def jacobian(cls, fn: Callable[[Array], Array], x: Array, pattern: Pattern) -> "Sparse":
+        """By one product for each colour, and one in reverse for each dense row."""
+        (whole, colours), linear = pattern.colouring, jax.linearize(fn, x)[1]
+        (height, width), count = pattern.shape, int(colours.max(initial=0)) + 1
+
+        def products(apply: Any, groups: Any, labels: Any) -> Array:
+            each = lambda label: apply(vary((groups == label).astype(x.dtype), varying_axes(x)))
+            return lax.map(each, labels, batch_size=max(1, _SEEDS // (pattern.size + 1))).ravel()
+
+        found = products(linear, colours, np.arange(count, dtype=np.int32))
+        sources = colours[pattern.columns].astype(np.int64) * height + pattern.rows
+        if len(whole):
+            rank = np.full(height, -1)
+            rank[whole] = np.arange(len(whole))
+            own = len(found) + rank[pattern.rows] * width + pattern.columns
+            sources = np.where(rank[pattern.rows] < 0, sources, own)
+            found = jnp.append(found, products(transposed(linear, x), np.arange(height), whole))
+        return cls(found[sources], pattern)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
+    @property
+    def T(self) -> "Sparse":
+        pattern, sources = self.pattern.transposed
+        return Sparse(self.values[sources], pattern)
+
+    def todense(self) -> Array:
+        zeros = jnp.zeros(self.shape, self.values.dtype)
+        return zeros.at[self.pattern.rows, self.pattern.columns].set(self.values)
+
+    def mapped(self, fn: Callable[[Array], Array]) -> "Sparse":
+        return Sparse(fn(self.values), self.pattern)
+
+    def scaled(self, rows: Any = None, columns: Any = None) -> "Sparse":
+        values = self.values if rows is None else self.values * rows[self.pattern.rows]
+        return Sparse(
+            values if columns is None else values * columns[self.pattern.columns], self.pattern
+        )
+
+    def plus_diagonal(self, diagonal: Array) -> "Sparse":
+        on_it = self.pattern.rows == self.pattern.columns
+        return Sparse(self.values + jnp.where(on_it, diagonal[self.pattern.rows], 0), self.pattern)
+
+    def diagonal(self) -> Array:
+        return self.values[self.pattern.diagonal]
+
+    def _by_rows(self, dense: Any, ragged: Any) -> Array:
+        if (table := self.pattern.table) is not None:  # a gather is several times faster
+            return dense(jnp.append(self.values, 0)[table.T], axis=0)
+        return ragged(self.values, self.pattern.rows, self.shape[0], indices_are_sorted=True)
+
+    def row_max(self) -> Array:
+        """Of the magnitudes."""
+        return jnp.maximum(self.mapped(jnp.abs)._by_rows(jnp.max, jax.ops.segment_max), 0)
+
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, Sparse):
+            return self.scaled(None, other)._by_rows(jnp.sum, jax.ops.segment_sum)
+        pattern, first, second, places = product(self.pattern, other.pattern)
+        terms = self.values[first] * other.values[second]
+        return Sparse(jax.ops.segment_sum(terms, places, pattern.size), pattern)
+
+    def solver(
+        self, rows: Array, diagonal: Array, refinements: int = 0
+    ) -> Callable[[Array], Array]:
+        """Solves (diag(rows) self + diag(diagonal)) x = rhs."""
+        pattern, matvec = self.pattern, lambda x: rows * (self @ x) + diagonal * x
+
+        def inverse(matrix: Sparse) -> Callable[[Array], Array]:
+            factors = banded.factor(matrix.pattern, matrix.values)
+            return functools.partial(banded.substitute, matrix.pattern, factors)
+
+        fixed, left, own = lax.stop_gradient((self, rows, diagonal))
+        if pattern.band[1] <= BAND:
+            shift = refinements and jnp.finfo(own.dtype).eps ** 0.8
+            whole = fixed.scaled(left).plus_diagonal(own + shift)
+            forward, backward = inverse(whole), lambda b: inverse(whole.T)(b)
+        else:
+            # Dividing by `rows` keeps a symmetric matrix so. A huge diagonal stands for a 0 there.
+            left, refinements = (
+                jnp.where(left > 1e-20 * jnp.abs(own), left, 1e-20 * jnp.abs(own)),
+                0,
+            )
+            forward = lambda b: _on_host(fixed, own / left, b / left)
+            backward = lambda b: _on_host(fixed.T, own / left, b) / left
+
+        def refined(solve: Any) -> Any:
+            step = lambda apply, b: lambda x, _: x + solve(b - apply(x))
+            return lambda apply, b: (
+                scan(step(apply, b), 0 * b, None, 1 + refinements) if refinements else solve(b)
+            )
+
+        return lambda rhs: lax.custom_linear_solve(matvec, rhs, refined(forward), refined(backward))
+
+
+def _on_host(matrix: Sparse, diagonal: Array, rhs: Array) -> Array:
+    solve = functools.partial(host.solve, matrix.pattern)
+    return jax.pure_callback(
+        solve, jax.typeof(rhs), matrix.values, diagonal, rhs, vmap_method="sequential"
+    )
+
+
+def _entries(parts: Sequence[tuple[int, int, Sparse]]) -> tuple[np.ndarray, np.ndarray]:
+    rows = np.concatenate([top + part.pattern.rows for top, _, part in parts])
+    return rows, np.concatenate([left + part.pattern.columns for _, left, part in parts])
+
+
+def block_pattern(parts: Sequence[tuple[int, int, Sparse]], size: int) -> Any:
+    return Pattern.of(*_entries(parts), (size, size)).matrix
+
+
+def blocks(parts: Sequence[tuple[int, int, Sparse]], pattern: Pattern) -> Sparse:
+    """The matrix of this pattern that has each part at its row and column."""
+    values = jnp.concatenate([part.values for *_, part in parts])
+    return Sparse.from_entries(values, *_entries(parts), pattern)
+
+
+@functools.lru_cache(32)
+def _pattern_of(indices: Indices, shape: tuple[int, int]) -> tuple[Pattern, np.ndarray, Any]:
+    """And which entries of a BCOO matrix are not padding, and where they go unless in order."""
+    rows, columns = indices.arrays[0].T
+    real = np.flatnonzero((rows < shape[0]) & (columns < shape[1]))
+    pattern = Pattern.of(rows[real], columns[real], shape)
+    places = pattern.places(rows[real], columns[real])
+    return pattern, real, None if np.array_equal(places, np.arange(len(rows))) else places
+
+
+def declared(matrix: Any) -> Any:
+    """A user's BCOO matrix as `Sparse` if its indices are concrete; any other as it is."""
+    if not is_sparse(matrix) or is_traced(matrix.indices) or matrix.n_sparse != 2:
+        return matrix
+    pattern, real, places = _pattern_of(Indices({0: np.asarray(matrix.indices)}), matrix.shape)
+    values = (
+        matrix.data
+        if places is None
+        else jax.ops.segment_sum(jnp.asarray(matrix.data)[real], places, pattern.size)
+    )
+    return Sparse(values, pattern)
+
+
+def as_sparse(matrix: Any) -> Sparse:
+    return (
+        matrix
+        if isinstance(matrix, Sparse)
+        else Sparse(matrix.ravel(), Pattern(np.ones(matrix.shape, bool)))
+    )
+
+
+def as_dense(matrix: Any) -> Array:
+    return matrix.todense() if hasattr(matrix, "todense") else matrix

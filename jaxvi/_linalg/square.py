@@ -1,0 +1,70 @@
+"""One interface to a square matrix, dense or sparse, for the methods and the derivative."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._jax.loops import scan
+from jaxvi._jax.pytree import pytree_dataclass
+from jaxvi._linalg import dense
+from jaxvi._linalg.matrices import with_diagonal
+from jaxvi._linalg.sparse import Sparse
+
+
+@pytree_dataclass
+class Dense:
+    values: Array
+
+    @property
+    def T(self) -> "Dense":
+        return Dense(self.values.T)
+
+    def todense(self) -> Array:
+        return self.values
+
+    def mapped(self, fn: Callable[[Array], Array]) -> "Dense":
+        return Dense(fn(self.values))
+
+    def scaled(self, rows: Any = None, columns: Any = None) -> "Dense":
+        values = self.values if rows is None else rows[:, None] * self.values
+        return Dense(values if columns is None else values * columns)
+
+    def plus_diagonal(self, diagonal: Array) -> "Dense":
+        return Dense(with_diagonal(self.values, diagonal))
+
+    def diagonal(self) -> Array:
+        return jnp.where(jnp.eye(len(self.values), dtype=bool), self.values, 0).sum(1)
+
+    def row_max(self) -> Array:
+        """Of the magnitudes."""
+        return jnp.abs(self.values).max(1)
+
+    def __matmul__(self, other: Any) -> Any:
+        return (
+            Dense(self.values @ other.values) if isinstance(other, Dense) else self.values @ other
+        )
+
+    def solver(
+        self, rows: Array, diagonal: Array, refinements: int = 0
+    ) -> Callable[[Array], Array]:
+        """Solves (diag(rows) self + diag(diagonal)) x = rhs.
+
+        With `refinements` the matrix may be singular, and its rows must be of size about 1.
+        """
+        if not refinements:
+            return lambda rhs: dense.solve(self.scaled(rows).plus_diagonal(diagonal).values, rhs)
+        shifted = self.scaled(rows).plus_diagonal(diagonal + jnp.finfo(diagonal.dtype).eps ** 0.8)
+        # LAPACK reads by columns, so factorising the transpose saves a copy.
+        factors = dense.Factors.of(shifted.values.T)
+
+        def solve(rhs: Array) -> Array:
+            lacking = lambda x: rhs - rows * (self @ x) - diagonal * x
+            refine = lambda x, _: x + factors.solve(lacking(x), transposed=True)
+            return scan(refine, jnp.zeros_like(rhs), None, 1 + refinements)
+
+        return solve
+
+
+Matrix: TypeAlias = Dense | Sparse

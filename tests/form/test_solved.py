@@ -1,0 +1,111 @@
+"""SOLVED means that x is near a true solution."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvi
+from benchmarks.planted import FAMILIES, outcomes
+from jaxvi import methods, sets
+from tests.helpers import close, solved
+
+
+def one_firm(x):
+    p, w, y = x
+    return jnp.stack([2 * y - w / (2 * p), 0.5 - y, w - 2 * p])
+
+
+def ammonia(x):
+    h, o, a, b = x
+    return jnp.stack([h * o - 1e-14, o - h - a, 10**-9.26 * a - h * b, a + b - 0.1])
+
+
+def logit(p):
+    e = jnp.exp(jnp.array([6.0, 5, 4]) - p)
+    s = e / (1 + e.sum())
+    return -s * (1 - (p - jnp.array([2, 1.5, 1])) * (1 - s))
+
+
+def test_an_economy_with_no_numeraire():
+    p, w, y = solved(jaxvi.solve(jaxvi.mcp(one_firm), np.ones(3))).x
+    close([w / p, y], [2, 0.5])
+
+
+@pytest.mark.core
+def test_ammonia_in_water():
+    h, o, _, _ = solved(jaxvi.solve(jaxvi.mcp(ammonia), [1e-7, 1e-7, 0, 0.1])).x
+    close([o / 1.340e-3, h * o / 1e-14], [1, 1], 1e-3)
+
+
+def test_logit_prices():
+    found = jaxvi.solve(jaxvi.mcp(logit), np.full(3, 4.0), max_steps=5000)
+    solved(found, [3.7029272, 2.96526332, 2.295655], 1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("name", FAMILIES)
+def test_planted_solutions_in_any_units(name, dtype):
+    is_solved, is_wrong = outcomes(name, 60, dtype)
+    assert not is_wrong.any() and is_solved.any()
+
+
+def tails(x):
+    return jnp.stack([-jnp.exp(-x[0]), jnp.tanh(x[1]) - 1, (jnp.tanh(x[2]) + 1e3) - 1001])
+
+
+@pytest.mark.parametrize(
+    "feasible", [sets.NonNegative(), sets.Ball(1e4), sets.Polyhedron([[1.0, 1, 1]], [1e4])]
+)
+def test_a_point_far_out_on_a_tail_does_not_pass(feasible):
+    def run(start, which):
+        operator = lambda x: jnp.where(jnp.arange(3) == which, tails(x), x - 1)
+        return jaxvi.solve(
+            jaxvi.VI(operator, feasible), start, methods.Extragradient(), max_steps=0
+        )
+
+    starts = np.array(
+        [[30, 1, 1], [800, 1, 1], [1, 17.5, 1], [1, 40, 1], [1, 1, 16], [1, 1, 1]], float
+    )
+    found = jax.vmap(run)(starts, np.array([0, 0, 1, 1, 2, 3]))
+    assert found.success.tolist() == [False] * 5 + [True]
+
+
+@pytest.mark.parametrize("method", [None, methods.RelaxedSplitting()])
+def test_a_convex_function_with_no_minimum(method):
+    problem = jaxvi.VI(jaxvi.Subdifferential(lambda x: jnp.exp(-x[0]) + jnp.abs(x[1] - 1)))
+    run = lambda start: jaxvi.solve(problem, start, method, max_steps=3000)
+    assert not jax.vmap(run)(np.array([[0.0, 0], [30, 1], [900, 1]])).success.any()
+
+
+def test_true_solutions_at_zero_and_on_a_flat_pass():
+    def operator(x):
+        parts = x[0] ** 3, jnp.exp(x[1]) - 1, jnp.maximum(x[2] - 1, 0), (x[3] - 1) ** 2, 0 * x[4]
+        return jnp.stack(parts)
+
+    found = solved(jaxvi.solve(jaxvi.VI(operator), [1.0, 1.0, 0.5, 2.0, 7.0]))
+    assert found.x[:2].tolist() == [0, 0] and found.x[2] <= 1
+    close(found.x[3], 1, 1e-5)
+
+
+def test_a_printed_solution_is_short_and_its_advice_fits():
+    large = jaxvi.solve(jaxvi.VI(lambda x: {"a": x["a"] - 2.0}), {"a": np.zeros(300)})
+    assert len(repr(large)) < 250 and "digits" in repr(large) and "300 entries" in repr(large)
+    faded = jaxvi.solve(jaxvi.VI(lambda x: jnp.exp(-x)), 400.0, methods.Newton(), max_steps=5)
+    assert not faded.success and "`tol`" not in repr(faded) and "fades" in repr(faded)
+    rough = jaxvi.solve(
+        jaxvi.VI(jaxvi.Subdifferential(lambda x: abs(x - 1))), 0.0, methods.RelaxedSplitting()
+    )
+    assert "looser" in repr(solved(rough))
+
+
+def test_a_failure_names_its_entries():
+    def run(case):
+        operator = lambda x: {"fine": x["fine"] - 1, "odd": jnp.sqrt(case) + x["odd"] ** 2}
+        return jaxvi.solve(jaxvi.VI(operator), {"fine": 0.0, "odd": np.ones(2)}, methods.Newton())
+
+    assert "not finite at x['odd'][1]" in repr(run(jnp.array([1.0, -1.0])))
+    assert "largest at x['odd'][0]" in repr(run(jnp.array([4.0, 0.0])))
+    assert "ran away: x" in repr(
+        jaxvi.solve(jaxvi.VI(lambda x: 1 + 0 * x), 0.0, methods.Extragradient())
+    )

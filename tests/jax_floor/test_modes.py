@@ -1,0 +1,127 @@
+"""`solve` works wherever JAX does."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvi
+from jaxvi import methods, sets
+from tests.helpers import ROOT, close, finish, solved, start_script
+
+
+def cubic(t, **options):
+    return jaxvi.solve(jaxvi.mcp(lambda x: x**3 + x - t), jnp.ones_like(t), **options)
+
+
+def is_right(x, t):
+    close(x**3 + x, t)
+
+
+@pytest.mark.core
+def test_a_mesh_with_explicit_axes():
+    code = """
+    from tests.jax_floor.test_modes import cubic, is_right
+    t = np.linspace(1, 9, 16).reshape(8, 2)
+    mesh = jax.make_mesh((4,), ("b",), axis_types=(jax.sharding.AxisType.Explicit,))
+    split = jax.device_put(t, jax.NamedSharding(mesh, jax.P("b")))
+    is_right(jax.jit(jax.vmap(cubic))(split).x, t)
+    with jax.set_mesh(mesh):
+        is_right(jax.jit(jax.vmap(cubic))(split).x, t)
+        is_right(jaxvi.sweep(cubic, t).x, t)
+        slopes = jax.jit(jax.grad(lambda t: jax.vmap(cubic)(t).x.sum()))(split)
+    np.testing.assert_allclose(slopes, 1 / (3 * jax.vmap(cubic)(t).x ** 2 + 1))
+    """
+    finish(start_script(code, devices=4))
+
+
+@pytest.mark.core
+def test_strict_modes():
+    t = jnp.array([2.0, 10.0])
+    start = jnp.ones(2)
+
+    def run(t):
+        feasible = sets.Sublevel(lambda x: x @ x - 100.0)
+        return jaxvi.solve(jaxvi.VI(lambda x: x**3 + x - t, feasible), start, history=8)
+
+    with jax.numpy_rank_promotion("raise"), jax.debug_nans(True):
+        with jax.transfer_guard("disallow"):
+            found = run(t)
+        slopes = jax.grad(lambda t: run(t).x.sum())(t)
+    solved(found, [1, 2])
+    close(slopes, [1 / 4, 1 / 13])
+
+
+@pytest.mark.core
+def test_a_named_axis_and_a_symbolic_batch():
+    def numbered(t):
+        return jaxvi.solve(jaxvi.VI(lambda x: x - t * jax.lax.axis_index("b")), 0.0).x
+
+    close(jax.vmap(numbered, axis_name="b")(np.full(3, 2.0)), [0, 2, 4])
+    spec = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 2"), float)
+    exported = jax.export.export(jax.jit(jax.vmap(lambda t: cubic(t).x)))(spec)
+    t = np.arange(1.0, 11).reshape(5, 2)
+    is_right(exported.call(t), t)
+
+
+def test_a_while_loop_in_a_large_problem():
+    def operator(x):
+        doubled = jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, 2 * c[1]), (0, x))[1]
+        return doubled + x.mean() - 5
+
+    solved(jaxvi.solve(jaxvi.mcp(operator), np.zeros(401)), np.ones(401))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jaxvi.solve(jaxvi.VI(lambda x: x - (1 + 2j)), 0.0),
+        lambda: jaxvi.solve(jaxvi.VI(lambda x: x), 1j),
+        lambda: jaxvi.solve(jaxvi.lcp([[1j]], [1.0]), [0.0]),
+        lambda: jaxvi.solve(jaxvi.lcp([[1.0]], [1j])),
+        lambda: sets.Ball(1.0, 1j).project([1.0]),
+        lambda: sets.Sublevel(lambda x: x * 1j).project([1.0]),
+    ],
+)
+def test_complex_numbers_are_refused(call):
+    with pytest.raises(TypeError, match="real and imaginary"):
+        call()
+
+
+@pytest.mark.parametrize("precision", [None, "bfloat16"])
+@pytest.mark.parametrize("kind", ["rows", "cone", "unroll"])
+def test_no_product_of_ours_runs_in_tf32(kind, precision):
+    def loss(M):
+        feasible = sets.PSDCone() if kind == "cone" else sets.Polyhedron(M[:2], np.ones(2, "f4"))
+        options = (
+            dict(derivative="unroll", method=methods.Newton(), max_steps=4)
+            if kind == "unroll"
+            else {}
+        )
+        problem = jaxvi.VI(jaxvi.Affine(M, 1.0), feasible)
+        return jaxvi.solve(problem, np.zeros((2, 2), "f4"), **options).x.sum()
+
+    with jax.default_matmul_precision(precision):
+        program = jax.jit(jax.vmap(jax.grad(loss))).trace(np.ones((3, 4, 4), "f4"))
+        text = program.lower(lowering_platforms=("cuda",)).as_text()
+    products = re.findall(r"stablehlo.dot_general.*", text)
+    assert products and [line for line in products if "HIGHEST, HIGHEST" not in line] == []
+
+
+def test_unstable_parts_of_jax_are_named_in_one_file():
+    unstable = re.compile(
+        r"jax\.(_src|core|extend|interpreters|experimental|custom_batching)|import jaxlib"
+    )
+    files = [
+        path.name for path in (ROOT / "jaxvi").rglob("*.py") if unstable.search(path.read_text())
+    ]
+    assert files == ["internals.py"]
+
+
+def test_an_untried_version_gets_plain_programs(monkeypatch):
+    monkeypatch.setattr("jaxlib.__version__", "9.0.0")
+    run = jax.jit(jax.vmap(lambda t: jaxvi.solve(jaxvi.lcp(np.eye(7), -t)).x))
+    assert "xla_cpu_small_call" not in run.lower(np.ones((3, 7))).as_text()
+    close(run(np.ones((3, 7))), np.ones((3, 7)))
