@@ -1,7 +1,9 @@
 """Timing, side by side and after compilation."""
 
+import contextlib
 import dataclasses
 import importlib
+import os
 import resource
 import sys
 import time
@@ -95,3 +97,10 @@ def peak_gigabytes() -> float:
         * (1 if sys.platform == "darwin" else 1024)
         / 1e9
     )
+
+
+def pin(cores: set[int]) -> None:
+    """Keep every thread of this process on these cores."""
+    for thread in os.listdir("/proc/self/task"):
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(int(thread), cores)

@@ -11,14 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvi
-from benchmarks.harness import Rows, Settings, Skipped, columns, once, race
+from benchmarks.harness import Rows, Settings, Skipped, columns, once, pin, race
 from benchmarks.splitting import schedule_cases, schedule_runner
-
-
-def _pin(cores: set[int]) -> None:
-    for thread in os.listdir("/proc/self/task"):
-        with contextlib.suppress(ProcessLookupError):
-            os.sched_setaffinity(int(thread), cores)
 
 
 def cores(settings: Settings) -> Rows:
@@ -31,7 +25,7 @@ def cores(settings: Settings) -> Rows:
     cases, run = schedule_cases(settings, settings.size(64, 32)), schedule_runner()
 
     def on(count: int) -> Any:
-        _pin(set(available[:count]))
+        pin(set(available[:count]))
         return jaxvi.sweep(run, cases, chunk=512)
 
     times = race({"two": lambda: on(2), "one": lambda: on(1)}, 3)

@@ -8,6 +8,7 @@ from jaxvi._api.complementarity import lcp, mcp
 from jaxvi._api.games import minimax, nash
 from jaxvi._api.operators import Affine, PointToSet, Resolvent, Stacked, Subdifferential, Sum, l1
 from jaxvi._api.problems import VI, Equilibrium, FixedPoint, Inclusion, System
+from jaxvi._api.quasi import QVI
 from jaxvi._api.responses import best_response_gains
 from jaxvi._api.solve import solve
 from jaxvi._form.solution import Solution, Status
@@ -17,6 +18,7 @@ from jaxvi._sweeps.sweep import sweep
 
 __version__ = "0.1.0"
 __all__ = [
+    "QVI",
     "VI",
     "Affine",
     "Equilibrium",

@@ -9,6 +9,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxvi._api.problems import VI
+from jaxvi._api.quasi import QVI
 from jaxvi._api.terms import CostGradients
 from jaxvi._jax.pytree import PyTree, as_data, pytree_dataclass, require_callable
 from jaxvi.sets import Intersection, Product, Reals
@@ -36,15 +37,18 @@ class _Deviations:
 
 def nash(
     costs: Sequence[Callable[[Any], Array]],
-    feasible: Sequence[Set | None] | None = None,
+    feasible: Sequence[Set | Callable[[Any], Set] | None] | None = None,
     shared: Set | None = None,
-) -> VI:
+) -> VI | QVI:
     """A game in which player i minimises `costs[i](x)` over its own entry of the tuple x.
 
     `feasible[i]` is player i's own set, and `shared` a set of whole tuples, such as a common
     budget. The solution is the variational equilibrium: all players pay the same price for the
-    shared constraints. Costs may have kinks. If they are not convex, check the result with
-    `best_response_gains`.
+    shared constraints. Use `shared` where they would, as for a market's cap or a rule that all
+    obey alike. Where each answers for a constraint alone, let `feasible[i]` be a function of the
+    whole tuple that returns player i's set: its multipliers are then that player's own, there are
+    often many equilibria, and the costs must be smooth. Otherwise costs may have kinks. If they
+    are not convex, check the result with `best_response_gains`.
 
     >>> costs = [lambda x: (x[0] - 1.0) ** 2, lambda x: (x[1] - 0.5) ** 2]
     >>> game = jaxvi.nash(costs, shared=sets.Sublevel(lambda x: x[0] + x[1] - 1.0))
@@ -60,11 +64,18 @@ def nash(
         raise ValueError(
             f"`feasible` must be a list of {len(costs)} sets, one a player; got {feasible!r}."
         )
-    together: Set = Product(tuple(Reals() if member is None else member for member in own))
     if shared is not None:
         require_set("shared", shared)
-        together = Intersection(together, shared)
-    return VI(CostGradients(_Deviations(tuple(costs)), "A cost"), together)
+    operator = CostGradients(_Deviations(tuple(costs)), "A cost")
+    if any(callable(member) and not isinstance(member, type) for member in own):
+        return QVI(operator, Partial(_sets_at, as_data(tuple(own)), shared))
+    return VI(operator, _sets_at(tuple(own), shared, None))
+
+
+def _sets_at(own: tuple[Any, ...], shared: Set | None, x: Any) -> Set:
+    members = [member(tuple(x)) if x is not None and callable(member) else member for member in own]
+    together = Product(tuple(Reals() if member is None else member for member in members))
+    return together if shared is None else Intersection(together, shared)
 
 
 def _payment(sign: float, f: Callable[[PyTree, PyTree], Array], pair: Any) -> Array:
@@ -73,7 +84,7 @@ def _payment(sign: float, f: Callable[[PyTree, PyTree], Array], pair: Any) -> Ar
 
 def minimax(
     f: Callable[[PyTree, PyTree], Array], x_set: Set | None = None, y_set: Set | None = None
-) -> VI:
+) -> VI | QVI:
     """min over x in `x_set`, max over y in `y_set`, of f(x, y). The unknown is the pair (x, y).
 
     >>> pennies = jnp.array([[1.0, -1.0], [-1.0, 1.0]])

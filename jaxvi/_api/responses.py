@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvi._api.problems import VI
+from jaxvi._api.quasi import QVI
 from jaxvi._api.terms import CostGradients
 from jaxvi._form.backward_errors import accurate_tolerance
 from jaxvi._form.certificates import Report
@@ -45,6 +47,8 @@ def best_response_gains(game: Any, x: PyTree, starts: int = 12) -> Array:
 
 
 def _described(game: Any, profile: PyTree) -> tuple[Flat, Array, Closed]:
+    if isinstance(game, QVI):  # the others stay, and so do the sets
+        game = VI(game.operator, game.feasible(profile))
     flat, (x, _, _) = flatten(None, game, profile, None)
     return flat, x, close_safely(lambda y: game.operator.cost(profile, flat.layout.unravel(y)), x)
 

@@ -46,7 +46,7 @@ def solve(
     """Solve a problem. It composes with `jit`, `vmap`, `grad`, `scan` and `shard_map`.
 
     Args:
-        problem: a `VI`, `Inclusion`, `System`, `Equilibrium` or `FixedPoint`.
+        problem: a `VI`, `QVI`, `Inclusion`, `System`, `Equilibrium` or `FixedPoint`.
         x0: the start, any pytree of arrays, or an earlier `Solution`. It may be left out where
             the problem shows the shape. The result has its dtype.
         method: one of `jaxvi.methods`, or a class of yours with `init` and `step`. By default
@@ -128,7 +128,7 @@ def _chain(method: Method | None, flat: Flat, unroll: bool) -> tuple[Method, ...
     if method is not None:
         return (method,)
     chain = (unrolled_default(flat),) if unroll else default_chain(flat)
-    if not flat.is_plain and flat.is_kinked:
+    if flat.is_kinked:
         require_fit(chain[-1], flat)
     return chain
 

@@ -219,7 +219,13 @@ def multipliers(flat: Flat, x: Array, duals: Array, value: Array) -> Multipliers
         force = value + region.normal(x, duals) if region.dual_size else value
         lower = jnp.where((x - region.lower <= force) & (force > 0), force, 0)
         upper = jnp.where((x - region.upper >= force) & (force < 0), -force, 0)
-    split, unravel = region.inequalities, flat.layout.unravel
+    split = stated = region.inequalities
+    if region.moving_bounds is not None:
+        below, above = region.moving_bounds.arrays.values()
+        stated -= len(below) + len(above)
+        lower = lower.at[below].add(duals[stated : split - len(above)])
+        upper = upper.at[above].add(duals[split - len(above) : split])
+    unravel = flat.layout.unravel
     return Multipliers(
-        duals[:split], duals[split : region.row_count], unravel(lower), unravel(upper)
+        duals[:stated], duals[split : region.row_count], unravel(lower), unravel(upper)
     )

@@ -35,7 +35,7 @@ def prepare(method: Any, problem: Any, x0: PyTree) -> tuple[Any, Any, PyTree, Mu
     """Check what is concrete, and bring all to one dtype. Runs before `jit`."""
     if not isinstance(problem, Problem):
         raise TypeError(
-            "`problem` must be a VI, Inclusion, System, Equilibrium or FixedPoint, got "
+            "`problem` must be a VI, QVI, Inclusion, System, Equilibrium or FixedPoint, got "
             f"{type(problem).__name__}. For an operator F, use `jaxvi.VI(F, feasible)`."
         )
     raise_if_invalid((method, problem))
@@ -73,7 +73,9 @@ def flatten(
     flat = problem._flatten(layout, x)
     if multipliers is None:
         return flat, Report(x)
-    rows = jnp.concatenate([multipliers.inequality, multipliers.equality])
+    moving = flat.region.moving_bounds.arrays.values() if flat.region.moving_bounds else ()
+    bounds = [layout.ravel(side)[at] for side, at in zip(multipliers[2:], moving)]
+    rows = jnp.concatenate([multipliers.inequality, *bounds, multipliers.equality])
     duals = jnp.zeros(flat.region.dual_size, x.dtype)
     # A solution of a problem with other rows still gives its x.
     return flat, Report(

@@ -11,7 +11,6 @@ from jaxvi._form.flat import Flat
 from jaxvi._form.slopes import slope
 from jaxvi._form.structure import Structure, structure_of
 from jaxvi._jax.sparsity import jacobian_pattern
-from jaxvi._jax.tracing import vary, varying_axes
 from jaxvi._linalg import tiny
 from jaxvi._linalg.matrices import is_sparse
 from jaxvi._linalg.sparse import Sparse, as_dense, as_sparse, block_pattern, blocks
@@ -89,8 +88,7 @@ class Lifted(NamedTuple):
         if not len(self.scale):
             return self.flat.operator(w)
         x, duals = self.split(w)
-        coupled, pullback = jax.vjp(self.flat.region.coupled, x)
-        normal = pullback(vary(duals, varying_axes(coupled)))[0]
+        coupled, normal = self.flat.region.coupled(x), self.flat.region.normal(x, duals)
         return jnp.concatenate([self.flat.operator(x) + normal, -self.scale * coupled])
 
     def _declared(self) -> list[Any] | None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.directions import scattered
+from jaxvi._jax.indexing import Indices
 from jaxvi._jax.pytree import pytree_dataclass, static
 from jaxvi._jax.smoothness import Shape
 from jaxvi._jax.tracing import Closed, close
@@ -34,6 +35,8 @@ class Rows:
     norms: Array | None = None  # of the gradients, where they are constant
     recover: Callable[[Array, Array], Array] | None = None  # multipliers from x and a normal
     matrix: Any = None  # the Jacobian, where it was given as a matrix
+    # For a set that moves with x: (x, y) -> the rows of the set at x, evaluated at y.
+    moving: Callable[[Array, Array], Array] | None = None
 
     def jacobian(self, x: Array) -> Array:
         return tiny.jacobian(self.values, x) if self.matrix is None else as_dense(self.matrix)
@@ -72,6 +75,8 @@ class Region:
     formula: Callable[[Array], Array] | None = None
     slater: Array | None = None
     distance: Callable[[Array], Array] | None = None
+    # The entries whose lower, then upper, bound moves with x, and is among the last inequalities.
+    moving_bounds: Indices | None = static(default=None)
     projector: Projector | None = static(default=None)  # handed down by a floor that can solve
 
     @classmethod
@@ -113,6 +118,14 @@ class Region:
     def shape(self) -> Shape:
         """The roughest of the rows."""
         return max((rows.shape for rows in self.rows), default=Shape.AFFINE)
+
+    @property
+    def is_moving(self) -> bool:
+        return any(rows.moving for rows in self.rows)
+
+    @property
+    def is_curved_surface(self) -> bool:
+        return any(rows.equality and rows.shape > Shape.AFFINE for rows in self.rows)
 
     @property
     def is_polyhedron(self) -> bool:
@@ -180,7 +193,12 @@ class Region:
 
     def normal(self, x: Array, duals: Array) -> Array:
         """The constraints' gradients, weighted by their multipliers."""
-        return jax.grad(lambda y: jnp.sum(self.coupled(y) * duals))(x)
+
+        def coupled(y: Array) -> Array:
+            rows = [r.moving(x, y) if r.moving else r.values(y) for r in self.rows]
+            return joined([*rows, *(y for _ in self.dualised)], y)
+
+        return jax.grad(lambda y: jnp.sum(coupled(y) * duals))(x)
 
     def recover(self, x: Array, normal: Array) -> Array:
         """The multipliers that make up `normal`, for a region with a formula."""

@@ -41,3 +41,7 @@ def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *args: Any
 
     elsewhere = lambda: on_cpu.outputs.unflatten(_deferred.bind(*leaves, fn=flat, outputs=outputs))
     return lax.platform_dependent(cpu=lambda: on_cpu(*args), default=elsewhere)
+
+
+def is_on_cpu() -> bool:
+    return jax.default_backend() == "cpu"

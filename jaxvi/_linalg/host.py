@@ -8,7 +8,7 @@ on which that fails is factorised with pivoting.
 import contextlib
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -27,10 +27,11 @@ _SHIFT = 1e-11  # beside a row's largest entry
 _REFINEMENTS = 8
 _ACCURATE = 1e-12  # the relative misfit at which refinement ends
 _USABLE = 1e-5  # and beyond which a solve has failed
+_lock = threading.Lock()
 _UNPIVOTED = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
-class _Solver(threading.local):
+class _Solver:
     """For one pattern. It keeps the last factors, since several solves in a row share them."""
 
     def __init__(self, pattern: Pattern) -> None:
@@ -143,8 +144,21 @@ class _Solver(threading.local):
 
 
 @functools.lru_cache(8)
-def _solver(pattern: Pattern) -> _Solver:
-    return _Solver(pattern)
+def _idle(pattern: Pattern) -> list[_Solver]:
+    return []
+
+
+@contextlib.contextmanager
+def _borrowed(pattern: Pattern, diagonal: np.ndarray) -> Iterator[_Solver]:
+    """The solver that already has these factors, if there is one. Each serves one thread at a time."""
+    with _lock:
+        idle = _idle(pattern)
+        ready = [solver for solver in idle if np.array_equal(solver.diagonal, diagonal)]
+        solver = (ready or idle or [_Solver(pattern)])[-1]
+        idle[:] = [other for other in idle if other is not solver]
+    yield solver
+    with _lock:
+        idle.append(solver)
 
 
 def solve(pattern: Pattern, values: Any, diagonal: Any, rhs: Any) -> np.ndarray:
@@ -155,4 +169,5 @@ def solve(pattern: Pattern, values: Any, diagonal: Any, rhs: Any) -> np.ndarray:
     with np.errstate(all="ignore"):
         if not np.isfinite(values.sum() + diagonal.sum(dtype=float) + rhs.sum(dtype=float)):
             return np.full_like(rhs, np.nan)
-        return _solver(pattern).solve(values, diagonal, rhs.astype(float)).astype(rhs.dtype)
+        with _borrowed(pattern, diagonal) as solver:
+            return solver.solve(values, diagonal, rhs.astype(float)).astype(rhs.dtype)

@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array, lax
 
 from jaxvi._jax.indexing import Indices
 from jaxvi._jax.loops import scan
+from jaxvi._jax.platforms import is_on_cpu
 from jaxvi._jax.pytree import is_traced, pytree_dataclass, static
 from jaxvi._jax.smoothness import transposed
 from jaxvi._jax.tracing import vary, varying_axes
@@ -19,6 +21,7 @@ from jaxvi._linalg.matrices import is_sparse
 from jaxvi._linalg.patterns import Pattern, product
 
 BAND = 40  # the greatest half-width for which a band beats a general library
+_REUSED = 500  # rows
 _SEEDS = 2**23  # numbers in the coloured products that are taken at once
 
 
@@ -102,8 +105,16 @@ class Sparse:
         terms = self.values[first] * other.values[second]
         return Sparse(jax.ops.segment_sum(terms, places, pattern.size), pattern)
 
+    def least_squares(self, rhs: Array, damping: Array) -> Array:
+        """Minimise |self x - rhs|^2 + damping |x|^2. The misfit is an unknown too: no dense row fills in."""
+        n = len(rhs)
+        parts = [(0, n, self), (n, 0, self.T.mapped(jnp.negative))]
+        matrix = blocks(parts, _augmented(self.pattern))
+        root = jnp.full(2 * n, jnp.sqrt(damping))
+        return matrix.solver(jnp.ones_like(root), root)(jnp.pad(rhs, (0, n)))[n:]
+
     def solver(
-        self, rows: Array, diagonal: Array, refinements: int = 0
+        self, rows: Array, diagonal: Array, refinements: int = 0, is_reused: bool = False
     ) -> Callable[[Array], Array]:
         """Solves (diag(rows) self + diag(diagonal)) x = rhs."""
         pattern, matvec = self.pattern, lambda x: rows * (self @ x) + diagonal * x
@@ -113,7 +124,8 @@ class Sparse:
             return functools.partial(banded.substitute, matrix.pattern, factors)
 
         fixed, left, own = lax.stop_gradient((self, rows, diagonal))
-        if pattern.band[1] <= BAND:
+        # A library's substitutions are far quicker than a band's, which counts if there are many.
+        if pattern.band[1] <= BAND and not (is_reused and self.shape[0] > _REUSED and is_on_cpu()):
             shift = refinements and jnp.finfo(own.dtype).eps ** 0.8
             whole = fixed.scaled(left).plus_diagonal(own + shift)
             forward, backward = inverse(whole), lambda b: inverse(whole.T)(b)
@@ -133,6 +145,14 @@ class Sparse:
             )
 
         return lambda rhs: lax.custom_linear_solve(matvec, rhs, refined(forward), refined(backward))
+
+
+@functools.lru_cache(32)
+def _augmented(pattern: Pattern) -> Pattern:
+    identity = scipy.sparse.eye_array(pattern.shape[0], dtype=bool)
+    return Pattern(
+        scipy.sparse.block_array([[identity, pattern.matrix], [pattern.matrix.T, identity]])
+    )
 
 
 def _on_host(matrix: Sparse, diagonal: Array, rhs: Array) -> Array:

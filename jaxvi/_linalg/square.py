@@ -46,8 +46,13 @@ class Dense:
             Dense(self.values @ other.values) if isinstance(other, Dense) else self.values @ other
         )
 
+    def least_squares(self, rhs: Array, damping: Array) -> Array:
+        """Minimise |self x - rhs|^2 + damping |x|^2."""
+        normal = with_diagonal(self.values.T @ self.values, jnp.full_like(rhs, damping))
+        return dense.solve(normal, rhs @ self.values)
+
     def solver(
-        self, rows: Array, diagonal: Array, refinements: int = 0
+        self, rows: Array, diagonal: Array, refinements: int = 0, is_reused: bool = False
     ) -> Callable[[Array], Array]:
         """Solves (diag(rows) self + diag(diagonal)) x = rhs.
 

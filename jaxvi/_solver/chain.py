@@ -80,7 +80,7 @@ def run_chain(
 
         def rest() -> Outcome:
             lost = max_norm(before.best.x) > _ASTRAY * (1 + max_norm(x))
-            lost |= before.status == Status.DIVERGED.value
+            lost |= (before.status == Status.DIVERGED.value) | chain[index]._starts_afresh
             start = Report(jnp.where(lost, x, before.best.x), jnp.where(lost, 0, before.best.duals))
             return from_stage(index + 1, stage(index, start, before))
 

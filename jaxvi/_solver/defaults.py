@@ -17,6 +17,7 @@ from jaxvi.methods import (
 )
 from jaxvi.methods.base import Method
 from jaxvi.methods.newton._least_squares import LeastSquares
+from jaxvi.methods.newton._rescue import Rescue
 
 _PIVOTING = 200  # unknowns and rows
 _ELLIPSOID = 40  # unknowns
@@ -26,7 +27,6 @@ _PARALLEL = 200  # components
 
 def default_chain(flat: Flat) -> tuple[Method, ...]:
     """The first choice, then what runs if that is not certified."""
-    region = flat.region
     if not flat.is_plain:
         smooth = (LeastSquares(),) if flat.has_tangents and not flat.is_kinked else ()
         few = sum(group.count for group in flat.components) <= _PARALLEL
@@ -36,36 +36,42 @@ def default_chain(flat: Flat) -> tuple[Method, ...]:
             else OuterApproximation()
         )
         return smooth if smooth and last._objection(flat) else (*smooth, last)
-    small = flat.size <= _ELLIPSOID and region.row_count == region.inequalities
-    rough: tuple[Method, ...] = (Ellipsoid(),) if small and flat.resolvent is None else ()
+    rough = _ellipsoid(flat)
     if flat.is_set_valued:
         return (*rough, RelaxedSplitting())
     if flat.is_kinked:
         # Newton is exact where one smooth piece binds, and gives up soon where several do.
         return (*(rough or (Newton(),) * flat.has_tangents), RelaxedSplitting())
-    first_order = Restarted(Extragradient())
-    if not flat.has_tangents:
-        return (first_order,)
-    linear = structure(flat, rows=True)
-    if region.patches or flat.resolvent is not None or not linear.is_direct:
+    return _smooth_chain(flat) if flat.has_tangents else (Restarted(Extragradient()),)
+
+
+def _smooth_chain(flat: Flat) -> tuple[Method, ...]:
+    region, linear = flat.region, structure(flat, rows=True)
+    first_order, is_affine = Restarted(Extragradient()), flat.shape <= Shape.AFFINE
+    rescue = () if is_affine and region.is_polyhedron else (Rescue(),)
+    if not linear.is_direct:
         return Newton(), first_order, Newton()
-    if (
-        linear.pattern is not None
-        and flat.size > _PIVOTING
-        and flat.shape <= Shape.AFFINE
-        and region.is_polyhedron
-        and (region.has_bounds or region.rows)
-    ):
-        return InteriorPoint(), Newton()
+    if region.patches or flat.resolvent is not None:
+        return Newton(), *(() if is_affine else rescue), first_order, Newton()
     if region.shape == Shape.ROOTED:  # a norm may have its kink at the solution
-        return Newton(), InteriorPoint(), *rough
+        return Newton(), InteriorPoint(), *rescue, *_ellipsoid(flat)
+    if rescue:
+        return Newton(), *(() if region.has_formula else (InteriorPoint(),)), *rescue
     pivots = flat.affine is not None and flat.size + dual_size(flat, rows=True) <= _PIVOTING
-    exact: tuple[Method, ...] = (Pivoting(),) if pivots and region.is_polyhedron else ()
-    large_lp = region.is_polyhedron and flat.size > _INTERIOR and flat.shape <= Shape.AFFINE
-    if region.rows and (large_lp or (exact and not region.has_formula)):
+    exact: tuple[Method, ...] = (Pivoting(),) if pivots else ()
+    # Newton's steps change few bounds at a time, which is slow where there are many.
+    many = flat.size > (_INTERIOR if region.rows else _PIVOTING) and (
+        region.rows or (region.has_bounds and linear.pattern)
+    )
+    if many or (exact and not region.has_formula):
         return *exact, InteriorPoint(), Newton()
     # Every stage costs compile time, and only general rows can be too degenerate for Newton.
     return (*exact, Newton()) if region.has_formula else (Newton(), InteriorPoint())
+
+
+def _ellipsoid(flat: Flat) -> tuple[Method, ...]:
+    fits = flat.size <= _ELLIPSOID and Ellipsoid._objection(flat) is None
+    return (Ellipsoid(),) if fits else ()
 
 
 def unrolled_default(flat: Flat) -> Method:

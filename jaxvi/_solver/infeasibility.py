@@ -1,5 +1,6 @@
 """Prove that a set is empty, after a solve has failed."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,12 +9,24 @@ from jax import Array
 
 from jaxvi._form.backward_errors import accurate_tolerance
 from jaxvi._form.region import Region
+from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import loop
+from jaxvi._jax.smoothness import transposed
 from jaxvi._linalg import krylov
 from jaxvi._linalg.vectors import dot, finite_or, joined, norm, ratio
 from jaxvi.methods._search import backtrack
 
 _STEPS = 50
+
+
+def _looks_convex(rows: Callable[[Array], Array], y: Array, weights: Array, size: Array) -> Array:
+    """Whether the weighted rows curve upwards round y. If not, their gradient proves nothing."""
+    ways = jnp.stack(
+        [share * size * scattered(len(y), y.dtype, k) for k, share in enumerate((0.01, 1, 1))]
+    )
+    ahead, behind = jax.vmap(lambda way: (rows(y + way), rows(y - way)))(ways)
+    noise = jnp.finfo(y.dtype).eps ** 0.5 * dot(jnp.abs(weights), jnp.abs(ahead) + jnp.abs(behind))
+    return ~(dot(weights, ahead + behind - 2 * rows(y)) < -noise).any()
 
 
 def is_empty(region: Region, x: Array) -> Array:
@@ -29,13 +42,15 @@ def is_empty(region: Region, x: Array) -> Array:
         rows, outside = region.excess(y)
         return joined([weights * rows, outside], y)
 
+    signed = lambda y: weights * region.values(y)
+
     def step(carry: Any) -> Any:
         y, damping, _, k = carry
         r, forward = jax.linearize(violations, y)
-        transposed = jax.linear_transpose(forward, y)
-        backward = lambda v: transposed(v)[0]
+        backward = transposed(forward, y)
         size = 1 + norm(y)
         proved = (dot(r, r) > tol**-0.5 * size * norm(backward(r))) & (norm(r) > 100 * tol * size)
+        proved &= _looks_convex(signed, y, r[: region.row_count], size)
         move, _ = krylov.least_squares(
             forward, backward, -r, 0 * size, krylov.budget(len(y)), damping
         )

@@ -5,6 +5,13 @@
 True
 """
 
+from jaxvi.examples.applied import (
+    exchange_economy,
+    facchinei_kanzow_a8,
+    friction,
+    lane_change,
+    logit_prices,
+)
 from jaxvi.examples.base import Example
 from jaxvi.examples.complementarity import (
     ben_gharbia_gilbert,
@@ -28,12 +35,17 @@ __all__ = [
     "composite",
     "cournot",
     "csizmadia",
+    "exchange_economy",
+    "facchinei_kanzow_a8",
     "facchinei_kanzow_a11",
     "facchinei_kanzow_a12",
+    "friction",
     "fukushima",
     "harker",
     "hphard",
     "kojima_shindo",
+    "lane_change",
+    "logit_prices",
     "lq",
     "maxquad",
     "munson",

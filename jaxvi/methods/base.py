@@ -52,6 +52,9 @@ class Method:
     _takes_within: ClassVar[bool] = False
     _idles: ClassVar[bool] = False  # a step changes nothing once `estimate` is 0
     _checks_start: ClassVar[bool] = True
+    _starts_afresh: ClassVar[bool] = (
+        False  # as a fall-back it goes back to x0, not on from the best
+    )
 
     def init(self, problem: Any, x0: PyTree = None) -> State:
         """The state at `x0`, which may be an earlier `Solution`."""

@@ -6,7 +6,7 @@ from jaxvi.sets.combined import Intersection, Product
 from jaxvi.sets.cones import PSDCone, SecondOrderCone
 from jaxvi.sets.polyhedra import Halfspace, Polyhedron
 from jaxvi.sets.simplex import Simplex
-from jaxvi.sets.user import Projection, Sublevel
+from jaxvi.sets.user import Level, Projection, Sublevel
 
 __all__ = [
     "Ball",
@@ -14,6 +14,7 @@ __all__ = [
     "Halfspace",
     "Intersection",
     "L1Ball",
+    "Level",
     "NonNegative",
     "PSDCone",
     "Polyhedron",

@@ -4,11 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region
-from jaxvi._jax.pytree import pytree_dataclass
+from jaxvi._jax.pytree import Requirements, as_array, assign, pytree_dataclass
 from jaxvi._jax.settings import own_settings
 from jaxvi._linalg import dense
 from jaxvi._linalg.vectors import norm, positive, ratio
@@ -17,22 +18,36 @@ from jaxvi.sets.base import Set, array_shape
 
 @pytree_dataclass
 class SecondOrderCone(Set):
-    """x[..., 0] >= |x[..., 1:]|, as in Coulomb friction. Leading axes make a product of cones.
+    """|x[..., 1:]| <= slope x[..., 0], with x[..., 0] >= 0. Leading axes make a product of cones.
+
+    `slope` broadcasts over those axes, and may be 0. With the coefficient of friction for a slope
+    this is Coulomb's cone.
 
     >>> print(sets.SecondOrderCone().project([0.0, 2.0, 0.0]))
     [1. 1. 0.]
     """
 
+    slope: Any = 1.0
+
+    def _requirements(self) -> Requirements:
+        wrong = (self.slope < 0) | (self.slope == np.inf)
+        yield wrong, "`slope` must be finite and not negative, got {slope}"
+
+    def __post_init__(self) -> None:
+        assign(self, slope=as_array(self.slope))
+
     def _describe(self, layout: Layout, x: Array) -> Region:
-        width = array_shape(self, layout, 1)[-1]
+        *leading, width = array_shape(self, layout, 1)
+        slope = Layout.of(np.empty(leading), x.dtype).spread(self.slope, "slope")[:, None]
 
         def project(y: Array) -> Array:
             y = y.reshape(-1, width)
             height, length = y[:, :1], norm(y[:, 1:])[:, None]
-            level = (height + length) / 2
-            on_boundary = jnp.concatenate([level, ratio(level, length) * y[:, 1:]], axis=1)
-            outside = jnp.where(length <= -height, 0, on_boundary)
-            return jnp.where(length <= height, y, outside).ravel()
+            level = (height + slope * length) / (1 + slope**2)
+            on_boundary = jnp.concatenate([level, ratio(slope * level, length) * y[:, 1:]], axis=1)
+            outside = jnp.where(slope * length <= -height, 0, on_boundary)
+            # A cone of slope 0 has no inside, in which the projection would be the identity.
+            return jnp.where((length <= slope * height) & (slope > 0), y, outside).ravel()
 
         return Region.by_projection(x, project)
 

@@ -1,6 +1,7 @@
 """Sets given by a user's function."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,9 +11,44 @@ from jax import Array
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region, Rows
 from jaxvi._jax.pytree import PyTree, as_data, assign, pytree_dataclass, require_callable
-from jaxvi._jax.smoothness import shape_of
+from jaxvi._jax.smoothness import Shape, shape_of
 from jaxvi._jax.subgradients import close_safely
 from jaxvi.sets.base import Set, template_of
+
+
+def _rows(fn: Callable[[PyTree], Any], name: str, layout: Layout, x: Array) -> tuple[Rows, ...]:
+    def stacked(y: Array) -> Array:
+        if not (parts := jax.tree.leaves(fn(layout.unravel(y)))):
+            raise ValueError(f"{name} returned nothing; it must return numbers.")
+        return layout.ravel(parts)
+
+    values = close_safely(stacked, x)
+    size = values.results[0].size
+    return (Rows(values, size, shape_of(values, x)),) if size else ()
+
+
+@pytree_dataclass
+class Level(Set):
+    """h(x) = 0, for a smooth `h`, scalar or vector: dynamics, balances, a sphere.
+
+    With a curved `h` the set is not convex, and a solution is a point that meets the KKT
+    conditions. Rows: the entries of h(x), as equalities.
+
+    >>> circle = sets.Level(lambda x: x @ x - 25.0)
+    >>> print(jaxvi.solve(jaxvi.VI(lambda x: x - jnp.array([0.6, 0.8]), circle), jnp.ones(2)).x.round(6))
+    [3. 4.]
+    """
+
+    h: Callable[[PyTree], Any]
+
+    def __post_init__(self) -> None:
+        require_callable("h", self.h)
+
+    def _describe(self, layout: Layout, x: Array) -> Region:
+        rows = _rows(self.h, "The `h` of a Level", layout, x)
+        # The methods for kinks need a convex set, so a kink here is left to Newton's.
+        rows = tuple(replace(r, equality=True, shape=min(r.shape, Shape.ROOTED)) for r in rows)
+        return Region.everything(x, rows=rows)
 
 
 @pytree_dataclass
@@ -22,7 +58,8 @@ class Sublevel(Set):
     Kinks are noticed. Prefer a vector to the maximum of its entries: smooth rows are solved
     faster, and can be differentiated implicitly. `slater`, a point with c < 0, and
     `distance(x)`, an upper bound on the distance to the set, only serve the relaxed-projection
-    methods, which otherwise look for such a point themselves.
+    methods, which otherwise look for such a point themselves. A smooth `c` need not be convex:
+    a solution is then a point that meets the KKT conditions.
     Rows: the entries of c(x), as inequalities.
 
     >>> disc = sets.Sublevel(lambda x: x @ x - 25.0)
@@ -40,21 +77,13 @@ class Sublevel(Set):
             require_callable("distance", self.distance)
 
     def _describe(self, layout: Layout, x: Array) -> Region:
-        def stacked(y: Array) -> Array:
-            parts = jax.tree.leaves(self.c(layout.unravel(y)))
-            if not parts:
-                raise ValueError("The `c` of a Sublevel returned nothing; it must return numbers.")
-            return layout.ravel(parts)
-
         def distance(y: Array) -> Array:
             assert self.distance is not None
             return jnp.asarray(self.distance(layout.unravel(y)), x.dtype).reshape(())
 
-        values = close_safely(stacked, x)
-        size = values.results[0].size
         return Region.everything(
             x,
-            rows=(Rows(values, size, shape_of(values, x)),) if size else (),
+            rows=_rows(self.c, "The `c` of a Sublevel", layout, x),
             slater=None if self.slater is None else layout.spread(self.slater, "slater"),
             distance=None if self.distance is None else distance,
         )

@@ -51,7 +51,7 @@ class FirstOrder(Method):
     """
 
     stepsize: Any
-    _kinds = ("VI", "Inclusion")
+    _kinds = ("VI", "QVI", "Inclusion")
     _limit: ClassVar[float] = 0.95
     _cost: ClassVar[int] = 1  # evaluations a step
     _remembers_value: ClassVar[bool] = False

@@ -80,7 +80,9 @@ class _Scaled(NamedTuple):
     def solver(self, jacobian: Matrix, diagonal: Array, held: Array) -> Any:
         """Solves (jacobian + diagonal) d = rhs with d = 0 where `held`; rows may be redundant."""
         rows = jnp.where(held, 0, 1 / (1 + diagonal))
-        solve = jacobian.solver(rows, jnp.where(held, 1, rows * diagonal), refinements=1)
+        solve = jacobian.solver(
+            rows, jnp.where(held, 1, rows * diagonal), 1, is_reused=self.constant is not None
+        )
         return lambda rhs: solve(jnp.where(held, 0, rows * rhs))
 
 
@@ -135,7 +137,7 @@ class InteriorPoint(Method):
     [0.5 0.5]
     """
 
-    _kinds = ("VI", "Inclusion", "Equilibrium")
+    _kinds = ("VI", "QVI", "Inclusion", "Equilibrium")
     _checks_start = False
 
     @classmethod

@@ -60,7 +60,7 @@ class Newton(Method):
     2.0
     """
 
-    _kinds = ("VI", "Inclusion", "Equilibrium", "FixedPoint")
+    _kinds = ("VI", "QVI", "Inclusion", "Equilibrium", "FixedPoint")
 
     @classmethod
     def _objection(cls, flat: Flat) -> str | None:

@@ -36,6 +36,12 @@ class AveragingState(NamedTuple):
 class Averaging(Method):
     _takes_set_valued = True
 
+    @classmethod
+    def _objection(cls, flat: Flat) -> str | None:
+        return super()._objection(flat) or (
+            "a curved `Level`" if flat.region.is_curved_surface else None
+        )
+
     def _start(self, flat: Flat, guess: Report) -> AveragingState:
         region = flat.region
         z = region.project(guess.x) if region.has_formula else region.clip(guess.x)
