@@ -1,5 +1,6 @@
 """The problems that `solve` takes."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -53,6 +54,17 @@ def _restricted(flat: Flat, problem: Any, x: Array) -> Flat:
     members = () if problem.within is None else problem.within._members()
     within = tuple(_region(member, flat.layout, x) for member in members)
     return replace(flat, kind=type(problem).__name__, within=within)
+
+
+def _stacked_runs(groups: list[Flat]) -> tuple[Flat, ...]:
+    """Neighbours of one form as one stack, which is compiled once."""
+
+    def form(group: Flat) -> Any:
+        leaves, structure = jax.tree.flatten(group)
+        return structure, [(leaf.shape[1:], leaf.dtype) for leaf in leaves]
+
+    runs = (list(run) for _, run in itertools.groupby(groups, form))
+    return tuple(jax.tree.map(lambda *parts: jax.numpy.concatenate(parts), *run) for run in runs)
 
 
 @pytree_dataclass
@@ -167,7 +179,9 @@ class System(_Stated):
                 "The operators in a System must be single-valued. State a point-to-set part as "
                 "the `Resolvent` of an `Inclusion`."
             )
-        flat = Flat(layout, "System", (), Region.everything(x), components=tuple(components))
+        flat = Flat(
+            layout, "System", (), Region.everything(x), components=_stacked_runs(components)
+        )
         return _restricted(flat, self, x)
 
 

@@ -1,6 +1,5 @@
 """`solve`: check the arguments, pick the methods, run them in tiles and attach derivatives."""
 
-import functools
 import numbers
 from dataclasses import replace
 from typing import Any, Literal
@@ -23,13 +22,15 @@ from jaxvi._jax.haste import hasty_first
 from jaxvi._jax.loops import any_lane
 from jaxvi._jax.pytree import PyTree, is_traced
 from jaxvi._jax.settings import own_settings
-from jaxvi._solver.chain import Limits, is_final, run_chain
+from jaxvi._solver.chain import run_chain
 from jaxvi._solver.defaults import default_chain, unrolled_default
 from jaxvi._solver.diagnosis import diagnose
+from jaxvi._solver.driver import Limits, is_final
 from jaxvi.methods._custom import Custom, is_custom
 from jaxvi.methods.base import Method, require_fit
 
 _MOST_STEPS = 2**30
+_BRIEF = 20  # unknowns, up to which a default's first method takes next to no time
 
 
 def solve(
@@ -86,7 +87,13 @@ def solve(
             )
         unroll = 0 if limits.steps is None else max(int(limits.steps), 1)
     run = staged(_described, problem, x0, duals, method, limits, smoothing)
-    attempt = functools.partial(run, _solve, history=int(history), unroll=unroll)
+    is_brief = (
+        method is None and max_steps is None and sum(map(np.size, jax.tree.leaves(x0))) <= _BRIEF
+    )
+
+    def attempt(hasty: bool) -> tuple[Solution, Array]:
+        return run(_solve, is_brief and hasty, history=int(history), unroll=unroll, hasty=hasty)
+
     if not is_traced(limits.tol) and limits.tol == 0:  # it is not meant to end SOLVED
         return attempt(hasty=False)[0]
     return hasty_first(attempt, run.key, may_postpone=method is None)

@@ -75,7 +75,7 @@ def _largest(changes: Array) -> Array:
 
 
 def forces(flat: Flat, x: Array, value: Array, lengths: Array, share: float) -> tuple[Array, Array]:
-    """By how much F changes per move by `lengths`: where it both rises and falls, and anywhere.
+    """By how much F changes per move by `lengths`: where that is surely no rounding, and anywhere.
 
     The smaller side counts, since the other overstates it beside a jump or along a tail.
     """
@@ -91,7 +91,9 @@ def forces(flat: Flat, x: Array, value: Array, lengths: Array, share: float) -> 
     changes = finite_or(jax.vmap(flat.operator)(x + jnp.concatenate([moves, -moves])) - value)
     ahead, behind = changes[:2], changes[2:]
     smaller = jnp.minimum(jnp.abs(ahead), jnp.abs(behind)) / share
-    return jnp.where((ahead > 0) != (behind > 0), smaller, 0).max(0), smaller.max(0)
+    # Beside a value that is not 0, changes large enough to pass cannot be mere rounding.
+    is_sure = ((ahead > 0) != (behind > 0)) | (value != 0)
+    return jnp.where(is_sure, smaller, 0).max(0), smaller.max(0)
 
 
 def doubts(flat: Flat, x: Array, duals: Array | None, share: float) -> _Doubts:
@@ -210,5 +212,5 @@ def backward_errors(
 
 
 def needs_closer_look(flat: Flat) -> bool:
-    """The sizes of a matrix on a box already hold all the terms that rounding acts on."""
-    return not flat.is_hasty and not (flat.affine is not None and flat.region.is_box)
+    """The sizes of a matrix on a polyhedron already hold all the terms that rounding acts on."""
+    return not flat.is_hasty and not (flat.affine is not None and flat.region.is_polyhedron)

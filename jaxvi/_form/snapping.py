@@ -7,7 +7,6 @@ be read from how small it is, so a few guesses are tried, and each is judged as 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -60,10 +59,10 @@ def first_that_passes(
     small += [within(accept**power * jnp.maximum(size, 1)) for power in _ABSOLUTE]
     count, none = 3 + len(small), jnp.zeros(w.shape, bool)
     places, end = jnp.arange(rounds * count, dtype=jnp.int32), rounds * count
-    judge = close(judge, w, jnp.array(False))
+    closed = close(judge, w, jnp.array(False))
 
     def step(search: _Search) -> _Search:
-        trial = judge(jnp.where(search.snapped, target, w), search.guess >= count)
+        trial = closed(jnp.where(search.snapped, target, w), search.guess >= count)
         blamed = jnp.where(search.guess % count == 0, False, search.blamed)
         blamed |= trial.failing & within(accept**0.5 * jnp.maximum(size, 1))
         guesses = jnp.stack([none, blamed, blamed, *small])
@@ -78,7 +77,5 @@ def first_that_passes(
             result=select(trial.passes | is_first, trial.result, search.result),
         )
 
-    shapes = judge.outputs.unflatten(judge.results).result
-    nothing = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-    start = _Search(jnp.int32(0), none & (w != w), none, nothing)
+    start = _Search(jnp.int32(0), none & (w != w), none, closed.zeros().result)
     return loop(lambda search: search.guess < end, step, start).result

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxvi._jax.fingerprints import CACHED_CALL
 from jaxvi._jax.haste import announced
@@ -23,6 +24,7 @@ from jaxvi._jax.tracing import close, describing
 
 _CAPACITY = 64  # thousands of programs would exhaust the process's memory maps
 _FEW = 16
+_TINY, _LARGE = 1000, 10_000  # numbers in a call
 _on_trace: contextvars.ContextVar[Callable[[], Any]] = contextvars.ContextVar("on_trace")
 
 
@@ -45,20 +47,21 @@ def _is_ours(structure: Any) -> bool:
 
 @functools.lru_cache(_CAPACITY)
 def _compiled(
-    describe: Any, structure: Any, compute: Any, fixed: tuple[Any, ...], outermost: bool
+    describe: Any, structure: Any, compute: Any, fixed: tuple[Any, ...], options: Any
 ) -> Callable[..., Any]:
     """`describe` is our own function of a pytree of this `structure`, or a jaxpr that gives one."""
 
     def program(numbers: list[Any]) -> Any:
         _on_trace.get(lambda: None)()
         if callable(describe):
-            described = describe(*structure.unflatten(numbers))
+            with describing(hoist=False):
+                described = describe(*structure.unflatten(numbers))
         else:
             described = structure.unflatten(eval_jaxpr(describe, (), *numbers))
         return compute(*described, **dict(fixed))
 
     program.__name__ = CACHED_CALL
-    return jax.jit(program, compiler_options=compiler_options() if outermost else None)
+    return jax.jit(program, compiler_options=options and dict(options))
 
 
 class Staged(NamedTuple):
@@ -67,9 +70,15 @@ class Staged(NamedTuple):
     eager: bool
 
     @own_settings()
-    def __call__(self, compute: Callable[..., Any], **fixed: Any) -> Any:
-        outermost = self.eager and not any(map(is_traced, self.numbers))
-        program = _compiled(*self.key, compute, tuple(fixed.items()), outermost)
+    def __call__(self, compute: Callable[..., Any], is_brief: bool = False, **fixed: Any) -> Any:
+        """`is_brief` says that it takes few steps, so on small data only its compilation counts."""
+        options = None
+        if self.eager and not any(map(is_traced, self.numbers)):
+            size = sum(map(np.size, self.numbers))
+            options = compiler_options(is_large=size > _LARGE, is_tiny=is_brief and size < _TINY)
+        program = _compiled(
+            *self.key, compute, tuple(fixed.items()), options and tuple(options.items())
+        )
         with contextlib.ExitStack() as stack:
             token = _on_trace.set(lambda: stack.enter_context(announced(self.eager)))
             stack.callback(_on_trace.reset, token)

@@ -11,6 +11,8 @@ from jax import lax
 
 from jaxvi._jax.internals import Literal, Tracer, eval_context, inputs, jaxprs_in_params
 
+_FOLDED = 1024  # entries
+
 
 def _broadcast(x: Any, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
     new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
@@ -175,3 +177,16 @@ def concrete_indices(jaxpr: Any, consts: Sequence[Any]) -> Indices:
     ]
     used, variables = _indexing(jaxpr) if arrays else set(), inputs(jaxpr)
     return Indices({i: np.array(consts[i]) for i in arrays if variables[i] in used})
+
+
+def opaque(constant: Any) -> Any:
+    """Hidden from XLA, which takes seconds to fold operations on a long constant."""
+    return lax.optimization_barrier(constant) if np.size(constant) > _FOLDED else constant
+
+
+def take(values: Any, places: np.ndarray) -> Any:
+    """`values[places]` for a vector, with no test of the places."""
+    numbers = lax.GatherDimensionNumbers((), (0,), (0,))
+    return lax.gather(
+        values, opaque(places.astype(np.uint32)[..., None]), numbers, (1,), mode="promise_in_bounds"
+    )

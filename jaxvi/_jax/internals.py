@@ -53,13 +53,17 @@ def may_tune() -> bool:
     return jaxlib.__version__.startswith(TRIED) and os.environ.get("JAXVI_ONE_KERNEL") != "0"
 
 
-def compiler_options(wide: bool = False) -> dict[str, Any] | None:
+def compiler_options(
+    wide: bool = False, is_large: bool = False, is_tiny: bool = False
+) -> dict[str, Any] | None:
     """For an outermost `jit`; `wide` asks for 512-bit vectors."""
     if not jaxlib.__version__.startswith(TRIED) or jax.default_backend() != "cpu":
         return None
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if wide else {}
-    if jaxlib.__version__.startswith("0.10."):
-        # The older emitters compile a solve in 60% of the time, and it runs as fast.
+    if is_tiny:  # it runs for microseconds, whatever LLVM makes of it
+        options["xla_backend_optimization_level"] = 0
+    if jaxlib.__version__.startswith("0.10.") and not is_large:
+        # The older emitters compile a solve in 60% of the time. Only long scatters run slower.
         options["xla_cpu_use_fusion_emitters"] = False
     return options or None
 

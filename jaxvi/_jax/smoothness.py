@@ -32,7 +32,7 @@ _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy"),
     *("reshape", "squeeze", "transpose", "rev", "broadcast_in_dim", "concatenate", "pad", "split"),
     *("slice", "dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add"),
-    *("select_n", "pvary", "stack", "unstack", "tile"),
+    *("select_n", "pvary", "stack", "unstack", "tile", "optimization_barrier"),
 }
 _BILINEAR = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
 _OPAQUE = {"pure_callback", "io_callback", "ffi_call", "custom_vjp_call"}

@@ -234,6 +234,8 @@ def _step(equation: Any, args: list[_Value]) -> list[_Value]:
     name, params, outs = equation.primitive.name, equation.params, equation.outvars
     if (body := called(equation, rules=True)) is not None:
         return _walk(body, args)
+    if name == "optimization_barrier":
+        return args
     if all(arg.needs is None for arg in args):
 
         def compute(index: int) -> Any:

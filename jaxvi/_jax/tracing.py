@@ -7,11 +7,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxvi._jax.fingerprints import canonical
-from jaxvi._jax.indexing import Indices, concrete_indices
+from jaxvi._jax.indexing import Indices, concrete_indices, opaque
 from jaxvi._jax.internals import (
     Literal,
     Var,
@@ -76,9 +77,13 @@ class Closed:
         return fixed
 
     def operands(self, args: Any) -> list[Any]:
-        fixed = self.indices.arrays if self.indices else {}
+        fixed = {i: opaque(v) for i, v in self.indices.arrays.items()} if self.indices else {}
         leaves = [*(fixed.get(i, c) for i, c in enumerate(self.consts)), *jax.tree.leaves(args)]
         return [vary(leaf, varying_of(v.aval)) for leaf, v in zip(leaves, self.jaxpr.invars)]
+
+    def zeros(self) -> Any:
+        """A stand-in for what it returns."""
+        return self.outputs.unflatten([jnp.zeros(like.shape, like.dtype) for like in self.results])
 
     @property
     def results(self) -> list[Any]:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvi._jax.batching import one_by_one
+from jaxvi._jax.indexing import take
 from jaxvi._jax.tracing import vary, varying_axes
 from jaxvi._linalg.patterns import Pattern
 
@@ -82,14 +83,13 @@ def _substitute(factors: Factors, first: Array, rest: Array) -> Array:
 
 
 def factor(pattern: Pattern, values: Array) -> Factors:
-    rows, height = jnp.append(values, 0)[_layout(pattern)], pattern.band[1] + 1
+    rows, height = take(jnp.append(values, 0), _layout(pattern)), pattern.band[1] + 1
     return one_by_one(_factor)(rows[:height], rows[height:])
 
 
 def substitute(pattern: Pattern, factors: Factors, rhs: Array) -> Array:
     """Not finite if the matrix is singular."""
     order, half = pattern.band
-    padded = jnp.pad(rhs[order], (0, half + 1))
-    return one_by_one(_substitute)(factors, padded[: half + 1], padded[half + 1 :])[
-        np.argsort(order)
-    ]
+    padded = jnp.pad(take(rhs, order), (0, half + 1))
+    x = one_by_one(_substitute)(factors, padded[: half + 1], padded[half + 1 :])
+    return take(x, np.argsort(order))

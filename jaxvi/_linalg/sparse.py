@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxvi._jax.indexing import Indices
+from jaxvi._jax.indexing import Indices, opaque, take
 from jaxvi._jax.loops import scan
 from jaxvi._jax.platforms import is_on_cpu
 from jaxvi._jax.pytree import is_traced, pytree_dataclass, static
@@ -35,10 +35,12 @@ class Sparse:
         """Entries in the same place add up."""
         places = pattern.places(rows, columns)
         if len(np.unique(places)) < len(places):
-            return cls(jnp.zeros(pattern.size, values.dtype).at[places].add(values), pattern)
+            return cls(
+                jnp.zeros(pattern.size, values.dtype).at[opaque(places)].add(values), pattern
+            )
         sources = np.full(pattern.size, len(places), np.int32)
         sources[places] = np.arange(len(places))
-        return cls(jnp.append(values, 0)[sources], pattern)
+        return cls(take(jnp.append(values, 0), sources), pattern)
 
     @classmethod
     def jacobian(cls, fn: Callable[[Array], Array], x: Array, pattern: Pattern) -> "Sparse":
@@ -47,7 +49,9 @@ class Sparse:
         (height, width), count = pattern.shape, int(colours.max(initial=0)) + 1
 
         def products(apply: Any, groups: Any, labels: Any) -> Array:
-            each = lambda label: apply(vary((groups == label).astype(x.dtype), varying_axes(x)))
+            each = lambda label: apply(
+                vary((opaque(groups) == label).astype(x.dtype), varying_axes(x))
+            )
             return lax.map(each, labels, batch_size=max(1, _SEEDS // (pattern.size + 1))).ravel()
 
         found = products(linear, colours, np.arange(count, dtype=np.int32))
@@ -58,7 +62,7 @@ class Sparse:
             own = len(found) + rank[pattern.rows] * width + pattern.columns
             sources = np.where(rank[pattern.rows] < 0, sources, own)
             found = jnp.append(found, products(transposed(linear, x), np.arange(height), whole))
-        return cls(found[sources], pattern)
+        return cls(take(found, sources), pattern)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -67,7 +71,7 @@ class Sparse:
     @property
     def T(self) -> "Sparse":
         pattern, sources = self.pattern.transposed
-        return Sparse(self.values[sources], pattern)
+        return Sparse(take(self.values, sources), pattern)
 
     def todense(self) -> Array:
         zeros = jnp.zeros(self.shape, self.values.dtype)
@@ -77,22 +81,27 @@ class Sparse:
         return Sparse(fn(self.values), self.pattern)
 
     def scaled(self, rows: Any = None, columns: Any = None) -> "Sparse":
-        values = self.values if rows is None else self.values * rows[self.pattern.rows]
+        values = self.values if rows is None else self.values * take(rows, self.pattern.rows)
         return Sparse(
-            values if columns is None else values * columns[self.pattern.columns], self.pattern
+            values if columns is None else values * take(columns, self.pattern.columns),
+            self.pattern,
         )
 
     def plus_diagonal(self, diagonal: Array) -> "Sparse":
-        on_it = self.pattern.rows == self.pattern.columns
-        return Sparse(self.values + jnp.where(on_it, diagonal[self.pattern.rows], 0), self.pattern)
+        on_it = opaque(self.pattern.rows == self.pattern.columns)
+        return Sparse(
+            self.values + jnp.where(on_it, take(diagonal, self.pattern.rows), 0), self.pattern
+        )
 
     def diagonal(self) -> Array:
-        return self.values[self.pattern.diagonal]
+        return take(self.values, self.pattern.diagonal)
 
     def _by_rows(self, dense: Any, ragged: Any) -> Array:
         if (table := self.pattern.table) is not None:  # a gather is several times faster
-            return dense(jnp.append(self.values, 0)[table.T], axis=0)
-        return ragged(self.values, self.pattern.rows, self.shape[0], indices_are_sorted=True)
+            return dense(take(jnp.append(self.values, 0), table.T), axis=0)
+        return ragged(
+            self.values, opaque(self.pattern.rows), self.shape[0], indices_are_sorted=True
+        )
 
     def row_max(self) -> Array:
         """Of the magnitudes."""
@@ -102,8 +111,8 @@ class Sparse:
         if not isinstance(other, Sparse):
             return self.scaled(None, other)._by_rows(jnp.sum, jax.ops.segment_sum)
         pattern, first, second, places = product(self.pattern, other.pattern)
-        terms = self.values[first] * other.values[second]
-        return Sparse(jax.ops.segment_sum(terms, places, pattern.size), pattern)
+        terms = take(self.values, first) * take(other.values, second)
+        return Sparse(jax.ops.segment_sum(terms, opaque(places), pattern.size), pattern)
 
     def least_squares(self, rhs: Array, damping: Array) -> Array:
         """Minimise |self x - rhs|^2 + damping |x|^2. The misfit is an unknown too: no dense row fills in."""
@@ -195,7 +204,9 @@ def declared(matrix: Any) -> Any:
     values = (
         matrix.data
         if places is None
-        else jax.ops.segment_sum(jnp.asarray(matrix.data)[real], places, pattern.size)
+        else jax.ops.segment_sum(
+            jnp.asarray(matrix.data)[opaque(real)], opaque(places), pattern.size
+        )
     )
     return Sparse(values, pattern)
 

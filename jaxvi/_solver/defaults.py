@@ -56,7 +56,7 @@ def _smooth_chain(flat: Flat) -> tuple[Method, ...]:
     if region.shape == Shape.ROOTED:  # a norm may have its kink at the solution
         return Newton(), InteriorPoint(), *rescue, *_ellipsoid(flat)
     if rescue:
-        return Newton(), *(() if region.has_formula else (InteriorPoint(),)), *rescue
+        return Newton(), *rescue
     pivots = flat.affine is not None and flat.size + dual_size(flat, rows=True) <= _PIVOTING
     exact: tuple[Method, ...] = (Pivoting(),) if pivots else ()
     # Newton's steps change few bounds at a time, which is slow where there are many.

@@ -10,8 +10,7 @@ from jaxvi._form.region import intersect
 from jaxvi._form.solution import Cause, Diagnosis, Status
 from jaxvi._jax.batching import only_where
 from jaxvi._linalg.vectors import clip, finite_or
-from jaxvi._solver.chain import is_final
-from jaxvi._solver.driver import Outcome
+from jaxvi._solver.driver import Outcome, is_final
 from jaxvi._solver.infeasibility import is_empty
 
 _RUNAWAY = 100  # times an entry's size at the start

@@ -1,5 +1,6 @@
 """The only outer loop: when to check, when to stop, and which point to return."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,17 +9,24 @@ from jax import Array
 from jaxvi._form.certificates import Report, Verdict, assess
 from jaxvi._form.flat import Flat
 from jaxvi._form.solution import RUNNING, Status
-from jaxvi._jax.batching import run_tiled
-from jaxvi._jax.loops import any_lane, loop
+from jaxvi._jax.loops import any_lane, loop, when
 from jaxvi._jax.pytree import select
+from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 from jaxvi._linalg.vectors import max_norm
 from jaxvi._solver.records import Records
-from jaxvi.methods.base import Method, give_up, running, status_of
+from jaxvi._solver.stages import Leg, first_check, go_on
+from jaxvi.methods.base import Method, give_up, running
 
-_STEPS_A_CHECK = 16  # checks come after this share of the steps so far, so few steps are wasted...
-_LONGEST_GAP = 64  # ...but after this many their cost no longer shows
 _UNWATCHED_GROWTH = 3  # with tol=0 a check only looks for a failure, so gaps may grow this fast
 _FAR = 1e15  # times the size of the start: beyond it the start is lost in rounding, so DIVERGED
+_ASTRAY = 1e3  # times that size: a point so far out is no place for the next method to go on from
+
+
+class Limits(NamedTuple):
+    """The user's limits; None stands for the method's own."""
+
+    tol: Array | None = None
+    steps: Array | None = None
 
 
 class Outcome(NamedTuple):
@@ -32,129 +40,176 @@ class Outcome(NamedTuple):
     records: Records | None
 
 
-class _Plan(NamedTuple):
-    """What stays the same while one method runs."""
+class Plan(NamedTuple):
+    """Methods of one tolerance, to be run in turn. They share one copy of the certificate."""
 
-    method: Method
+    methods: Sequence[Method]
     flat: Flat
-    before: Outcome
-    budget: Array
-    default: float | None  # the tolerance, unless the user gave one
-    accept: Any
-    aim: Any
-    patience: float
-    to_the_end: Array
-    far: Array
+    guess: Report
+    limits: Limits
+    is_first: bool  # no method ran before these
+    is_last: bool
+
+    @property
+    def default(self) -> float | None:
+        return self.methods[0]._pace(self.flat).accept if self.limits.tol is None else None
+
+    @property
+    def accept(self) -> Any:
+        return self.default or self.limits.tol
+
+    @property
+    def to_the_end(self) -> Array:
+        return jnp.asarray(self.limits.tol is not None and self.limits.tol == 0)
+
+    def pace(self, name: str, stage: Any) -> Any:
+        values = [getattr(method._pace(self.flat), name) for method in self.methods]
+        return values[0] if len(set(values)) == 1 else jnp.array(values)[stage]
+
+    def aim(self, stage: Any) -> Any:
+        return self.pace("aim", stage) if self.limits.tol is None else self.limits.tol
 
 
-class _Run(NamedTuple):
-    state: Any
+class _Turn(NamedTuple):
+    """What begins anew with each method."""
+
+    stage: Array
+    is_fresh: Array
     k: Array
     next_check: Array
-    outcome: Outcome
-    accepted: Array
-    live: Array
+    budget: Array
+    steps_before: Array
+    evaluations_before: Array
     mark: Array  # the error when it last halved
     marked_at: Array
 
 
-def run_method(
-    method: Method, flat: Flat, guess: Report, tol: Array | None, budget: Array, before: Outcome
-) -> Outcome:
-    """Run one method on from `before`.
+class _Run(NamedTuple):
+    states: tuple[Any, ...]
+    turn: _Turn
+    outcome: Outcome
+    accepted: Array
+    live: Array
+
+
+def drive(plan: Plan, before: Outcome) -> Outcome:
+    """Run the plan's methods on from `before`, until one is certified.
 
     A batch steps in lockstep and only the verdicts are masked, since masking a whole state at
     every step costs more than a cheap step does.
     """
-    plan = _plan(method, flat, guess, tol, budget, before)
+    starts = [close(lambda outcome, m=m: _started(plan, m, outcome), before) for m in plan.methods]
 
     def one_round(run: _Run) -> _Run:
-        run = _advance_to_next_check(plan, run)
-        verdict = assess(flat, method._report(flat, run.state), plan.default, _is_last(plan, run))
-        run = _keep_if_better(plan, run, verdict)
-        run = _record(plan, run, verdict)
-        run = _stop_if_done(plan, run, verdict)
-        return _schedule_next_check(plan, run)
+        run, leg = _advance_to_next_check(plan, starts, run)
+        is_last = (leg.k >= run.turn.budget) | (leg.status != RUNNING.value)
+        verdict = assess(plan.flat, leg.report, plan.default, is_last)
+        run = _keep_if_better(plan, run, leg, verdict)
+        run = _record(run, verdict)
+        run = _stop_if_done(plan, run, leg, verdict)
+        run = _schedule_next_check(plan, run, leg)
+        return _hand_over(plan, run)
 
-    return loop(lambda run: any_lane(run.live), one_round, _begin(plan, guess)).outcome
+    run = _Run(
+        states=(starts[0](before), *(start.zeros() for start in starts[1:])),
+        turn=_turn(plan, jnp.int32(0), before),
+        outcome=before,
+        accepted=jnp.array(False),
+        live=before.status != Status.INVALID.value,
+    )
+    return loop(lambda run: any_lane(run.live), one_round, run).outcome
 
 
-def _plan(
-    method: Method, flat: Flat, guess: Report, tol: Array | None, budget: Array, before: Outcome
-) -> _Plan:
-    pace = method._pace(flat)
-    return _Plan(
-        method=method,
-        flat=flat,
-        before=before,
-        budget=budget,
-        default=pace.accept if tol is None else None,
-        accept=pace.accept if tol is None else tol,
-        aim=pace.aim if tol is None else tol,
-        patience=pace.patience,
-        to_the_end=jnp.asarray(False if tol is None else tol == 0),
-        far=_FAR * (1 + max_norm(guess.x)),
+def is_final(status: Array) -> Array:
+    """Whether no other method could change it: SOLVED, INFEASIBLE or INVALID."""
+    return (status == Status.SOLVED.value) | (status >= Status.INFEASIBLE.value)
+
+
+def needs_another(outcome: Outcome, limits: Limits) -> Array:
+    needed = ~is_final(outcome.status) & ~jnp.isnan(outcome.best.residual)
+    return needed if limits.tol is None else needed & (limits.tol != 0)
+
+
+def _started(plan: Plan, method: Method, outcome: Outcome) -> Any:
+    """A later method goes on from the best point so far, unless that has gone astray."""
+    if plan.is_first and method is plan.methods[0]:
+        return method._start(plan.flat, plan.guess)
+    x, best = jnp.nan_to_num(plan.guess.x, posinf=0, neginf=0), outcome.best
+    lost = (max_norm(best.x) > _ASTRAY * (1 + max_norm(x))) | (
+        outcome.status == Status.DIVERGED.value
+    )
+    lost = lost if method._restarts is None else jnp.array(method._restarts)
+    return method._start(
+        plan.flat, Report(jnp.where(lost, x, best.x), jnp.where(lost, 0, best.duals))
     )
 
 
-def _begin(plan: _Plan, guess: Report) -> _Run:
-    method, zero = plan.method, jnp.int32(0)
-    return _Run(
-        state=method._start(plan.flat, guess),
+def _turn(plan: Plan, stage: Array, outcome: Outcome) -> _Turn:
+    budget, zero = plan.pace("steps", stage), jnp.int32(0)
+    if plan.limits.steps is not None:
+        left = plan.limits.steps - outcome.steps
+        takes_all = (plan.is_last & (stage == len(plan.methods) - 1)) | plan.to_the_end
+        budget = jnp.where(takes_all & (budget > 0), left, jnp.minimum(left, budget))
+    checks = [0 if outcome.records else first_check(method) for method in plan.methods]
+    return _Turn(
+        stage=stage,
+        is_fresh=stage > 0,
         k=zero,
-        next_check=zero if method._checks_start or plan.before.records else zero + method._gap(1),
-        outcome=plan.before,
-        accepted=jnp.array(False),
-        live=plan.before.status != Status.INVALID.value,
-        mark=jnp.full_like(plan.far, jnp.inf),
+        next_check=jnp.array(checks, jnp.int32)[stage if len(checks) > 1 else 0],
+        budget=jnp.asarray(budget, jnp.int32),
+        steps_before=outcome.steps,
+        evaluations_before=outcome.evaluations,
+        mark=jnp.full_like(outcome.best.error, jnp.inf),
         marked_at=zero,
     )
 
 
-def _asks_for_check(plan: _Plan, state: Any) -> Any:
-    if not hasattr(state, "estimate"):
-        return False
-    return ((status_of(state) != RUNNING.value) | (state.estimate <= plan.aim)) & ~plan.to_the_end
-
-
-def _is_last(plan: _Plan, run: _Run) -> Array:
-    return (run.k >= plan.budget) | (status_of(run.state) != RUNNING.value)
-
-
-def _counts(plan: _Plan, run: _Run) -> Array:
-    """A stop made only for the history must not change the result."""
-    due = (run.k >= run.next_check) | (run.k >= plan.budget) | _asks_for_check(plan, run.state)
-    return run.live & due
-
-
-def _advance_to_next_check(plan: _Plan, run: _Run) -> _Run:
-    method, flat, stop = plan.method, plan.flat, jnp.minimum(run.next_check, plan.budget)
+def _advance_to_next_check(plan: Plan, starts: Sequence[Closed], run: _Run) -> tuple[_Run, Leg]:
+    turn, states = run.turn, list(run.states)
+    stop = jnp.minimum(turn.next_check, turn.budget)
     if (records := run.outcome.records) is not None:
-        stop = jnp.minimum(stop, run.k + records.steps_to_next(plan.before.steps + run.k))
+        stop = jnp.minimum(stop, turn.k + records.steps_to_next(turn.steps_before + turn.k))
 
-    def active(carry: tuple[Any, Array]) -> Array:
-        state, k = carry
-        if not hasattr(state, "estimate"):
-            return k < stop
-        return (k < stop) & run.live & ((k == run.k) | ~_asks_for_check(plan, state))
+    def advance(index: int, state: Any) -> tuple[Any, Leg]:
+        if index:
+            state = when(turn.is_fresh, lambda _: starts[index](run.outcome), state)
+        aim = jnp.where(plan.to_the_end, -1, plan.aim(index))
+        return go_on(
+            plan.methods[index],
+            plan.flat,
+            state,
+            turn.k,
+            stop,
+            run.live & (turn.stage == index),
+            aim,
+        )
 
-    def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        return method._advance(flat, carry[0]), carry[1] + (active(carry) if method._idles else 1)
-
-    if method._idles:
-        # These steps may fit in one kernel where the start and the certificate do not.
-        steps = lambda: loop(lambda carry: any_lane(active(carry)), step, (run.state, run.k))
-        state, k = run_tiled(steps, method._tiles(flat))
+    if len(states) == 1:
+        states[0], leg = advance(0, states[0])
     else:
-        state, k = loop(active, step, (run.state, run.k))
-    return run._replace(state=state, k=k)
+        legs = [close(lambda s, i=i: advance(i, s), state) for i, state in enumerate(states)]
+        leg = vary(legs[0].zeros()[1], varying_axes(run))
+        for index, take in enumerate(legs):
+            own = run.live & (turn.stage == index)
+            states[index], leg = when(
+                own, lambda old, take=take: take(old[0]), (states[index], leg)
+            )
+    turn = turn._replace(k=leg.k, is_fresh=jnp.array(False))
+    return run._replace(states=tuple(states), turn=turn), leg
+
+
+def _counts(run: _Run, leg: Leg) -> Array:
+    """A stop made only for the history must not change the result."""
+    return run.live & (
+        (leg.k >= jnp.minimum(run.turn.next_check, run.turn.budget)) | leg.is_asked_for
+    )
 
 
 def _is_finite(verdict: Verdict) -> Array:
     return jnp.isfinite(verdict.residual + max_norm(verdict.x))
 
 
-def _keep_if_better(plan: _Plan, run: _Run, verdict: Verdict) -> _Run:
+def _keep_if_better(plan: Plan, run: _Run, leg: Leg, verdict: Verdict) -> _Run:
     """A point that passes beats one that does not; otherwise the smaller residual wins."""
     old, passes = run.outcome, verdict.error <= plan.accept
     # Among points that pass, the residual would overlook an entry in small units.
@@ -162,58 +217,79 @@ def _keep_if_better(plan: _Plan, run: _Run, verdict: Verdict) -> _Run:
         passes, verdict.error <= old.best.error, ~(verdict.residual >= old.best.residual)
     )
     better = jnp.where(passes == run.accepted, improves, passes) | plan.to_the_end
-    better &= _counts(plan, run) & _is_finite(verdict)
+    better &= _counts(run, leg) & _is_finite(verdict)
     outcome = old._replace(
         best=select(better, verdict, old.best),
         tolerance=jnp.where(better, plan.default or 0, old.tolerance),
-        found_at=jnp.where(better, run.k, old.found_at),
+        found_at=jnp.where(better, leg.k, old.found_at),
     )
     return run._replace(outcome=outcome, accepted=jnp.where(better, passes, run.accepted))
 
 
-def _record(plan: _Plan, run: _Run, verdict: Verdict) -> _Run:
+def _record(run: _Run, verdict: Verdict) -> _Run:
     if (records := run.outcome.records) is None:
         return run
-    records = records.add(run.live, plan.before.steps + run.k, verdict.residual, verdict.x)
+    records = records.add(run.live, run.turn.steps_before + run.turn.k, verdict.residual, verdict.x)
     return run._replace(outcome=run.outcome._replace(records=records))
 
 
-def _failure(plan: _Plan, run: _Run, verdict: Verdict) -> Array:
-    size = max_norm(verdict.x)
-    status = give_up(status_of(run.state), (size > plan.far) & (size < jnp.inf), Status.DIVERGED)
+def _failure(plan: Plan, leg: Leg, verdict: Verdict) -> Array:
+    size, far = max_norm(verdict.x), _FAR * (1 + max_norm(plan.guess.x))
+    status = give_up(leg.status, (size > far) & (size < jnp.inf), Status.DIVERGED)
     status = give_up(status, ~_is_finite(verdict), Status.NONFINITE)
+    if plan.flat.is_hasty:  # nothing will move, and only a closer look can tell if it should
+        status = give_up(status, verdict.residual == 0, Status.STALLED)
     return jnp.where(plan.to_the_end & (status == Status.STALLED.value), running(), status)
 
 
-def _stop_if_done(plan: _Plan, run: _Run, verdict: Verdict) -> _Run:
+def _stop_if_done(plan: Plan, run: _Run, leg: Leg, verdict: Verdict) -> _Run:
     """An accepted run goes on towards its aim for as long as the error keeps halving."""
-    counts, status, old = _counts(plan, run), _failure(plan, run, verdict), run.outcome
-    halved = counts & (verdict.error <= run.mark / 2) & (verdict.error < run.mark)
-    tired = ~halved & (run.k > (1 + plan.patience) * jnp.maximum(run.marked_at, 1) - 1)
-    reached = (verdict.error <= plan.aim) & (verdict.residual <= plan.accept)
+    counts, status, old, turn = (
+        _counts(run, leg),
+        _failure(plan, leg, verdict),
+        run.outcome,
+        run.turn,
+    )
+    halved = counts & (verdict.error <= turn.mark / 2) & (verdict.error < turn.mark)
+    patience = plan.pace("patience", turn.stage)
+    tired = ~halved & (leg.k > (1 + patience) * jnp.maximum(turn.marked_at, 1) - 1)
+    reached = (verdict.error <= plan.aim(turn.stage)) & (verdict.residual <= plan.accept)
     content = run.accepted & (reached | tired) & ~plan.to_the_end
-    ends = counts & (content | (run.k >= plan.budget) | (status != RUNNING.value))
+    ends = counts & (content | (leg.k >= turn.budget) | (status != RUNNING.value))
     solved = run.accepted & (status != Status.INVALID.value)
+    # A method that had no steps to take has nothing to add to the last one's failure.
+    news = counts & (plan.is_first | (turn.budget > 0) | solved)
     outcome = old._replace(
-        last=jnp.where(counts, verdict.x, old.last),
-        status=jnp.where(counts, jnp.where(solved, Status.SOLVED.value, status), old.status),
-        steps=jnp.where(counts, plan.before.steps + run.k, old.steps),
-        evaluations=jnp.where(
-            counts, plan.before.evaluations + run.state.evaluations, old.evaluations
-        ),
+        last=jnp.where(news, verdict.x, old.last),
+        status=jnp.where(news, jnp.where(solved, Status.SOLVED.value, status), old.status),
+        steps=jnp.where(news, turn.steps_before + leg.k, old.steps),
+        evaluations=jnp.where(news, turn.evaluations_before + leg.evaluations, old.evaluations),
     )
+    turn = turn._replace(
+        mark=jnp.where(halved, verdict.error, turn.mark),
+        marked_at=jnp.where(halved, leg.k, turn.marked_at),
+        is_fresh=ends,
+    )
+    return run._replace(outcome=outcome, turn=turn, live=run.live & ~ends)
+
+
+def _schedule_next_check(plan: Plan, run: _Run, leg: Leg) -> _Run:
+    gap = jnp.where(plan.to_the_end, jnp.clip(_UNWATCHED_GROWTH * leg.k, 1, 2**30), leg.gap)
+    due = run.turn.next_check
     return run._replace(
-        outcome=outcome,
-        live=run.live & ~ends,
-        mark=jnp.where(halved, verdict.error, run.mark),
-        marked_at=jnp.where(halved, run.k, run.marked_at),
+        turn=run.turn._replace(next_check=jnp.where(leg.k >= due, leg.k + gap, due))
     )
 
 
-def _schedule_next_check(plan: _Plan, run: _Run) -> _Run:
-    gap: Any = _LONGEST_GAP
-    if not hasattr(run.state, "estimate"):
-        gap = jnp.clip(run.k // _STEPS_A_CHECK, 1, _LONGEST_GAP)
-    unwatched = jnp.clip(_UNWATCHED_GROWTH * run.k, 1, 2**30)
-    gap = jnp.where(plan.to_the_end, unwatched, plan.method._gap(gap))
-    return run._replace(next_check=jnp.where(run.k >= run.next_check, run.k + gap, run.next_check))
+def _hand_over(plan: Plan, run: _Run) -> _Run:
+    """To the next method, if this one has just ended without an answer."""
+    if len(plan.methods) == 1:
+        return run
+    stage = run.turn.stage + 1
+    goes_on = (
+        run.turn.is_fresh & (stage < len(plan.methods)) & needs_another(run.outcome, plan.limits)
+    )
+    turn = select(
+        goes_on, _turn(plan, stage, run.outcome), run.turn._replace(is_fresh=jnp.array(False))
+    )
+    return run._replace(turn=turn, live=run.live | goes_on)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -23,14 +22,13 @@ def backtrack(
 
     Returns whether one passed, its result and length, and the number of attempts.
     """
-    attempt = close(attempt, first)
-    axes = varying_axes((attempt, first))
-    shapes = jax.eval_shape(attempt, first)
-    passed, result = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    closed = close(attempt, first)
+    axes = varying_axes((closed, first))
+    passed, result = closed.zeros()
 
     def step(carry: Any) -> Any:
         length = jnp.where(carry[3] == 0, first, carry[2] * factor).astype(first.dtype)
-        return *attempt(length), length, carry[3] + 1
+        return *closed(length), length, carry[3] + 1
 
     start = vary((passed, result, first, jnp.int32(0)), axes)
     return inner_loop(lambda carry: ~carry[0], step, start, limit)

@@ -52,9 +52,8 @@ class Method:
     _takes_within: ClassVar[bool] = False
     _idles: ClassVar[bool] = False  # a step changes nothing once `estimate` is 0
     _checks_start: ClassVar[bool] = True
-    _starts_afresh: ClassVar[bool] = (
-        False  # as a fall-back it goes back to x0, not on from the best
-    )
+    # As a fall-back, whether it goes back to x0. None: only if the best point has gone astray.
+    _restarts: ClassVar[bool | None] = None
 
     def init(self, problem: Any, x0: PyTree = None) -> State:
         """The state at `x0`, which may be an earlier `Solution`."""
@@ -102,6 +101,14 @@ class Method:
         accept = accurate_tolerance(flat.layout.dtype)
         return Pace(200_000, accept, accept / 10, 0.5)
 
+    def _second_look(self, flat: Flat) -> tuple["Method", ...]:
+        """What makes up for a hasty run of this method, before any other is tried."""
+        return () if flat.is_kinked else (_Recheck(),)
+
+    def _kind_of_test(self, flat: Flat) -> Any:
+        """Methods that agree in this report alike, and can share a certificate."""
+        return None if flat.is_plain and not flat.is_kinked else bool(flat.components) or type(self)
+
     def _gap(self, usual: Any) -> Any:
         """The steps until the next check, unless `estimate` calls for one sooner."""
         return usual
@@ -115,6 +122,29 @@ class Method:
             if not (isinstance(stepsize, float) or is_array(stepsize)):
                 raise TypeError(f"`stepsize` must be a number or a function, got {stepsize!r}.")
             yield stepsize <= 0, "`stepsize` must be positive, got {stepsize}"
+
+
+class _Held(NamedTuple):
+    report: Report
+    evaluations: Array
+
+
+class _Recheck(Method):
+    """No step: the best point so far is judged again."""
+
+    _restarts = False
+
+    def _start(self, flat: Flat, guess: Report) -> _Held:
+        return _Held(guess, jnp.int32(0))
+
+    def _advance(self, flat: Flat, state: _Held) -> _Held:
+        return state
+
+    def _report(self, flat: Flat, state: _Held) -> Report:
+        return state.report if flat.is_plain else Report(state.report.x)
+
+    def _pace(self, flat: Flat) -> Pace:
+        return super()._pace(flat)._replace(steps=0)
 
 
 def tiles_for(numbers: int, most: int, lanes: int = 1) -> Tiles:

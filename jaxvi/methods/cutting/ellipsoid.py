@@ -150,6 +150,9 @@ class Ellipsoid(Method):
     def _report(self, flat: Flat, state: _State) -> Report:
         return state.search.answer
 
+    def _kind_of_test(self, flat: Flat) -> Any:
+        return Ellipsoid
+
     def _pace(self, flat: Flat) -> Pace:
         pace = super()._pace(flat)
         # The certificate bounds a gap, which may be the square of the error in x.

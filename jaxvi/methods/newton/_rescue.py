@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxvi._form.certificates import Report
 from jaxvi._form.flat import Flat
@@ -12,6 +12,7 @@ from jaxvi._form.slopes import defined_start
 from jaxvi._form.solution import Status
 from jaxvi._jax.batching import Tiles
 from jaxvi._jax.directions import scattered
+from jaxvi._jax.loops import when
 from jaxvi._jax.pytree import pytree_dataclass, select
 from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import dot, finite_or, max_norm, norm, positive, ratio
@@ -53,7 +54,7 @@ class Rescue(Method):
     and so get home where it rewards running away.
     """
 
-    _starts_afresh = True
+    _restarts = True
 
     def _start(self, flat: Flat, guess: Report) -> _State:
         x = defined_start(flat, guess.x)
@@ -74,11 +75,8 @@ class Rescue(Method):
         pull = jnp.where(flows, damping + 2 * positive(-steps * jacobian.diagonal()), 0)
         matrix, rows, diagonal = equation.system(jacobian, z, steps, (a, b + c * pull, c * steps))
         matrix = matrix.scaled(rows / units, units).plus_diagonal(diagonal)
-        ones = jnp.ones_like(units)
-        move = lax.cond(
-            flows,
-            lambda: matrix.solver(ones, 0 * ones)(-residual),
-            lambda: matrix.least_squares(-residual, damping),
+        move = matrix.least_squares(
+            -residual, jnp.where(flows, jnp.finfo(merit.dtype).eps, damping)
         )
         promised = merit - norm(residual + matrix @ move)
 
@@ -121,7 +119,7 @@ class Rescue(Method):
         ends = (
             (state.idle > _PATIENCE * (1 + flows)) | (state.age > _LONGEST) | (state.damping > 1e8)
         )
-        return select(ends, _next_attempt(lifted, state), state)
+        return when(ends, lambda old: _next_attempt(lifted, old), state)
 
     def _report(self, flat: Flat, state: _State) -> Report:
         return Lifted(flat, state.scale).report(state.w)

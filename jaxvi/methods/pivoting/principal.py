@@ -97,15 +97,16 @@ class Pivoting(Method):
         return state._replace(tableau=tableau._replace(floor=floor).pivot(), evaluations=steps)
 
     def _report(self, flat: Flat, state: _State) -> Report:
-        tableau, (matrix, offset, lift) = state.tableau, state.lcp
+        tableau, (matrix, offset, _) = state.tableau, state.lcp
         z = tableau.refined((matrix * tableau.point()).sum(1) + offset)
         noise = jnp.finfo(z.dtype).eps ** 0.75 * (max_norm(offset) + max_norm(tableau.basic))
         stuck = (state.estimate == 0) & (tableau.violations() > noise).any()
         if not flat.is_hasty:
             z = when(stuck, lambda _: lemke_on_box(matrix, offset, tableau.lower, tableau.upper), z)
-        w = z if lift is None else jnp.concatenate([(lift[:, :-1] * z).sum(1) + lift[:, -1], z])
-        lifted = _lifted(flat)
-        return Report(*lifted.split(lifted.clip(jnp.where(jnp.isfinite(w).all(), w, state.guess))))
+        return _reported(flat, state, z)
+
+    def _second_look(self, flat: Flat) -> tuple[Method, ...]:
+        return (_Lemke(),)
 
     def _pace(self, flat: Flat) -> Pace:
         return super()._pace(flat)._replace(steps=self._gap(0), patience=0)
@@ -121,3 +122,28 @@ class Pivoting(Method):
 def _lifted(flat: Flat) -> Lifted:
     # Pivoting does not depend on the scale of the rows.
     return Lifted(flat, jnp.ones(flat.region.row_count, flat.layout.dtype))
+
+
+class _Lemke(Pivoting):
+    """Lemke's method alone."""
+
+    _restarts = True
+
+    def _start(self, flat: Flat, guess: Report) -> _State:
+        return super()._start(flat, Report(guess.x))
+
+    def _advance(self, flat: Flat, state: _State) -> _State:
+        return state
+
+    def _report(self, flat: Flat, state: _State) -> Report:
+        tableau, (matrix, offset, _) = state.tableau, state.lcp
+        return _reported(flat, state, lemke_on_box(matrix, offset, tableau.lower, tableau.upper))
+
+    def _pace(self, flat: Flat) -> Pace:
+        return super()._pace(flat)._replace(steps=0)
+
+
+def _reported(flat: Flat, state: _State, z: Array) -> Report:
+    lift, lifted = state.lcp.lift, _lifted(flat)
+    w = z if lift is None else jnp.concatenate([(lift[:, :-1] * z).sum(1) + lift[:, -1], z])
+    return Report(*lifted.split(lifted.clip(jnp.where(jnp.isfinite(w).all(), w, state.guess))))

@@ -57,6 +57,9 @@ class Averaging(Method):
     def _report(self, flat: Flat, state: AveragingState) -> Report:
         return state.averages.report(flat)
 
+    def _kind_of_test(self, flat: Flat) -> Any:
+        return Averaging
+
     def _pace(self, flat: Flat) -> Pace:
         return averaging_pace(flat)
 

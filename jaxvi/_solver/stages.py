@@ -1,0 +1,70 @@
+"""A method as the outer loop runs it: from one check to the next."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._form.certificates import Report
+from jaxvi._form.flat import Flat
+from jaxvi._form.solution import RUNNING
+from jaxvi._jax.batching import run_tiled
+from jaxvi._jax.loops import any_lane, loop
+from jaxvi.methods.base import Method, status_of
+
+_STEPS_A_CHECK = 16  # checks come after this share of the steps so far, so few steps are wasted...
+_LONGEST_GAP = 64  # ...but after this many their cost no longer shows
+
+
+class Leg(NamedTuple):
+    """Where a method stands at a check."""
+
+    k: Array
+    report: Report
+    status: Array
+    evaluations: Array
+    is_asked_for: Array  # the method itself wants this check
+    gap: Array  # the steps until the next one
+
+
+def first_check(method: Method) -> int:
+    return 0 if method._checks_start else method._gap(1)
+
+
+def go_on(
+    method: Method, flat: Flat, state: Any, start: Array, stop: Array, live: Array, aim: Any
+) -> tuple[Any, Leg]:
+    """Step from `start` to `stop`, or until the method's own estimate of its error is within `aim`.
+
+    A negative aim stands for a run that must go to the end.
+    """
+    is_self_paced = hasattr(state, "estimate")
+
+    def asks(state: Any) -> Array:
+        if not is_self_paced:
+            return jnp.array(False)
+        return ((status_of(state) != RUNNING.value) | (state.estimate <= aim)) & (aim >= 0)
+
+    def active(carry: tuple[Any, Array]) -> Array:
+        state, k = carry
+        return (k < stop) & live & ((k == start) | ~asks(state)) if is_self_paced else k < stop
+
+    def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        return method._advance(flat, carry[0]), carry[1] + (active(carry) if method._idles else 1)
+
+    if method._idles:
+        # These steps may fit in one kernel where the start and the certificate do not.
+        steps = lambda: loop(lambda carry: any_lane(active(carry)), step, (state, start))
+        state, k = run_tiled(steps, method._tiles(flat))
+    else:
+        state, k = loop(active, step, (state, start))
+    usual = _LONGEST_GAP if is_self_paced else jnp.clip(k // _STEPS_A_CHECK, 1, _LONGEST_GAP)
+    report = method._report(flat, state)
+    return state, Leg(
+        k=k,
+        report=report._replace(duals=None) if flat.region.has_formula else report,
+        status=status_of(state),
+        evaluations=jnp.asarray(state.evaluations, jnp.int32),
+        is_asked_for=asks(state),
+        gap=jnp.asarray(method._gap(usual), jnp.int32),
+    )
