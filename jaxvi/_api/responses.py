@@ -49,7 +49,7 @@ def best_response_gains(game: Any, x: PyTree, starts: int = 12) -> Array:
 def _described(game: Any, profile: PyTree) -> tuple[Flat, Array, Closed]:
     if isinstance(game, QVI):  # the others stay, and so do the sets
         game = VI(game.operator, game.feasible(profile))
-    flat, (x, _, _) = flatten(None, game, profile, None)
+    flat, (x, *_) = flatten(None, game, profile, None)
     return flat, x, close_safely(lambda y: game.operator.cost(profile, flat.layout.unravel(y)), x)
 
 

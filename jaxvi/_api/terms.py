@@ -1,6 +1,7 @@
 """Read a user's operator: its terms, what is declared about them, and the shape it shows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -65,6 +66,26 @@ def _is_declared(operator: Any) -> bool:
     return isinstance(operator, (Subdifferential, PointToSet))
 
 
+def _cost_of(operator: Any) -> Callable[[PyTree, PyTree], Array] | None:
+    """The function of (x, y) whose subgradient in y the operator is, if it shows one."""
+    if isinstance(operator, CostGradients):
+        return operator.cost
+    if isinstance(operator, Subdifferential):
+        return lambda x, y: operator.f(y)
+    if isinstance(operator, _Part):
+        return _cost_of(_split(operator.whole)[operator.index])
+    if isinstance(operator, Stacked) and _cost_of(operator.term) is not None:
+        return lambda x, y: operator._each(lambda term: _cost_of(term)(x, y)).sum()  # type: ignore[misc]
+    return None
+
+
+def _with_cost(term: Term, operator: Any, layout: Layout, x: Array) -> Term:
+    if not term.set_valued or (cost := _cost_of(operator)) is None:
+        return term
+    closed = close_safely(lambda a, b: 1.0 * cost(layout.unravel(a), layout.unravel(b)), x, x)
+    return replace(term, cost=with_pattern(closed, x))
+
+
 def _term(operator: Any, layout: Layout, x: Array) -> Term:
     is_declared = _is_declared(operator)
     # A subgradient has had its ties broken.
@@ -82,7 +103,7 @@ def _term(operator: Any, layout: Layout, x: Array) -> Term:
 
 
 def terms_of(operator: Any, layout: Layout, x: Array) -> tuple[Term, ...]:
-    return tuple(_term(part, layout, x) for part in _split(operator))
+    return tuple(_with_cost(_term(part, layout, x), part, layout, x) for part in _split(operator))
 
 
 def affine_data(operator: Any, layout: Layout) -> tuple[Any, Array] | None:

@@ -18,6 +18,7 @@ from jaxvi._form.backward_errors import accurate_tolerance
 from jaxvi._form.certificates import Report, Verdict
 from jaxvi._form.flat import Flat
 from jaxvi._form.lifted import Lifted, structure
+from jaxvi._form.pieces import Pieces
 from jaxvi._form.residuals import natural, natural_jacobian, stacked
 from jaxvi._form.slopes import step_near
 from jaxvi._form.solution import Status
@@ -28,9 +29,11 @@ from jaxvi._jax.settings import own_settings
 from jaxvi._jax.smoothness import is_transposable
 from jaxvi._jax.tracing import vary, varying_axes
 from jaxvi._linalg import dense, krylov
-from jaxvi._linalg.vectors import norm
+from jaxvi._linalg.vectors import finite_or, norm
 from jaxvi._solver.chain import run_chain
 from jaxvi._solver.defaults import default_chain
+from jaxvi.methods import InteriorPoint, Newton
+from jaxvi.methods.newton._piecewise import Piecewise
 
 T = TypeVar("T")
 
@@ -109,14 +112,43 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 _root.defjvp(_root_jvp, symbolic_zeros=True)
 
 
-def _require_smooth(flat: Flat) -> None:
-    if flat.is_kinked:
-        what = "a point-to-set operator" if flat.is_set_valued else "a kinked constraint"
+def _smooth(flat: Flat) -> Pieces:
+    if (pieces := Pieces.of(flat)) is None:
         raise TypeError(
-            f'A problem with {what} has no implicit derivative. Pass `derivative="unroll"`; or '
-            "state a maximum of constraints as a vector constraint, and a kinked term as the "
+            "This problem has no implicit derivative, since a kink of it is out of sight: in a "
+            '`PointToSet`, a loop or a sort, or beside `within`. Pass `derivative="unroll"`; or '
+            "write it with `abs`, `max`, `min` and `norm`, as a vector constraint, or as the "
             "`Resolvent` of an `Inclusion`."
         )
+    return pieces
+
+
+def _with_weights(flat: Flat, found: Verdict, sound: Array) -> tuple[Flat, Verdict, Array]:
+    """The smooth problem and its solution, which is looked for if another method found x."""
+    pieces = _smooth(flat)
+    kept = jnp.full(pieces.kept, jnp.nan, found.x.dtype) if found.pieces is None else found.pieces
+
+    def solve() -> tuple[Array, Array]:
+        outcome = run_chain(
+            [Piecewise(Newton() if flat.region.patches else InteriorPoint(), pieces)],
+            flat,
+            Report(found.x),
+        )
+        return outcome.best.x, jnp.where(
+            outcome.status == Status.SOLVED.value, outcome.best.pieces, jnp.nan
+        )
+
+    is_rough = (
+        ~jnp.isfinite(kept).all()
+        | (found.pieces is None)
+        | (found.error > accurate_tolerance(kept.dtype))
+    )
+    x, kept = only_where(sound & is_rough, solve, (found.x, kept))
+    w, duals = pieces.unpack(x, finite_or(kept))
+    return pieces.smooth, found._replace(x=w, duals=duals), sound & jnp.isfinite(kept).all()
+
+
+def _require_tangents(flat: Flat) -> None:
     if not flat.has_tangents:
         raise TypeError(
             "An implicit derivative needs forward-mode derivatives of the problem's functions; "
@@ -137,8 +169,12 @@ def _polished(flat: Flat, found: Verdict, sound: Array) -> Verdict:
 
 
 def _prepare(flat: Flat, fixed: Any, rough: bool) -> tuple[Any, Array]:
-    _require_smooth(flat)
     found, sound, mu = fixed
+    if flat.is_kinked and mu is not None:
+        raise ValueError("`smoothing` needs a problem with no kinks: use `smoothing=0`.")
+    if flat.is_kinked:
+        (flat, found, sound), rough = _with_weights(flat, found, sound), False
+    _require_tangents(flat)
     if mu is not None:
         lifted, w, centred = central_point(flat, found.x, mu)
         return (w, lifted.scale, mu), sound & centred
@@ -165,8 +201,12 @@ def implicit(
 
     def evaluate(flat: Flat, prepared: Any) -> T:
         w, scale, mu = prepared
-        x, duals = Lifted(flat, scale).split(_root(flat, w, scale, mu))
-        value = flat.operator(x)
+        own, n = _smooth(flat).smooth if flat.is_kinked else flat, flat.size
+        x, duals = Lifted(own, scale).split(_root(own, w, scale, mu))
+        x, value = x[:n], own.operator(x)[:n]
+        if flat.is_kinked:
+            rows = flat.region.row_count
+            duals = jnp.pad(duals[:rows], (0, flat.region.dual_size - rows))
         if not len(scale):
             duals = (
                 flat.region.recover(x, -value)

@@ -41,6 +41,7 @@ class Report(NamedTuple):
     x: Array
     duals: Array | None = None
     witness: Witness | None = None
+    pieces: Array | None = None  # where kinks were lifted, their weights and multipliers
 
 
 class Verdict(NamedTuple):
@@ -49,6 +50,7 @@ class Verdict(NamedTuple):
     value: Array  # the element of T(x) that the multipliers balance
     residual: Array
     error: Array
+    pieces: Array | None = None
 
 
 def _worst(*parts: Array) -> Array:
@@ -122,7 +124,7 @@ def _all_components(
 
 
 def _at_best_snap(flat: Flat, report: Report, accept: float, is_last: Any) -> Verdict:
-    region, (x, duals, _), n = flat.region, report, flat.size
+    region, (x, duals, *_), n = flat.region, report, flat.size
     given = x[:0] if duals is None or region.has_formula else duals
 
     def judge(w: Array, looks_closer: Array) -> Trial:
@@ -203,11 +205,14 @@ def assess(flat: Flat, report: Report, accept: float | None = None, is_last: Any
             duals = joined([report.duals[: region.row_count], duals[region.row_count :]], x)
         verdict = _averaged(flat, x, duals, report.witness, accept)
     elif accept is not None and not flat.is_set_valued:
-        return _at_best_snap(flat, report, accept, is_last)
+        verdict, flat = _at_best_snap(flat, report, accept, is_last), replace(flat, within=())
     else:
         verdict = _pointwise(flat, x, report.duals, None, None)[0]
         if flat.is_set_valued:  # one element of T(x) says nothing about the others
             verdict = verdict._replace(error=jnp.full_like(verdict.error, jnp.inf))
+    if flat.kept_pieces is not None:
+        unknown = jnp.full(flat.kept_pieces, jnp.nan, x.dtype)
+        verdict = verdict._replace(pieces=unknown if report.pieces is None else report.pieces)
     return _held_within(flat, verdict, accept)
 
 

@@ -24,6 +24,7 @@ class Term:
     count: int = static(default=1)
     set_valued: bool = static(default=False)
     monotone: bool = static(default=False)  # declared by the user, so a certificate may use it
+    cost: Closed | None = None  # (x, y) -> what it is the subgradient of, in y at y = x
 
 
 @pytree_dataclass
@@ -44,6 +45,7 @@ class Flat:
     components: tuple["Flat", ...] = ()  # the leaves of each have a leading axis
     maps: tuple[Closed, Closed] | None = None  # outer and inner, of a fixed-point problem
     forward_terms: int = static(default=0)  # how many of the last terms are not a bifunction's
+    kept_pieces: int | None = static(default=None)  # the size of a verdict's `pieces`
     is_component: bool = static(default=False)
     is_hasty: bool = static(default=False)  # leave out what is seldom needed, and fail instead
     solver: Callable[..., Any] | None = static(default=None)  # for a bifunction's resolvent

@@ -28,6 +28,7 @@ class Shape(enum.IntEnum):
 
 _KINKS = {"max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k", "cummax", "cummin"}
 _SWITCHES = {"lt", "le", "gt", "ge", "sign", "argmax", "argmin", "floor", "ceil", "round"}
+ROUGH = _KINKS | _SWITCHES | {"abs"}
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy"),
     *("reshape", "squeeze", "transpose", "rev", "broadcast_in_dim", "concatenate", "pad", "split"),

@@ -16,13 +16,22 @@ from jaxvi._linalg.vectors import finite_or
 from jaxvi._solver.driver import Limits, Outcome, Plan, drive, needs_another
 from jaxvi._solver.records import Records
 from jaxvi.methods.base import Method, give_up, running
+from jaxvi.methods.newton._piecewise import Piecewise
 
 
 def _nothing_yet(flat: Flat, x: Array, history: int, invalid: Any) -> Outcome:
     unknown, zero = jnp.full((), jnp.nan, x.dtype), jnp.int32(0)
     duals = jnp.zeros(flat.region.dual_size, x.dtype)
+    pieces = None if flat.kept_pieces is None else jnp.full(flat.kept_pieces, unknown)
     return Outcome(
-        best=Verdict(x=x, duals=duals, value=jnp.zeros_like(x), residual=unknown, error=unknown),
+        best=Verdict(
+            x=x,
+            duals=duals,
+            value=jnp.zeros_like(x),
+            residual=unknown,
+            error=unknown,
+            pieces=pieces,
+        ),
         tolerance=jnp.zeros((), x.dtype),
         last=x,
         status=give_up(running(), jnp.asarray(invalid), Status.INVALID),
@@ -43,6 +52,8 @@ def run_chain(
 ) -> Outcome:
     """Each method goes on from the best point so far. The outcome has no derivative."""
     flat, guess = lax.stop_gradient((flat, guess))
+    if isinstance(chain[0], Piecewise):
+        flat = replace(flat, kept_pieces=chain[0].pieces.kept)
     first, *others = chain
     # What the first method seldom needs is left to the fall-backs, so a batch's program is small.
     rest = [*first._second_look(flat), *others] if others else []

@@ -2,6 +2,7 @@
 
 from jaxvi._form.flat import Flat
 from jaxvi._form.lifted import dual_size, structure
+from jaxvi._form.pieces import Pieces
 from jaxvi._jax.smoothness import Shape
 from jaxvi.methods import (
     CyclicHalfspaces,
@@ -17,6 +18,7 @@ from jaxvi.methods import (
 )
 from jaxvi.methods.base import Method
 from jaxvi.methods.newton._least_squares import LeastSquares
+from jaxvi.methods.newton._piecewise import Piecewise
 from jaxvi.methods.newton._rescue import Rescue
 
 _PIVOTING = 200  # unknowns and rows
@@ -36,12 +38,11 @@ def default_chain(flat: Flat) -> tuple[Method, ...]:
             else OuterApproximation()
         )
         return smooth if smooth and last._objection(flat) else (*smooth, last)
-    rough = _ellipsoid(flat)
-    if flat.is_set_valued:
-        return (*rough, RelaxedSplitting())
     if flat.is_kinked:
+        exact = piecewise_chain(flat)
         # Newton is exact where one smooth piece binds, and gives up soon where several do.
-        return (*(rough or (Newton(),) * flat.has_tangents), RelaxedSplitting())
+        single = () if exact or flat.is_set_valued or not flat.has_tangents else (Newton(),)
+        return *exact, *(_ellipsoid(flat) or single), RelaxedSplitting()
     return _smooth_chain(flat) if flat.has_tangents else (Restarted(Extragradient()),)
 
 
@@ -67,6 +68,14 @@ def _smooth_chain(flat: Flat) -> tuple[Method, ...]:
         return *exact, InteriorPoint(), Newton()
     # Every stage costs compile time, and only general rows can be too degenerate for Newton.
     return (*exact, Newton()) if region.has_formula else (Newton(), InteriorPoint())
+
+
+def piecewise_chain(flat: Flat) -> tuple[Piecewise, ...]:
+    """Empty if the kinks cannot be lifted, or the lifted problem is too large to factorise."""
+    if (pieces := Pieces.of(flat)) is None or not structure(pieces.smooth, rows=True).is_direct:
+        return ()
+    first = Newton() if flat.region.patches else InteriorPoint()
+    return Piecewise(first, pieces), Piecewise(Rescue(), pieces)
 
 
 def _ellipsoid(flat: Flat) -> tuple[Method, ...]:

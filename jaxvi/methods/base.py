@@ -201,7 +201,7 @@ def require_fit(method: Method, flat: Flat) -> None:
 
 
 def _public(method: Method, flat: Flat, inner: Any) -> State:
-    x, _, witness = method._report(flat, inner)
+    x, _, witness, _ = method._report(flat, inner)
     certificate = witness and jnp.maximum(witness.residual(), flat.region.violation(x))
     state = State(flat.layout.unravel(x), status_of(inner), inner.evaluations, certificate, inner)
     return vary(state, varying_axes((method, flat, x)))

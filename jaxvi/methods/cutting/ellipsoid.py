@@ -223,6 +223,6 @@ def _weighted(flat: Flat, search: _Search, record: Array) -> tuple[Report, Array
     weight, *sums = inner_loop(lambda carry: carry[0] >= 0, step, start, len(record))[2]
     shift, squares, *mean = (ratio(total, weight) for total in sums)
     variance = positive(squares - dot(shift, shift)) if needs_variance(flat) else None
-    x, duals, witness = Evidence(*mean).moved(shift).report(flat, reference + shift, variance)
+    x, duals, witness, _ = Evidence(*mean).moved(shift).report(flat, reference + shift, variance)
     assert witness is not None
     return Report(x, duals, witness._replace(v=jnp.where(_fixed(flat), 0, witness.v))), weight > 0

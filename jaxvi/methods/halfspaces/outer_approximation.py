@@ -130,7 +130,7 @@ class OuterApproximation(Method):
         return z + sum(weight * move for weight, move in zip(weights / weights.sum(), moves))
 
     def _report(self, flat: Flat, state: _State) -> Report:
-        q, duals, witness = state.last
+        q, duals, witness, _ = state.last
         if witness is not None:
             witness = witness._replace(spread=witness.spread + max_norm(state.x - q))
         return Report(state.x, duals, witness)

@@ -1,0 +1,211 @@
+"""A problem with kinks as a smooth one, in x and the weights of its functions' pieces."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvi._form.backward_errors import units
+from jaxvi._form.certificates import Report, Witness
+from jaxvi._form.flat import Flat, Term, total
+from jaxvi._form.layout import Layout
+from jaxvi._form.region import Region, Rows
+from jaxvi._form.slopes import step_near
+from jaxvi._jax.directions import scattered
+from jaxvi._jax.kinks import Kink, kink_bounds, weighted
+from jaxvi._jax.smoothness import Shape, shape_of
+from jaxvi._jax.tracing import Closed, close
+from jaxvi._linalg.vectors import dot, finite_or, joined, max_norm, positive
+
+
+class _Function(NamedTuple):
+    """A cost of (x, y) or a block of rows of y, and where in w its weights lie."""
+
+    closed: Closed
+    is_cost: bool
+    part: slice
+    shapes: list[tuple[int, ...]]
+
+    def args(self, x: Array, y: Array) -> tuple[Array, ...]:
+        return (x, y) if self.is_cost else (y,)
+
+    def slopes(
+        self, w: Array, n: int, cotangent: Any
+    ) -> tuple[Array, list[Array], Array, list[Kink]]:
+        """The gradient in x, the slope in each kink's value, the weighted value, and the kinks."""
+        bumps = [jnp.zeros(shape, w.dtype) for shape in self.shapes]
+
+        def scalar(y: Array, bumps: list[Array]) -> Any:
+            value, kinks = weighted(self.closed, self.args(w[:n], y), w[self.part], bumps)
+            return jnp.sum(cotangent * value), (
+                value,
+                [k._replace(lower=None, upper=None) for k in kinks],
+            )
+
+        (gradient, slopes), (value, kinks) = jax.grad(scalar, (0, 1), has_aux=True)(w[:n], bumps)
+        return gradient, slopes, value, kinks
+
+    def gap(self, w: Array, n: int, cotangent: Any) -> Array:
+        """By how much the weights' mix of gradients falls short of a subgradient.
+
+        It is one, by the chain rule, if the function rises with every kink that is tied.
+        """
+        _, slopes, value, kinks = self.slopes(w, n, cotangent)
+        true, eps = self.closed(*self.args(w[:n], w[:n])), jnp.finfo(w.dtype).eps
+        gap = jnp.sum(
+            jnp.abs(cotangent) * positive(jnp.abs(true - value) - 64 * eps * jnp.abs(true))
+        )
+        rises = slopes
+        if any(kink.switch is not None for kink in kinks):
+            # The slope in a comparison's weight is the difference of its branches.
+            def both(y: Array) -> Any:
+                _, slopes, _, kinks = self.slopes(w.at[:n].set(y), n, cotangent)
+                return slopes, [kink.switch for kink in kinks]
+
+            changes = jax.jvp(both, (w[:n],), (scattered(n, w.dtype),))[1]
+            rises = [
+                s if switch is None else change * switch
+                for s, change, switch in zip(slopes, *changes)
+            ]
+        for kink, slope, rise in zip(kinks, slopes, rises):
+            gap += jnp.sum(kink.gap * (jnp.abs(slope) if kink.switch is None else 1))
+            gap = jnp.where(
+                (kink.is_tied & (rise < -(eps**0.5) * max_norm(rise))).any(), jnp.inf, gap
+            )
+        return gap
+
+
+class Pieces(NamedTuple):
+    original: Flat
+    smooth: Flat  # in w = (x, weights), with the same rows
+    functions: dict[Any, _Function]  # by ("term" or "rows", its place)
+
+    @classmethod
+    def of(cls, flat: Flat) -> "Pieces | None":
+        """None if some kink is out of sight."""
+        if not flat.is_plain or flat.resolvent is not None or not flat.has_tangents:
+            return None
+        kinked: dict[Any, Any] = {
+            ("term", i): t.cost for i, t in enumerate(flat.terms) if t.set_valued
+        }
+        kinked |= {
+            ("rows", i): r.values for i, r in enumerate(flat.region.rows) if r.shape == Shape.KINKED
+        }
+        x, functions = flat.layout.zeros(), {}
+        lower, upper, size = [flat.region.lower], [flat.region.upper], flat.size
+        for key, closed in kinked.items():
+            is_cost = key[0] == "term"
+            if closed is None or (kinks := kink_bounds(closed, (x,) * (1 + is_cost))) is None:
+                return None
+            count = sum(len(kink[0]) for kink in kinks)
+            functions[key] = _Function(
+                closed, is_cost, slice(size, size + count), [kink[2] for kink in kinks]
+            )
+            lower += [kink[0].astype(x.dtype) for kink in kinks]
+            upper += [kink[1].astype(x.dtype) for kink in kinks]
+            size += count
+        w = jnp.zeros(size, x.dtype)
+        operator = close(lambda w: _operator(flat, functions, w), w).with_fixed_indices()
+        region = _region(flat, functions, jnp.concatenate(lower), jnp.concatenate(upper))
+        return cls(flat, Flat(Layout.of(w), "VI", (Term(operator),), region), functions)
+
+    def start(self, x: Array) -> Array:
+        x = self.original.region.clip(x)
+        kinks = [k for f in self.functions.values() for k in weighted(f.closed, f.args(x, x))[1]]
+        return joined([x, *(kink.start for kink in kinks)], x)
+
+    def report(self, w: Array, duals: Array) -> Report:
+        """The smooth problem's point, with a certificate for the original."""
+        flat, region, n = self.original, self.smooth.region, self.original.size
+        x, element = w[:n], self.smooth.operator(w)[:n]
+        signed = duals[: region.row_count]
+        signed = jnp.where(region.is_equality, signed, positive(signed))
+        duals = joined([signed, duals[region.row_count :]], w)
+        v, step = element + region.normal(w, duals)[:n], step_near(self.smooth, w)
+        gap, spread = dot(jnp.abs(signed), jnp.abs(flat.region.values(x))), jnp.zeros((), w.dtype)
+        starts = np.cumsum([0, *(rows.size for rows in region.rows)])
+        for (_, i), function in self.functions.items():
+            gap += function.gap(
+                w, n, 1.0 if function.is_cost else signed[starts[i] : starts[i + 1]]
+            )
+        for project, normal in zip(
+            region.dualised, duals[region.row_count :].reshape(len(region.dualised), len(w))
+        ):
+            spread += max_norm(w - project(w + step * normal))
+        # A bound takes up the push against it, at the price of the room that is left.
+        room = jnp.where(v > 0, x - flat.region.lower, flat.region.upper - x)
+        is_held = room < 1e-3 * units(flat.region, x)
+        gap, v = gap + dot(jnp.abs(v), jnp.where(is_held, room, 0)), jnp.where(is_held, 0, v)
+        if len(region.patches) > len(region.dualised):
+            move = x - flat.region.patches[0](x - step * v)
+            v, spread = move / step, spread + max_norm(move)
+        size = max_norm(element) + max_norm(flat.operator(x))
+        witness = Witness(v, gap + _contradiction(flat, x, element), spread, element, size)
+        return Report(x, signed, witness, joined([w[n:], duals], w))
+
+    def unpack(self, x: Array, pieces: Array) -> tuple[Array, Array]:
+        """The w and multipliers that a report kept."""
+        weights, duals = jnp.split(pieces, [self.smooth.size - len(x)])
+        return joined([x, weights], x), duals
+
+    @property
+    def kept(self) -> int:
+        return self.smooth.size - self.original.size + self.smooth.region.dual_size
+
+
+def _contradiction(flat: Flat, x: Array, element: Array) -> Array:
+    """How far the user's own subgradients, at points round x, are from monotone with `element`."""
+    if not flat.is_set_valued or not all(term.monotone for term in flat.terms if term.set_valued):
+        return jnp.zeros((), x.dtype)
+    move = 1e-2 * units(flat.region, x) * scattered(len(x), x.dtype) / len(x)
+    points, own = flat.region.clip(x + jnp.stack([move, -move])), element - flat.single_valued(x)
+    theirs = jax.vmap(lambda y: total([t for t in flat.terms if t.set_valued], y))(points)
+    return positive(-finite_or(dot(theirs - own, points - x)).min())
+
+
+def _operator(flat: Flat, functions: dict[Any, _Function], w: Array) -> Array:
+    n = flat.size
+    value, conditions = flat.single_valued(w[:n]), []
+    for function in functions.values():
+        gradient, slopes, _, kinks = function.slopes(w, n, 1.0)
+        value += gradient if function.is_cost else 0
+        for index, (slope, kink) in enumerate(zip(slopes, kinks)):
+            # A kink that the cost is linear in takes its factor, which keeps a KKT matrix symmetric.
+            own = lambda v, f=function, i=index: f.slopes(v, n, 1.0)[1][i]
+            is_linear = function.is_cost and len(kinks) <= 8 and shape_of(own, w) == Shape.CONSTANT
+            factor = jnp.where(slope == 0, 1, jnp.abs(slope))[..., None] if is_linear else 1
+            conditions.append(factor * kink.conditions)
+    return joined([value, *conditions], w)
+
+
+def _region(flat: Flat, functions: dict[Any, _Function], lower: Array, upper: Array) -> Region:
+    n, region = flat.size, flat.region
+    closed = lambda fn, *args: close(fn, *args).with_fixed_indices()
+
+    def restated(index: int, rows: Rows) -> Rows:
+        if (function := functions.get(("rows", index))) is None:
+            return replace(
+                rows, values=closed(lambda w: rows.values(w[:n]), lower), recover=None, matrix=None
+            )
+        # The rows push on x alone, as those of a set that moves with the weights.
+        moving = closed(
+            lambda w, y: weighted(function.closed, (y[:n],), w[function.part])[0], lower, lower
+        )
+        return Rows(closed(lambda w: moving(w, w), lower), rows.size, Shape.SMOOTH, moving=moving)
+
+    def widened(project: Callable[[Array], Array]) -> Closed:
+        return closed(lambda w: joined([project(w[:n]), w[n:]], w), lower)
+
+    return Region(
+        lower=lower,
+        upper=upper,
+        has_lower=region.has_lower or len(lower) > n,
+        has_upper=region.has_upper or len(lower) > n,
+        rows=tuple(restated(index, rows) for index, rows in enumerate(region.rows)),
+        patches=tuple(map(widened, region.patches)),
+        projector=region.projector,
+    )
