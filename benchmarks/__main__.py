@@ -30,7 +30,9 @@ BENCHMARKS = {
     "kinked": "kinked",
     "kinked_growth": "kinked",
     "kinked_batch": "kinked",
-    "traffic": "public",
+    "traffic": "roads",
+    "toll_gradient": "roads",
+    "scenarios": "roads",
     "systems": "systems",
     "obstacle": "large",
     "sparse_obstacle": "large",
@@ -54,6 +56,12 @@ PACKAGES = (
     "optimistix",
     "qpax",
     "moreau",
+    "piqp",
+    "casadi",
+    "cvxpy",
+    "clarabel",
+    "pytraf",
+    "qdldl",
 )
 
 

@@ -9,6 +9,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+import jaxvi
+
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 #: The best known objective of each network of Transportation Networks for Research.
 BECKMANN = {
@@ -18,6 +20,13 @@ BECKMANN = {
     "Barcelona": 1265654.92203176,
     "ChicagoSketch": 17313018.7387477,
 }
+
+
+def read_network(name: str) -> Any:
+    """With the weights under which `BECKMANN` holds."""
+    weights = dict(toll_weight=0.02, length_weight=0.04) if name == "ChicagoSketch" else {}
+    files = (DATA / "tntp" / f"{name}_{part}.tntp" for part in ("net", "trips"))
+    return jaxvi.traffic.read_tntp(*files, **weights)
 
 
 def read_maros_meszaros(folder: Path, sparse: bool = False) -> Iterator[tuple[Any, ...]]:

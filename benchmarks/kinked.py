@@ -101,7 +101,7 @@ def kinked_growth(settings: Settings) -> Rows:
 
 
 def kinked_batch(settings: Settings) -> Rows:
-    """256 lassos and quantile regressions of 30 x 10, with gradients, beside a loop over Clarabel."""
+    """256 lassos and quantile regressions of 30 x 10, with gradients, beside Clarabel."""
     cp, rng = peer("cvxpy"), np.random.default_rng(0)
     As, bs = settings.cast(
         *(rng.normal(size=(settings.size(256, 8), *s)) for s in ((30, 10), (30,)))
@@ -122,9 +122,9 @@ def kinked_batch(settings: Settings) -> Rows:
         timing = race({"": functools.partial(both, As, bs)})[""]
         row = {"name": name, "solved": timing.result[1].mean(), **timing.columns("jaxvi")}
         if cp:
-            x = cp.Variable(10)
+            y = cp.Variable(10)
             seconds = sum(
-                _by_clarabel(cp, cp.Problem(cp.Minimize(loss(A @ x - b, x, cp))))
+                _by_clarabel(cp, cp.Problem(cp.Minimize(loss(A @ y - b, y, cp))))
                 for A, b in zip(As, bs)
             )
             row.update(clarabel_s=seconds, our_speedup=seconds / timing.best)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxvi
-from benchmarks.datasets import BECKMANN, read_maros_meszaros
+from benchmarks.datasets import read_maros_meszaros
 from benchmarks.harness import Rows, Settings, data_folder, once
 
 
@@ -31,21 +31,3 @@ def maros_meszaros(settings: Settings) -> Rows:
         }
         jax.clear_caches()
     yield {"solved_and_right": right, "solved_but_wrong": wrong}
-
-
-def traffic(settings: Settings) -> Rows:
-    """Road networks to a relative gap of 1e-6, compilation included."""
-    folder = data_folder("tntp")
-    for name, best in list(BECKMANN.items())[: settings.size(4, 2)]:
-        network = jaxvi.traffic.read_tntp(
-            folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp"
-        )
-        seconds, result = once(lambda n=network: jaxvi.traffic.assign(n))
-        error = network.beckmann(result.flows) / best - 1
-        yield {
-            "name": name,
-            "gap": result.gap,
-            "objective_error": error,
-            "routes": len(result.routes),
-            "first_call_s": seconds,
-        }

@@ -1,5 +1,6 @@
 """Variational inequalities whose set moves with the unknown."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -85,9 +86,9 @@ class QVI(Problem):
                 y,
             )
 
+        block = lambda i, point, y: at(point).rows[i].values(y)
         rows = [
-            _moving(lambda point, y, i=i: at(point).rows[i].values(y), x, r.equality)
-            for i, r in enumerate(here.rows)
+            _moving(functools.partial(block, i), x, r.equality) for i, r in enumerate(here.rows)
         ]
         rows += [_moving(bounds, x, False)] if len(below) + len(above) else []
         region = Region(

@@ -134,9 +134,8 @@ def _with_weights(flat: Flat, found: Verdict, sound: Array) -> tuple[Flat, Verdi
             flat,
             Report(found.x),
         )
-        return outcome.best.x, jnp.where(
-            outcome.status == Status.SOLVED.value, outcome.best.pieces, jnp.nan
-        )
+        solved = outcome.status == Status.SOLVED.value
+        return outcome.best.x, jnp.where(solved, jnp.asarray(outcome.best.pieces), jnp.nan)
 
     is_rough = (
         ~jnp.isfinite(kept).all()

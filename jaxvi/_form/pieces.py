@@ -96,7 +96,9 @@ class Pieces(NamedTuple):
             ("rows", i): r.values for i, r in enumerate(flat.region.rows) if r.shape == Shape.KINKED
         }
         x, functions = flat.layout.zeros(), {}
-        lower, upper, size = [flat.region.lower], [flat.region.upper], flat.size
+        lower: list[Any] = [flat.region.lower]
+        upper: list[Any] = [flat.region.upper]
+        size = flat.size
         for key, closed in kinked.items():
             is_cost = key[0] == "term"
             if closed is None or (kinks := kink_bounds(closed, (x,) * (1 + is_cost))) is None:
@@ -174,7 +176,7 @@ def _operator(flat: Flat, functions: dict[Any, _Function], w: Array) -> Array:
         gradient, slopes, _, kinks = function.slopes(w, n, 1.0)
         value += gradient if function.is_cost else 0
         for index, (slope, kink) in enumerate(zip(slopes, kinks)):
-            # A kink that the cost is linear in takes its factor, which keeps a KKT matrix symmetric.
+            # A kink that the cost is linear in takes its factor, so a KKT matrix stays symmetric.
             own = lambda v, f=function, i=index: f.slopes(v, n, 1.0)[1][i]
             is_linear = function.is_cost and len(kinks) <= 8 and shape_of(own, w) == Shape.CONSTANT
             factor = jnp.where(slope == 0, 1, jnp.abs(slope))[..., None] if is_linear else 1

@@ -29,7 +29,7 @@ def natural(lifted: Lifted, w: Array, step: Array) -> Array:
 
 
 def natural_jacobian(lifted: Lifted, w: Array, step: Array) -> tuple[Matrix, Array, Array]:
-    """Its Jacobian, as diag(rows) matrix + diag(diagonal). On a box a row is G's or the identity's."""
+    """Its Jacobian, as diag(rows) matrix + diag(diagonal). On a box a row is G's or I's."""
     move, jacobian = step * lifted.operator(w), lifted.jacobian(w).mapped(finite_or)
     ones = jnp.ones_like(move)
     if not lifted.is_box:

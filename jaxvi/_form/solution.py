@@ -91,7 +91,8 @@ def _meaning(ended: Status, residual: np.ndarray, error: np.ndarray, tolerance: 
         return "the residual is within the given `tol`"
     digits = int(-np.log10(max(error.max(), 10 * eps)))
     if tolerance.max() > 1e-3:
-        return f"only the averaging methods' looser test was passed; expect about {min(digits, 3)} digits"
+        passed = "only the averaging methods' looser test was passed"
+        return f"{passed}; expect about {min(digits, 3)} digits"
     return f"the conditions hold to about {digits} digits"
 
 

@@ -11,6 +11,7 @@ from jax.sharding import PartitionSpec
 
 from jaxvi._jax.internals import custom_vmap, may_tune
 from jaxvi._jax.kernels import as_one_kernel, fits
+from jaxvi._jax.lanes import side_by_side
 from jaxvi._jax.loops import any_lane, loop
 from jaxvi._jax.platforms import by_platform
 from jaxvi._jax.pytree import select
@@ -18,6 +19,8 @@ from jaxvi._jax.settings import own_settings
 from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 
 T = TypeVar("T")
+
+_FEWEST = 16  # instances that are worth running side by side
 
 
 class Tiles(NamedTuple):
@@ -76,14 +79,29 @@ def batched_by(
     return wrapped
 
 
-def _map_tiles(fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int, tile: int) -> T:
+def _map_tiles(
+    fn: Callable[..., T],
+    args: Sequence[Any],
+    batched: Any,
+    size: int,
+    tile: int,
+    minor: bool = False,
+) -> T:
     args, batched = tuple(args), tuple(batched)
     if tile == 1:
         pick = lambda i: _over_batched(lambda arg: arg[i], args, batched)
         return lax.map(lambda i: fn(*pick(i)), jnp.arange(size, dtype=jnp.uint32))
     count = max(1, -(-size // tile))
     tile = -(-size // count)
-    run = jax.vmap(fn, _axes(batched), axis_size=tile)
+    run: Any = jax.vmap(fn, _axes(batched), axis_size=tile)
+    if minor:
+        one = close(fn, *_over_batched(lambda arg: arg[0], args, batched))
+        lanes = lambda *args: side_by_side(
+            one, jax.tree.leaves(args), jax.tree.leaves(batched), tile
+        )
+        run = close(lanes, *_over_batched(lambda arg: arg[:tile], args, batched))
+        if not fits(run.jaxpr):
+            return _map_tiles(fn, args, batched, size, 1)
     if count == 1:
         return run(*args)
 
@@ -102,25 +120,19 @@ def _map_tiles(fn: Callable[..., T], args: Sequence[Any], batched: Any, size: in
     return jax.tree.map(join, tiles)
 
 
-def _fits_side_by_side(
-    fn: Callable[..., Any], args: Sequence[Any], batched: Any, lanes: int
-) -> bool:
-    tile = _over_batched(lambda arg: arg[:lanes], tuple(args), tuple(batched))
-    return lanes == 1 or fits(close(jax.vmap(fn, _axes(tuple(batched))), *tile).jaxpr)
-
-
 def map_in_tiles(
     fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int, tiles: Tiles
 ) -> T:
     """`vmap(fn)` over the leaves flagged in `batched`, in the tiles that suit the platform."""
 
-    def mapped(tile: int) -> Callable[..., T]:
-        return lambda *args: _map_tiles(fn, args, batched, size, tile)
+    def mapped(tile: int, minor: bool = False) -> Callable[..., T]:
+        return lambda *args: _map_tiles(fn, args, batched, size, tile, minor)
 
-    lanes = min(tiles.lanes, tiles.cpu, size)
+    lanes = min(tiles.lanes, size)
     whole = mapped(tiles.cpu)
-    if lanes and _fits_side_by_side(fn, args, batched, lanes):
-        on_cpu = functools.partial(as_one_kernel, mapped(lanes))
+    if lanes:
+        is_plain = size >= _FEWEST and not jax.sharding.get_abstract_mesh().manual_axes
+        on_cpu = functools.partial(as_one_kernel, mapped(lanes if is_plain else 1, minor=True))
         whole = functools.partial(by_platform, on_cpu, mapped(tiles.accelerator))
     elif min(tiles.cpu, size) != min(tiles.accelerator, size):
         whole = functools.partial(by_platform, whole, mapped(tiles.accelerator))
@@ -172,7 +184,7 @@ def _only_where_batched(size: int, batched: Any, needed: Array, compute: Closed,
     return by_platform(in_turn, together, needed, compute, otherwise)
 
 
-_only_where = batched_by(_branch, _only_where_batched, _in_lockstep)
+_only_where: Any = batched_by(_branch, _only_where_batched, _in_lockstep)
 
 
 def only_where(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -187,7 +199,7 @@ def only_where(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def one_by_one(fn: Callable[..., T]) -> Callable[..., T]:
     """A long loop of small steps: on a CPU one kernel an instance, elsewhere across the batch."""
-    alone = (
+    alone: Any = (
         functools.partial(by_platform, functools.partial(as_one_kernel, fn), fn)
         if may_tune()
         else fn

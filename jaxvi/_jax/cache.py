@@ -61,7 +61,7 @@ def _compiled(
         return compute(*described, **dict(fixed))
 
     program.__name__ = CACHED_CALL
-    return jax.jit(program, compiler_options=options and dict(options))
+    return jax.jit(program, compiler_options=dict(options) or None)
 
 
 class Staged(NamedTuple):
@@ -77,7 +77,7 @@ class Staged(NamedTuple):
             size = sum(map(np.size, self.numbers))
             options = compiler_options(is_large=size > _LARGE, is_tiny=is_brief and size < _TINY)
         program = _compiled(
-            *self.key, compute, tuple(fixed.items()), options and tuple(options.items())
+            *self.key, compute, tuple(fixed.items()), tuple((options or {}).items())
         )
         with contextlib.ExitStack() as stack:
             token = _on_trace.set(lambda: stack.enter_context(announced(self.eager)))
@@ -99,7 +99,7 @@ def staged(describe: Callable[..., tuple[Any, ...]], *args: Any) -> Staged:
             def traced(given: list[Any]) -> Any:
                 rest = iter(given)
                 merged = [next(rest) if _is_number(leaf) else leaf for leaf in leaves]
-                return describe(*structure.unflatten(merged))
+                return describe(*jax.tree.unflatten(structure, merged))
 
             with describing(hoist=eager):
                 closed = close(traced, numbers)

@@ -16,6 +16,7 @@ from jaxvi._jax.settings import own_settings
 T = TypeVar("T")
 
 _PATIENCE = 4.0  # seconds of silent compiling
+_QUIET_SECONDS = 2.0  # a sweep shorter than this shows no bar unless asked to
 _REMEMBERED = 256
 _needed_more: dict[Any, None] = {}
 _collector: contextvars.ContextVar[tuple[Any, list[Array]]] = contextvars.ContextVar("collector")
@@ -33,7 +34,7 @@ def postponing() -> Iterator[list[Array]]:
 
 
 def hasty_first(attempt: Callable[..., tuple[T, Array]], key: Any, may_postpone: bool) -> T:
-    """The result of `attempt(hasty=True)`, unless its flag says that it falls short, or once did."""
+    """The result of `attempt(hasty=True)`, unless it says that it falls short, or once did."""
     trace, flags = _collector.get((None, []))
     if may_postpone and trace is not None and trace == get_opaque_trace_state():
         result, falls_short = attempt(hasty=True)
@@ -68,3 +69,17 @@ def announced(wanted: bool = True) -> Iterator[None]:
         yield
     finally:
         timer.cancel()
+
+
+def shows_progress(progress: bool | None) -> bool:
+    return is_watched() if progress is None else bool(progress)
+
+
+def progress_bar(progress: bool | None, **options: Any) -> Any:
+    """A context with a bar, or with None. By default it shows after a while, if watched."""
+    if not shows_progress(progress):
+        return contextlib.nullcontext()
+    # In a notebook, importing it loads the widgets.
+    from tqdm.auto import tqdm  # noqa: PLC0415
+
+    return tqdm(delay=0 if progress else _QUIET_SECONDS, **options)

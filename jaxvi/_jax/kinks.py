@@ -29,8 +29,8 @@ class Unliftable(Exception):
 class Kink(NamedTuple):
     """An array of kinks of one kind. All fields but `lower` and `upper` are traced."""
 
-    lower: np.ndarray  # of its unknowns
-    upper: np.ndarray
+    lower: Any  # of its unknowns
+    upper: Any
     start: Array
     conditions: Array  # complementary to the unknowns; the last axis is one kink's
     gap: Array  # how far the weighted value is from the true one
@@ -65,8 +65,8 @@ class _Lifter(Interpreter):
         return self.weights[self.used - math.prod(shape) : self.used].reshape(shape)
 
     def _add(self, value: Array, lower: Any, upper: Any, *fields: Any) -> Array:
-        bounds = (np.broadcast_to(bound, fields[0].shape).ravel() for bound in (lower, upper))
-        self.kinks.append(Kink(*bounds, *fields))  # type: ignore[call-arg]
+        lower, upper = (np.broadcast_to(b, fields[0].shape).ravel() for b in (lower, upper))
+        self.kinks.append(Kink(lower, upper, *fields))
         return value if self.bumps is None else value + self.bumps[len(self.kinks) - 1]
 
     def _either(self, lead: Array, size: Any, value_of: Any, switch: Array | None) -> Array:

@@ -86,7 +86,7 @@ def partial_jvp(fn: Callable[[Any], C], primal: Any, tangent: Any) -> tuple[C, C
 
     def restricted(*values: Array) -> C:
         changed = dict(zip(given, values))
-        return fn(structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return fn(jax.tree.unflatten(structure, [changed.get(i, v) for i, v in enumerate(leaves)]))
 
     return jax.jvp(restricted, [leaves[i] for i in given], list(given.values()))
 

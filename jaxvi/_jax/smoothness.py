@@ -35,6 +35,13 @@ _LINEAR = {
     *("slice", "dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add"),
     *("select_n", "pvary", "stack", "unstack", "tile", "optimization_barrier"),
 }
+ELEMENTWISE = frozenset(
+    """
+    abs add add_any and atan atan2 cbrt ceil clamp convert_element_type copy cos cosh div eq erf
+    exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg
+    not or pow pvary rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh
+    """.split()  # noqa: SIM905
+)
 _BILINEAR = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
 _OPAQUE = {"pure_callback", "io_callback", "ffi_call", "custom_vjp_call"}
 

@@ -4,6 +4,7 @@ No floating-point value is looked at, so the pattern holds for every argument an
 primitive that is not known here joins all its inputs to all its outputs.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,19 +16,13 @@ import scipy.sparse as sp
 from jaxvi._jax.indexing import evaluate_now, is_whole, landing_places, moved_entries
 from jaxvi._jax.internals import Literal, Tracer, inputs, opened, scan_sizes
 from jaxvi._jax.interpreter import called
+from jaxvi._jax.smoothness import ELEMENTWISE
 from jaxvi._jax.tracing import close
 
 _MOST_ENTRIES = 2 * 10**7  # of one intermediate's pattern; beyond, the function counts as dense
 _MOST_UNROLLED = 20_000  # equations of a scan, over all its steps
 _MOST_ROUNDS = 64  # for a loop's pattern to settle
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or"}
-_ELEMENTWISE = frozenset(
-    """
-    abs add add_any and atan atan2 cbrt ceil clamp convert_element_type copy cos cosh div eq erf
-    exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p logistic lt max min mul ne neg
-    not or pow pvary rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh
-    """.split()  # noqa: SIM905
-)
 
 
 class _TooDense(Exception):
@@ -143,7 +138,7 @@ def _sparse_product(equation: Any, args: Sequence[_Value]) -> Any:
 def _primitive(equation: Any, args: Sequence[_Value]) -> list[Any]:
     name, params, out = equation.primitive.name, equation.params, equation.outvars[0]
     size, shapes = _size(out), [variable.aval.shape for variable in equation.invars]
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         return [
             _union(
                 [
@@ -244,7 +239,7 @@ def _step(equation: Any, args: list[_Value]) -> list[_Value]:
             known = [arg.known() for arg in args]
             return None if any(v is None for v in known) else evaluate_now(equation, known)[index]
 
-        return [_Value(None, lambda i=i: compute(i)) for i in range(len(outs))]
+        return [_Value(None, functools.partial(compute, i)) for i in range(len(outs))]
     if name == "scan":
         return _scan(equation, args)
     if name == "cond":

@@ -122,7 +122,7 @@ def _contains(jaxpr: Any, names: set[str]) -> bool:
 
 def _shadowed(leaves: Sequence[Any], parameters: int) -> list[Any]:
     """The arguments move, and the parameters far less, to decide the ties that those leave."""
-    pairs = []
+    pairs: list[Any] = []
     for index, leaf in enumerate(map(jnp.asarray, leaves)):
         is_parameter = index < parameters
         if not jnp.issubdtype(leaf.dtype, jnp.floating) or (is_parameter and leaf.size > _NUDGED):
@@ -200,4 +200,4 @@ def subgradient(f: Callable[[Any], Array], x: Any, name: str) -> Any:
             f"{name} must return a scalar, got shape {closed.outputs.unflatten(shapes)}."
         )
     slopes = _compiled(closed.jaxpr, len(closed.consts), True)(*closed.operands(x))
-    return jax.tree.structure(x).unflatten(slopes)
+    return jax.tree.unflatten(jax.tree.structure(x), slopes)

@@ -110,9 +110,10 @@ def _hoisted(jaxpr: Any) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
 
     def hoist(atom: Any) -> Any:
         # Zeros stay, since max(x, 0) is read as a hinge.
-        if not isinstance(atom, Literal) or atom.aval.dtype.kind != "f" or not np.any(atom.val):
+        aval = atom.aval
+        if not isinstance(atom, Literal) or aval.dtype.kind != "f" or not np.any(atom.val):
             return atom
-        variables.append(Var(atom.aval))
+        variables.append(Var(aval))
         values.append(atom.val)
         return variables[-1]
 

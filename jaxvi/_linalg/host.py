@@ -35,7 +35,10 @@ class _Solver:
     """For one pattern. It keeps the last factors, since several solves in a row share them."""
 
     def __init__(self, pattern: Pattern) -> None:
-        self.pattern, self.ldl, self.order = pattern, None, None
+        self.pattern = pattern
+        self.ldl: Any = None
+        self.order: Any = None
+        self.inverse: Any = None
         self.values = self.diagonal = np.zeros(0)
 
     def _matrix(self, values: np.ndarray) -> Any:
@@ -85,7 +88,7 @@ class _Solver:
             self.ldl = qdldl.Solver(self.lower, upper=True)
         else:
             self.ldl.update(self.lower, upper=True)
-        return lambda rhs: self.ldl.solve(self.signs * rhs)  # type: ignore[attr-defined]
+        return lambda rhs: self.ldl.solve(self.signs * rhs)
 
     def _unsymmetric(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         if self.order is None:
@@ -150,7 +153,7 @@ def _idle(pattern: Pattern) -> list[_Solver]:
 
 @contextlib.contextmanager
 def _borrowed(pattern: Pattern, diagonal: np.ndarray) -> Iterator[_Solver]:
-    """The solver that already has these factors, if there is one. Each serves one thread at a time."""
+    """The solver that already has these factors, if any. Each serves one thread at a time."""
     with _lock:
         idle = _idle(pattern)
         ready = [solver for solver in idle if np.array_equal(solver.diagonal, diagonal)]

@@ -64,7 +64,7 @@ class Pattern:
 
     @functools.cached_property
     def band(self) -> tuple[np.ndarray, int]:
-        """An order that brings the entries near the diagonal, and their greatest distance from it."""
+        """An order that brings the entries near the diagonal, and the band's half-width."""
         return _narrowed(self.matrix)
 
     @functools.cached_property
@@ -99,7 +99,7 @@ def _narrowed(matrix: Any) -> tuple[np.ndarray, int]:
 
 
 def colours(matrix: Any) -> np.ndarray:
-    """Greedily, so that no row has two columns of one colour. A row's colours are one number's bits."""
+    """Greedily, so that no row has two columns of one colour. A row's colours are bits."""
     columns = matrix.tocsc()
     starts, rows = columns.indptr.tolist(), columns.indices.tolist()
     taken, found = [0] * matrix.shape[0], []

@@ -115,7 +115,7 @@ class Sparse:
         return Sparse(jax.ops.segment_sum(terms, opaque(places), pattern.size), pattern)
 
     def least_squares(self, rhs: Array, damping: Array) -> Array:
-        """Minimise |self x - rhs|^2 + damping |x|^2. The misfit is an unknown too: no dense row fills in."""
+        """Minimise |self x - rhs|^2 + damping |x|^2, with the misfit as an unknown: no fill."""
         n = len(rhs)
         parts = [(0, n, self), (n, 0, self.T.mapped(jnp.negative))]
         matrix = blocks(parts, _augmented(self.pattern))

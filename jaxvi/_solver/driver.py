@@ -1,5 +1,6 @@
 """The only outer loop: when to check, when to stop, and which point to return."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -192,10 +193,14 @@ def _advance_to_next_check(plan: Plan, starts: Sequence[Closed], run: _Run) -> t
         for index, take in enumerate(legs):
             own = run.live & (turn.stage == index)
             states[index], leg = when(
-                own, lambda old, take=take: take(old[0]), (states[index], leg)
+                own, functools.partial(_from_first, take), (states[index], leg)
             )
     turn = turn._replace(k=leg.k, is_fresh=jnp.array(False))
     return run._replace(states=tuple(states), turn=turn), leg
+
+
+def _from_first(fn: Closed, pair: tuple[Any, Any]) -> Any:
+    return fn(pair[0])
 
 
 def _counts(run: _Run, leg: Leg) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxvi._jax.haste import progress_bar, shows_progress
 from jaxvi._jax.internals import inside_jit
 from jaxvi._jax.pytree import PyTree, is_traced, require_callable
 from jaxvi._jax.settings import without_mesh
@@ -15,7 +16,7 @@ from jaxvi._sweeps import hosts
 from jaxvi._sweeps.cases import checked, digest, is_key
 from jaxvi._sweeps.checkpoints import Folder, agree
 from jaxvi._sweeps.program import Program
-from jaxvi._sweeps.workers import in_threads, progress_bar, shows_progress, unsolved
+from jaxvi._sweeps.workers import in_threads, unsolved
 
 
 def sweep(
@@ -169,10 +170,8 @@ def _fill(
         bar, failed = None, None
         if shows_progress(progress) and jax.process_index() == 0:
             total = int(held.sum()) + sum(stop - start for start, stop in jobs)
-            bar, failed = (
-                stack.enter_context(progress_bar(progress, total, int(held.sum()))),
-                failures(0, count),
-            )
+            options = dict(total=total, initial=int(held.sum()), unit="case", desc="sweep")
+            bar, failed = stack.enter_context(progress_bar(progress, **options)), failures(0, count)
         for start, stop in stack.enter_context(contextlib.closing(finished())):
             if failed is not None and bar is not None:
                 failed = failed + failures(start, stop)

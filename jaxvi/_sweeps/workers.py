@@ -10,11 +10,9 @@ import jax
 import numpy as np
 
 from jaxvi._form.solution import Solution
-from jaxvi._jax.haste import is_watched
 from jaxvi._jax.pytree import PyTree
 
 T = TypeVar("T")
-_QUIET_SECONDS = 2.0  # a sweep shorter than this shows no bar unless asked to
 
 
 def in_threads(work: Callable[[T], Any], jobs: Sequence[T], count: int) -> Generator[T, None, None]:
@@ -68,18 +66,6 @@ def _wait(threads: Sequence[threading.Thread], seconds: float) -> None:
     for thread in threads:
         if thread.is_alive():
             thread.join(seconds / len(threads))
-
-
-def shows_progress(progress: bool | None) -> bool:
-    return is_watched() if progress is None else bool(progress)
-
-
-def progress_bar(progress: bool | None, total: int, initial: int) -> Any:
-    # In a notebook, importing it loads the widgets.
-    from tqdm.auto import tqdm  # noqa: PLC0415
-
-    delay = 0 if progress else _QUIET_SECONDS
-    return tqdm(total=total, initial=initial, unit="case", desc="sweep", delay=delay)
 
 
 def unsolved(results: PyTree) -> np.ndarray | None:

@@ -59,7 +59,10 @@ def friction(W: Any = None, q: Any = None, mu: Any = 0.5) -> Example:
 
 
 def facchinei_kanzow_a8() -> Example:
-    """Two of three players each answer for the same limits. (t, 1 - t, 1.5 t) solves it, for t in [1/2, 2/3]."""
+    """Two of three players each answer for the same limits.
+
+    The solutions are (t, 1 - t, 1.5 t), for t in [1/2, 2/3].
+    """
 
     def own(player: int, x: Any) -> Intersection:
         total = lambda y: y + x[1 - player]

@@ -114,7 +114,7 @@ class Method:
         return usual
 
     def _tiles(self, flat: Flat) -> Tiles:
-        return tiles_for(16 * flat.size, 512, lanes=32 if flat.size <= 16 else 1)
+        return tiles_for(16 * flat.size, 512, lanes=64 if flat.size <= 16 else 1)
 
     def _requirements(self) -> Requirements:
         stepsize = getattr(self, "stepsize", None)

@@ -35,7 +35,8 @@ class Level(Set):
     conditions. Rows: the entries of h(x), as equalities.
 
     >>> circle = sets.Level(lambda x: x @ x - 25.0)
-    >>> print(jaxvi.solve(jaxvi.VI(lambda x: x - jnp.array([0.6, 0.8]), circle), jnp.ones(2)).x.round(6))
+    >>> problem = jaxvi.VI(lambda x: x - jnp.array([0.6, 0.8]), circle)
+    >>> print(jaxvi.solve(problem, jnp.ones(2)).x.round(6))
     [3. 4.]
     """
 

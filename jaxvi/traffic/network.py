@@ -12,8 +12,9 @@ from jaxvi._jax.pytree import pytree_dataclass, static
 class Network:
     """Links from `tail` to `head`, and `demand` trips from `origin` to `destination`.
 
-    A link's time is free_flow_time (1 + b (flow / capacity)^power). No route passes through a
-    node numbered below `first_thru_node`. It is a pytree: change its numbers with
+    A link's time is free_flow_time (1 + b (flow / capacity)^power) + fixed_cost, the last being
+    what its toll and length are worth in time. Nodes may have any whole numbers for names, and no
+    route passes through one below `first_thru_node`. It is a pytree: change its numbers with
     `dataclasses.replace`, also under `vmap` and `grad`.
 
     >>> road = jaxvi.traffic.Network([1], [2], [10.0], [3.0], [1], [2], [20.0])
@@ -31,6 +32,7 @@ class Network:
     b: Any = 0.15
     power: Any = 4.0
     first_thru_node: int = static(default=1)
+    fixed_cost: Any = 0.0
 
     def _congestion(self, flows: Array) -> Array:
         # A link that never congests may have capacity 0, and an empty one a root's steep slope.
@@ -42,10 +44,9 @@ class Network:
 
     def times(self, flows: Array) -> Array:
         """The travel time on each link under these flows."""
-        return self.free_flow_time * (1 + self._congestion(flows))
+        return self.free_flow_time * (1 + self._congestion(flows)) + self.fixed_cost
 
     def beckmann(self, flows: Array) -> Array:
         """The sum of the integrals of the link times, which the equilibrium minimises."""
-        return jnp.sum(
-            self.free_flow_time * flows * (1 + self._congestion(flows) / (self.power + 1))
-        )
+        mean = self.free_flow_time * (1 + self._congestion(flows) / (self.power + 1))
+        return jnp.sum(flows * (mean + self.fixed_cost))

@@ -1,5 +1,7 @@
 """Shortest routes for all pairs, on the host."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import dijkstra
@@ -7,45 +9,71 @@ from scipy.sparse.csgraph import dijkstra
 from jaxvi.traffic.network import Network
 
 
-class ShortestPaths:
-    """The shortest-path trees from every origin under given link costs."""
+class Trees(NamedTuple):
+    """The shortest-path trees from every origin."""
 
-    def __init__(self, network: Network, costs: np.ndarray) -> None:
-        ends = [
-            np.asarray(v) for v in (network.tail, network.head, network.origin, network.destination)
-        ]
+    lengths: np.ndarray  # of each pair's shortest route
+    before: np.ndarray  # for each origin and node, the node before
+    links: np.ndarray  # for each arc, the cheapest of its parallel links
+
+
+class Graph:
+    """A network's links and pairs, with the nodes numbered from 0."""
+
+    def __init__(self, network: Network) -> None:
+        names = (network.tail, network.head, network.origin, network.destination)
+        ends = [np.asarray(v) for v in names]
         nodes = np.unique(np.concatenate(ends))
-        tail, head, origin, self.goal = (np.searchsorted(nodes, v) for v in ends)
-        self.staying = origin == self.goal
+        tail, head, origin, goal = (np.searchsorted(nodes, v) for v in ends)
         # A node that no route may pass through gets a twin, from which its links leave.
-        twin = np.arange(len(nodes)) + len(nodes) * (nodes < network.first_thru_node)
-        self.size, self.source = 2 * len(nodes), twin[origin]
-        arcs = twin[tail] * self.size + head
-        by_cost = np.lexsort((costs, arcs))
-        self.arcs, first = np.unique(arcs[by_cost], return_index=True)
-        self.links = by_cost[first]  # the cheapest of parallel links
-        weights = np.maximum(costs[self.links], np.finfo(float).tiny)  # 0 would mean no link
-        graph = scipy.sparse.csr_matrix(
-            (weights, np.divmod(self.arcs, self.size)), (self.size,) * 2
+        closed = nodes < network.first_thru_node
+        twin = np.arange(len(nodes)) + len(nodes) * closed
+        self.size, self.source = len(nodes) + int(closed.sum()), twin[origin]
+        self.goal = np.where(origin == goal, self.source, goal)
+        self.tail, self.head = twin[tail], head
+        self.sources, self.tree = np.unique(self.source, return_inverse=True)
+        self.arcs, self.arc_of = np.unique(twin[tail] * self.size + head, return_inverse=True)
+        self.firsts = np.searchsorted(np.sort(self.arc_of), np.arange(len(self.arcs)))
+        places = np.divmod(self.arcs, self.size)
+        self.matrix = scipy.sparse.csr_matrix((np.ones(len(self.arcs)), places), (self.size,) * 2)
+
+    def trees(self, costs: np.ndarray) -> Trees:
+        links = np.lexsort((costs, self.arc_of))[self.firsts]
+        self.matrix.data = np.maximum(costs[links], np.finfo(float).tiny)  # 0 would mean no link
+        distances, before = dijkstra(self.matrix, indices=self.sources, return_predecessors=True)
+        return Trees(distances[self.tree, self.goal], before, links)
+
+    def routes(self, trees: Trees, pairs: np.ndarray) -> Any:
+        """A sparse row for each of these pairs' shortest routes, its links in the order driven."""
+        rows, places, before = (
+            np.arange(len(pairs)),
+            self.tree[pairs] * self.size,
+            trees.before.ravel(),
         )
-        sources, self.tree = np.unique(self.source, return_inverse=True)
-        distances, self.before = dijkstra(graph, indices=sources, return_predecessors=True)
-        self.lengths = np.where(self.staying, 0, distances[self.tree, self.goal])
+        node, counts, steps = self.goal[pairs], np.zeros(len(pairs), np.int32), []
+        while len(rows):
+            previous = before[places + node]
+            going = previous >= 0
+            rows, places, node, previous = rows[going], places[going], node[going], previous[going]
+            arcs = np.searchsorted(self.arcs, previous * np.int64(self.size) + node)
+            steps.append((rows, trees.links[arcs]))
+            counts[rows] += 1
+            node = previous
+        starts = np.append(0, np.cumsum(counts)).astype(np.int32)
+        links = np.empty(starts[-1], np.int32)
+        for back, (rows, found) in enumerate(steps, 1):
+            links[starts[rows + 1] - back] = found
+        shape = len(pairs), len(self.arc_of)
+        return scipy.sparse.csr_array((np.ones(len(links)), links, starts), shape)
 
-    def routes(self, pairs: np.ndarray) -> list[tuple[int, ...]]:
-        """The links of these pairs' shortest routes, in the order driven."""
-        node, steps = np.where(self.staying, self.source, self.goal)[pairs], []
-        while (going := node != self.source[pairs]).any():
-            before = np.where(going, self.before[self.tree[pairs], node], node).astype(np.int64)
-            found = np.searchsorted(self.arcs, before * self.size + node).clip(
-                max=len(self.arcs) - 1
-            )
-            steps.append(np.where(going, self.links[found], -1))
-            node = before
-        table = np.array(steps[::-1], int).reshape(len(steps), len(pairs)).T
-        return [tuple(row[row >= 0].tolist()) for row in table]
+    def joins(self, routes: Any, pairs: np.ndarray) -> bool:
+        """Whether each of these routes leads from its pair's origin to its destination."""
+        if routes.shape[1] != len(self.tail) or pairs.max(initial=-1) + 1 != len(self.source):
+            return False
+        starts, ends = routes.indptr[:-1], routes.indptr[1:]
+        left = np.insert(self.head[routes.indices], starts, self.source[pairs])
+        return np.array_equal(left, np.insert(self.tail[routes.indices], ends, self.goal[pairs]))
 
-
-def unreachable(network: Network) -> np.ndarray:
-    """The pairs that no route joins."""
-    return np.flatnonzero(np.isinf(ShortestPaths(network, np.ones(len(network.tail))).lengths))
+    def unreachable(self) -> np.ndarray:
+        """The pairs that no route joins."""
+        return np.flatnonzero(np.isinf(self.trees(np.ones(len(self.arc_of))).lengths))

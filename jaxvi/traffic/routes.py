@@ -1,5 +1,7 @@
 """Traffic on a given set of routes, as an ordinary VI."""
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,10 +12,11 @@ import scipy.sparse
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxvi._api.problems import VI
+from jaxvi import VI
 from jaxvi._jax.pytree import as_data
 from jaxvi.sets import Simplex
 from jaxvi.traffic.network import Network
+from jaxvi.traffic.shifts import Loading
 
 
 def _spread(values: Array, sources: Array, targets: Array, size: int) -> Array:
@@ -48,18 +51,33 @@ class Routes:
     """
 
     def __init__(self, links: Sequence[Sequence[Sequence[int]]], link_count: int) -> None:
-        self.links = tuple(tuple(tuple(route) for route in pair) for pair in links)
-        self.link_count = link_count
-        counts = np.array([len(pair) for pair in self.links], int)
-        self.shape = len(counts), int(counts.max(initial=1))
-        self._real = np.arange(self.shape[1]) < counts[:, None]
-        flat = [route for pair in self.links for route in pair]
-        self._slots = np.repeat(np.flatnonzero(self._real), [len(r) for r in flat]).astype(np.int32)
-        self._links = np.array([link for route in flat for link in route], np.int32)
-        if not counts.all() or ((self._links < 0) | (self._links >= link_count)).any():
+        flat = [tuple(route) for pair in links for route in pair]
+        driven = np.array([link for route in flat for link in route], np.int32)
+        counts = np.array([len(pair) for pair in links], int)
+        if not counts.all() or ((driven < 0) | (driven >= link_count)).any():
             raise ValueError(
                 f"Every pair needs a route, of link indices from 0 to {link_count - 1}."
             )
+        self._store(counts, np.cumsum([0, *map(len, flat)]), driven, link_count)
+
+    def _store(self, counts: np.ndarray, starts: Any, driven: Any, link_count: int) -> None:
+        self.link_count, self.shape = link_count, (len(counts), int(counts.max(initial=1)))
+        self._real = np.arange(self.shape[1]) < counts[:, None]
+        self._starts, self._links = starts, driven.astype(np.int32)
+        self._slots = np.repeat(np.flatnonzero(self._real), np.diff(starts)).astype(np.int32)
+
+    @classmethod
+    def _of(cls, loading: Loading) -> "Routes":
+        routes, matrix = cls.__new__(cls), loading.incidence
+        routes._store(np.bincount(loading.pair), matrix.indptr, matrix.indices, matrix.shape[1])
+        return routes
+
+    @functools.cached_property
+    def links(self) -> tuple[tuple[tuple[int, ...], ...], ...]:
+        """For each pair its routes, and for each route its links in the order driven."""
+        driven = self._links.tolist()
+        flat = (tuple(driven[a:b]) for a, b in itertools.pairwise(self._starts.tolist()))
+        return tuple(tuple(itertools.islice(flat, count)) for count in self._real.sum(1).tolist())
 
     def __len__(self) -> int:
         return int(self._real.sum())
@@ -67,15 +85,16 @@ class Routes:
     def __repr__(self) -> str:
         return f"Routes({len(self):,} routes for {self.shape[0]:,} pairs)"
 
-    def _arranged(self, values: Sequence[float]) -> np.ndarray:
+    def _arranged(self, values: Any) -> np.ndarray:
         """One number for each route, in the array of `shape`."""
         table = np.zeros(self.shape)
         table[self._real] = values
         return table
 
-    def _incidence(self) -> Any:
-        entries = np.ones(len(self._slots)), (self._slots, self._links)
-        return scipy.sparse.coo_array(entries, (self._real.size, self.link_count)).tocsr()
+    def _loading(self, x: Any) -> Loading:
+        entries = np.ones(len(self._links)), self._links.copy(), self._starts.astype(np.int32)
+        incidence = scipy.sparse.csr_array(entries, (len(self), self.link_count))
+        return Loading(incidence, np.nonzero(self._real)[0], np.asarray(x, float)[self._real])
 
     def link_flows(self, x: Array) -> Array:
         """The flow on each link, from the flows on the routes."""

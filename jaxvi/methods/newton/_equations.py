@@ -69,7 +69,7 @@ class FischerBurmeister(NamedTuple):
     def system(
         self, jacobian: Matrix, z: Array, step: Array, slopes: Any
     ) -> tuple[Matrix, Array, Array]:
-        """The residual's Jacobian in z, as diag(rows) matrix + diag(diagonal), for dh = jacobian dw."""
+        """The Jacobian in z, as diag(rows) matrix + diag(diagonal), for dh = jacobian dw."""
         a, b, c = slopes
         return jacobian, c, a + b
 

@@ -162,7 +162,7 @@ def _next_attempt(lifted: Lifted, state: _State) -> _State:
     turns = jnp.sin(attempt.astype(origin.dtype) * 7 * scattered(len(origin), origin.dtype))
     shaken = origin * 4**turns + (origin == 0) * jnp.minimum(state.units, 1) * jnp.abs(turns)
     w = jnp.where(attempt == 1, origin, jnp.where(attempt == 2, state.w, shaken))
-    w = lifted.clip(w) if lifted.is_box else lifted.backward(w, jnp.finfo(w.dtype).eps)
+    w = lifted.clip(w) if lifted.is_box else lifted.backward(w, jnp.asarray(jnp.finfo(w.dtype).eps))
     return _begin(lifted, w, origin, attempt, state.evaluations)
 
 
