@@ -135,7 +135,8 @@ def _chain(method: Method | None, flat: Flat, unroll: bool) -> tuple[Method, ...
     if method is not None:
         return (method,)
     chain = (unrolled_default(flat),) if unroll else default_chain(flat)
-    if flat.is_kinked:
+    is_convex = not (flat.region.is_moving or flat.region.is_curved_surface)
+    if flat.is_kinked and not (flat.is_plain and is_convex):
         require_fit(chain[-1], flat)
     return chain
 

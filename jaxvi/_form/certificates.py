@@ -133,7 +133,8 @@ def _at_best_snap(flat: Flat, report: Report, accept: float, is_last: Any) -> Ve
         )
         assert errors is not None
         verdict = _held_within(flat, verdict, accept)
-        failing = joined([errors.entries > accept, jnp.zeros(len(given), bool)], w)
+        vanishes = (errors.rows > accept).any() & (max_norm(x) <= accept**2)
+        failing = joined([(errors.entries > accept) | vanishes, jnp.zeros(len(given), bool)], w)
         is_near = verdict.residual <= accept * jnp.maximum(errors.force, 1)
         return Trial(verdict, verdict.error <= accept, failing, is_near | is_last)
 

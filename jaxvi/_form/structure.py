@@ -21,6 +21,7 @@ _LIBRARY = 250  # below it, a call of the host costs more than a dense factorisa
 _ANALYSED = 300_000  # beyond it, finding the pattern takes longer than Krylov steps do
 _FRONT = 4000  # beyond it, so does a factorisation
 _FILL = 0.3  # the share of entries beyond which a matrix counts as dense
+_CROWDED = 40  # entries a row, beyond which a wide front means dense factors
 _BYTES_AN_ENTRY = 24
 
 
@@ -52,6 +53,8 @@ def _pays(pattern: Pattern) -> bool:
         return False
     if pattern.band[1] <= BAND:
         return 6 * pattern.band[1] < size
+    if pattern.size > _CROWDED * size and pattern.front > max(size / 2, _DENSE):
+        return False
     fill = size * min(pattern.front, 100) + pattern.front**2
     return size > _LIBRARY and pattern.front <= _FRONT and _BYTES_AN_ENTRY * fill < machine.memory()
 

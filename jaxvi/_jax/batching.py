@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import PartitionSpec
 
 from jaxvi._jax.internals import custom_vmap, may_tune
 from jaxvi._jax.kernels import as_one_kernel, fits
@@ -48,7 +47,7 @@ def batched_by(
 ) -> Callable[..., T]:
     """`fn`, for which `vmap` runs `rule(size, batched, *args)`. None may close over a tracer.
 
-    A batch that cannot be cut, being of symbolic size or split by `set_mesh`, maps `plain`.
+    A batch that cannot be cut, being of symbolic size, maps `plain`.
     """
     wrapped: Any = custom_vmap(fn)
 
@@ -57,19 +56,13 @@ def batched_by(
         flags = jax.tree.leaves(batched)
         types = [jax.typeof(leaf) for leaf, flag in zip(jax.tree.leaves(args), flags) if flag]
         split = next((t.sharding for t in types if t.sharding.spec[0] is not None), None)
-        in_mesh = split is not None and not jax.sharding.get_abstract_mesh().empty
-        if in_mesh or not isinstance(size, int):
+        if not isinstance(size, int):
             return jax.vmap(plain, _axes(tuple(batched)))(*args)
         if split is None:
             return rule(size, batched, *args)
-        # Over a mesh with explicit axes, each device takes its own instances.
-        along = PartitionSpec(split.spec[0])
-        specs = jax.tree.map(lambda flag: along if flag else PartitionSpec(), tuple(batched))
-        args = jax.tree.map(lambda a, s: jax.reshard(a, split.update(spec=s)), args, specs)
-        share = split.update(spec=along).shard_shape((size,))[0]
-        local = functools.partial(rule, share, batched)
-        options = dict(mesh=split.mesh, in_specs=specs, out_specs=along, check_vma=False)
-        return jax.shard_map(local, **options)(*args)
+        # JAX cannot batch every traced loop over explicit axes, so the batch is gathered.
+        whole, along = split.update(spec=jax.P()), split.update(spec=jax.P(split.spec[0]))
+        return jax.reshard(rule(size, batched, *jax.reshard(args, whole)), along)
 
     @wrapped.def_vmap
     def all_batched(size: Any, batched: Any, *args: Any) -> tuple[T, Any]:

@@ -19,8 +19,8 @@ from jaxvi._jax.haste import announced
 from jaxvi._jax.indexing import is_whole
 from jaxvi._jax.internals import compiler_options, eval_jaxpr, inside_jit, sparse
 from jaxvi._jax.pytree import is_array, is_traced
-from jaxvi._jax.settings import own_settings, users_precision
-from jaxvi._jax.tracing import close, describing
+from jaxvi._jax.settings import own_settings, unset_mesh, users_precision, within
+from jaxvi._jax.tracing import close, describing, on_mesh
 
 _CAPACITY = 64  # thousands of programs would exhaust the process's memory maps
 _FEW = 16
@@ -53,6 +53,7 @@ def _compiled(
 
     def program(numbers: list[Any]) -> Any:
         _on_trace.get(lambda: None)()
+        numbers = on_mesh(numbers)
         if callable(describe):
             with describing(hoist=False):
                 described = describe(*structure.unflatten(numbers))
@@ -79,7 +80,7 @@ class Staged(NamedTuple):
         program = _compiled(
             *self.key, compute, tuple(fixed.items()), tuple((options or {}).items())
         )
-        with contextlib.ExitStack() as stack:
+        with within(unset_mesh(self.numbers)), contextlib.ExitStack() as stack:
             token = _on_trace.set(lambda: stack.enter_context(announced(self.eager)))
             stack.callback(_on_trace.reset, token)
             return program(self.numbers)
@@ -97,11 +98,14 @@ def staged(describe: Callable[..., tuple[Any, ...]], *args: Any) -> Staged:
         if len(numbers) < len(leaves) or not _is_ours(structure):
 
             def traced(given: list[Any]) -> Any:
-                rest = iter(given)
+                rest = iter(on_mesh(given))
                 merged = [next(rest) if _is_number(leaf) else leaf for leaf in leaves]
                 return describe(*jax.tree.unflatten(structure, merged))
 
             with describing(hoist=eager):
                 closed = close(traced, numbers)
+            if (mesh := unset_mesh([*closed.consts, *numbers])) is not None:
+                with within(mesh):
+                    return staged(describe, *args)
             first, structure, numbers = closed.jaxpr, closed.outputs, [*closed.consts, *numbers]
     return Staged((first, structure), numbers, eager)

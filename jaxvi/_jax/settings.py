@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxvi._jax.internals import Tracer
+
 
 @contextlib.contextmanager
 def own_settings(precision: Any = "highest") -> Iterator[None]:
@@ -41,3 +43,14 @@ def without_mesh() -> contextlib.AbstractContextManager[Any]:
     return (
         contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
     )
+
+
+def unset_mesh(values: Any) -> Any:
+    """The mesh whose explicit axes split these values, if the caller has not set it."""
+    meshes = (jax.typeof(v).sharding.mesh for v in values if isinstance(v, Tracer))
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    return mesh if mesh and jax.sharding.get_abstract_mesh().empty else None
+
+
+def within(mesh: Any) -> contextlib.AbstractContextManager[Any]:
+    return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)

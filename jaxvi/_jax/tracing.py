@@ -39,6 +39,14 @@ def varying_axes(tree: PyTree) -> frozenset[Any]:
     return frozenset().union(*(varying_of(jax.typeof(v)) for v in jax.tree.leaves(tree)))
 
 
+def on_mesh(tree: T) -> T:
+    """Under explicit axes, JAX cannot mix plain constants with values that are on the mesh."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return tree
+    is_plain = lambda leaf: jax.typeof(leaf).sharding.mesh.empty
+    return jax.tree.map(lambda v: jax.reshard(v, jax.P()) if is_plain(v) else v, tree)
+
+
 def vary(tree: T, axes: frozenset[Any]) -> T:
     """Mark every leaf as varying over `axes`, as a loop's carry must be under `shard_map`."""
 
@@ -46,6 +54,7 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
         missing = axes - varying_of(jax.typeof(leaf))
         return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
 
+    tree = on_mesh(tree)
     return jax.tree.map(cast, tree) if axes else tree
 
 

@@ -71,7 +71,7 @@ class Method:
         def closed(value: Any) -> Any:
             if isinstance(value, Method):
                 return value._closed(flat, x)
-            return close(value, jnp.int32(0)) if callable(value) else value
+            return close(value, vary(jnp.int32(0), varying_axes(x))) if callable(value) else value
 
         traced = copy.copy(self)
         assign(traced, **{name: closed(value) for name, value in vars(self).items()})

@@ -7,7 +7,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxvi
-from jaxvi import examples, methods, sets
+from jaxvi import methods, sets
 from tests.helpers import central_difference, close, monotone_matrix, solved
 
 
@@ -223,10 +223,11 @@ def test_the_default_can_be_unrolled():
     close(jax.grad(lambda t: cubic_root(t, derivative="unroll", max_steps=30))(2.0), 0.25, 1e-6)
 
 
-def test_kinks_have_no_implicit_derivative():
-    for problem in (
-        lambda t: jaxvi.VI(jaxvi.Subdifferential(lambda x: jnp.abs(x - t).sum())),
-        lambda t: jaxvi.VI(lambda x: x - t, examples.rosen_suzuki("maximum").problem.feasible),
+def test_kinks_out_of_sight_have_no_implicit_derivative():
+    for operator in (
+        lambda t: jaxvi.PointToSet(lambda x: jnp.sign(x - t)),
+        lambda t: jaxvi.Subdifferential(lambda x: jnp.sort(x - t)[-1]),
     ):
+        first = lambda t, operator=operator: jaxvi.solve(jaxvi.VI(operator(t)), np.zeros(4)).x[0]
         with pytest.raises(TypeError, match=r"unroll.*vector constraint.*Inclusion"):
-            jax.make_jaxpr(jax.grad(lambda t, p=problem: jaxvi.solve(p(t), np.zeros(4)).x[0]))(1.0)
+            jax.make_jaxpr(jax.grad(first))(1.0)
