@@ -56,8 +56,10 @@ def toll_gradient(settings: Settings, only: Any = None) -> Rows:
     both = jax.jit(jax.value_and_grad(travel_time, has_aux=True))
     times = race({"assign": lambda: assign(network), "gradient": lambda: both(tolls)}, 3)
     (_, found), gradient = times["gradient"].result
-    way = 1e-4 * np.random.default_rng(0).uniform(size=len(tolls))
-    difference = (both(way)[0][0] - both(-way)[0][0]) / 2
+    # Routes come into use at tolls as small as 1e-5, so the step must be far smaller.
+    way = 1e-7 * np.random.default_rng(0).uniform(size=len(tolls))
+    ahead, behind = assign(network, 1e-13, tolls=np.stack([way, -way]), start=base).flows
+    difference = (ahead @ network.times(ahead) - behind @ network.times(behind)) / 2
     ratio, error = times["gradient"].best / times["assign"].best, gradient @ way / difference - 1
     yield {
         **columns(times),

@@ -21,7 +21,7 @@ _LIBRARY = 250  # below it, a call of the host costs more than a dense factorisa
 _ANALYSED = 300_000  # beyond it, finding the pattern takes longer than Krylov steps do
 _FRONT = 4000  # beyond it, so does a factorisation
 _FILL = 0.3  # the share of entries beyond which a matrix counts as dense
-_CROWDED = 40  # entries a row, beyond which a wide front means dense factors
+_COLOURS = 100  # products for one Jacobian, which would also pay for a Krylov solve
 _BYTES_AN_ENTRY = 24
 
 
@@ -53,10 +53,15 @@ def _pays(pattern: Pattern) -> bool:
         return False
     if pattern.band[1] <= BAND:
         return 6 * pattern.band[1] < size
-    if pattern.size > _CROWDED * size and pattern.front > max(size / 2, _DENSE):
-        return False
     fill = size * min(pattern.front, 100) + pattern.front**2
     return size > _LIBRARY and pattern.front <= _FRONT and _BYTES_AN_ENTRY * fill < machine.memory()
+
+
+def _is_crowded(flat: Flat, pattern: Pattern) -> bool:
+    """A costly Jacobian with nearly dense factors, on a set that Krylov steps can project on."""
+    if flat.affine is not None or flat.region.formula is None or flat.region.patches:
+        return False
+    return pattern.front > pattern.shape[0] / 2 and pattern.colouring[1].max() > _COLOURS
 
 
 def _with_diagonal(matrix: Any) -> Pattern:
@@ -101,5 +106,6 @@ def structure_of(flat: Flat, duals: int, find: Any) -> Structure:
             pays = terms < 10**7 and _pays(
                 Pattern(pattern.matrix @ backward[0].matrix) if backward else pattern
             )
+            pays = pays and not _is_crowded(flat, pattern)
             known.append(Structure(False, pattern, *backward) if pays else fallback)
     return known[0]

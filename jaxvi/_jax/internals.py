@@ -59,13 +59,16 @@ def compiler_options(
     """For an outermost `jit`; `wide` asks for 512-bit vectors."""
     if not jaxlib.__version__.startswith(TRIED) or jax.default_backend() != "cpu":
         return None
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if wide else {}
+    # Left to itself XLA hands sums to a library too, which is slow on all but the last axis.
+    options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
+    if wide:
+        options["xla_cpu_prefer_vector_width"] = 512
     if is_tiny:  # it runs for microseconds, whatever LLVM makes of it
         options["xla_backend_optimization_level"] = 0
     if jaxlib.__version__.startswith("0.10.") and not is_large:
         # The older emitters compile a solve in 60% of the time. Only long scatters run slower.
         options["xla_cpu_use_fusion_emitters"] = False
-    return options or None
+    return options
 
 
 def inside_jit() -> bool:

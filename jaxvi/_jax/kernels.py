@@ -21,7 +21,7 @@ from jaxvi._jax.tracing import vary
 T = TypeVar("T")
 
 _LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
-_LARGEST_REDUCED = 4095  # beyond, XLA hands a reduction to a library
+LARGEST_REDUCED = 4095  # beyond, XLA hands a reduction to a library
 _SAFE = frozenset(
     """
     abs add add_any and argmax argmin broadcast_in_dim clamp concatenate cond convert_element_type
@@ -36,7 +36,7 @@ _SAFE = frozenset(
 
 def _is_safe(equation: Any) -> bool:
     name = equation.primitive.name
-    limit = _LARGEST_REDUCED if name.startswith(("reduce", "arg", "dot")) else _LARGEST
+    limit = LARGEST_REDUCED if name.startswith(("reduce", "arg", "dot")) else _LARGEST
     sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*equation.invars, *equation.outvars)]
     if not all(isinstance(size, int) and size <= limit for size in sizes):
         return False

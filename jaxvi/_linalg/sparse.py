@@ -19,6 +19,7 @@ from jaxvi._jax.tracing import vary, varying_axes
 from jaxvi._linalg import banded, host
 from jaxvi._linalg.matrices import is_sparse
 from jaxvi._linalg.patterns import Pattern, product
+from jaxvi._linalg.vectors import greatest, total
 
 BAND = 40  # the greatest half-width for which a band beats a general library
 _REUSED = 500  # rows
@@ -105,11 +106,11 @@ class Sparse:
 
     def row_max(self) -> Array:
         """Of the magnitudes."""
-        return jnp.maximum(self.mapped(jnp.abs)._by_rows(jnp.max, jax.ops.segment_max), 0)
+        return jnp.maximum(self.mapped(jnp.abs)._by_rows(greatest, jax.ops.segment_max), 0)
 
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, Sparse):
-            return self.scaled(None, other)._by_rows(jnp.sum, jax.ops.segment_sum)
+            return self.scaled(None, other)._by_rows(total, jax.ops.segment_sum)
         pattern, first, second, places = product(self.pattern, other.pattern)
         terms = take(self.values, first) * take(other.values, second)
         return Sparse(jax.ops.segment_sum(terms, opaque(places), pattern.size), pattern)

@@ -1,10 +1,15 @@
 """Small vector operations whose derivatives are finite everywhere."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+
+from jaxvi._jax.kernels import LARGEST_REDUCED
+
+_SHORT = 12
 
 
 def max_norm(x: Array) -> Array:
@@ -18,9 +23,26 @@ def joined(parts: Sequence[Array], like: Array) -> Array:
     return jnp.concatenate(parts) if parts else jnp.zeros(0, like.dtype)
 
 
+def _is_short(x: Array, axis: int) -> bool:
+    """XLA hands a large reduction to a library, which along a short axis is 30 times slower."""
+    return isinstance(x.size, int) and x.size > LARGEST_REDUCED and x.shape[axis] <= _SHORT
+
+
+def total(x: Array, axis: int) -> Array:
+    if _is_short(x, axis):
+        return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
+    return jnp.sum(x, axis)
+
+
+def greatest(x: Array, axis: int) -> Array:
+    if _is_short(x, axis):
+        return functools.reduce(jnp.maximum, jnp.unstack(x, axis=axis))
+    return jnp.max(x, axis)
+
+
 def dot(a: Array, b: Array) -> Array:
     # A multiply and a sum fuse with their neighbours under vmap; a batched dot does not.
-    return jnp.sum(a * b, axis=-1)
+    return total(a * b, -1)
 
 
 def norm(x: Array) -> Array:

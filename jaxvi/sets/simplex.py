@@ -12,7 +12,8 @@ from jaxvi._form.region import Region, Rows
 from jaxvi._jax.loops import loop
 from jaxvi._jax.pytree import Requirements, pytree_dataclass
 from jaxvi._jax.smoothness import Shape
-from jaxvi._linalg.vectors import dot, ratio
+from jaxvi._linalg.vectors import dot, greatest, ratio
+from jaxvi._linalg.vectors import total as summed
 from jaxvi.sets.base import Set, array_shape
 
 
@@ -22,12 +23,12 @@ def project_on_simplex(x: Array, total: Array) -> Array:
     It takes a few passes, where a sort on the CPU costs dozens. The loop only finds the
     support, so the result is differentiable in both modes.
     """
-    x = x - lax.stop_gradient(jnp.max(x, axis=-1, keepdims=True))
+    x = x - lax.stop_gradient(greatest(x, -1)[..., None])
     total = jnp.asarray(total)[..., None]
 
     def level(values: Array, amount: Array, support: Array) -> Array:
-        count = jnp.sum(support, axis=-1, keepdims=True, dtype=x.dtype)
-        return (jnp.sum(jnp.where(support, values, 0), axis=-1, keepdims=True) - amount) / count
+        count = summed(support.astype(x.dtype), -1)[..., None]
+        return (summed(jnp.where(support, values, 0), -1)[..., None] - amount) / count
 
     values, amount = lax.stop_gradient((x, total))
 
@@ -69,7 +70,7 @@ class Simplex(Set):
             return ratio(dot(y, normal), y.sum(-1), normal.max(-1))
 
         sums = Rows(
-            lambda y: grouped(y).sum(-1) - total,
+            lambda y: summed(grouped(y), -1) - total,
             count,
             Shape.AFFINE,
             equality=True,

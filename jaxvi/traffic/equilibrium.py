@@ -15,7 +15,9 @@ from jaxvi.traffic.routes import Routes
 from jaxvi.traffic.shifts import Loading, shifted
 
 _SHARE = 0.05  # of the gap that a round aims to leave, since new routes will bring more
-_SETBACKS = 3  # rounds whose shifts gain nothing, before the general solver takes over
+# Near the end, a few spare routes are balanced exactly: `routes.problem` then starts solved.
+_NEAR, _FEW, _ROUNDING = 100, 2000, 1e-15
+_SETBACKS = 4  # rounds that gain nothing, before the general solver takes over
 _GENERAL_STEPS = 2000
 
 _times = jax.jit(Network.times)
@@ -82,7 +84,7 @@ def equilibrate(
     limit: int,
     show: Callable[[float], Any],
 ) -> Equilibrium:
-    demand, price, setbacks = scenario.network.demand, scenario.costs(), 0
+    demand, price, setbacks, lowest = scenario.network.demand, scenario.costs(), 0, np.inf
     priced = lambda flows: scenario.require_usable(price(flows), flows)
     if start is None:
         pairs, trees = np.arange(len(demand)), graph.trees(priced(np.zeros_like(scenario.tolls)))
@@ -95,7 +97,10 @@ def equilibrate(
         show(gap)
         offers = loading.incidence @ costs
         best = np.minimum.reduceat(offers, loading.firsts())
-        kept = np.flatnonzero((loading.flow > 0) | (offers == best[loading.pair]))
+        # Only unsymmetric costs can go round in circles, and then no route may be forgotten.
+        setbacks += scenario.link_costs is not None and gap > 0.9 * lowest
+        is_stuck, lowest = setbacks >= _SETBACKS, min(gap, lowest)
+        kept = np.flatnonzero((loading.flow > 0) | (offers == best[loading.pair]) | is_stuck)
         if gap <= target or rounds == limit:
             break
         gaining = np.flatnonzero((trees.lengths < (1 - 1e-12) * best) & (demand > 0))
@@ -106,9 +111,10 @@ def equilibrate(
         )
         kept = np.append(kept, np.arange(len(loading.pair), len(both.pair)))
         loading = both.only(kept[np.argsort(both.pair[kept], kind="stable")])
-        if setbacks < _SETBACKS:
-            flow, waste = shifted(loading, price, max(_SHARE * gap, 0.3 * target) * paid)
-            setbacks += scenario.link_costs is not None and not waste < 0.7 * gap * paid
+        if not is_stuck:
+            is_cheap = gap < _NEAR * target and len(loading.pair) - len(demand) < _FEW
+            aim = _ROUNDING if is_cheap else max(_SHARE * gap, 0.3 * target)
+            flow = shifted(loading, price, aim * paid)
         else:
             flow = _by_the_solver(scenario, loading)
         loading = loading._replace(flow=flow)

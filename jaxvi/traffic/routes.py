@@ -19,21 +19,22 @@ from jaxvi.traffic.network import Network
 from jaxvi.traffic.shifts import Loading
 
 
-def _spread(values: Array, sources: Array, targets: Array, size: int) -> Array:
+def _folded(real: Any, x: Array) -> Array:
+    """A pair's spare places count for its first route."""
+    return x.at[:, 0].add(sum(jnp.unstack(jnp.where(real, 0, x), axis=1))).ravel()
+
+
+def _spread(values: Array, sources: Any, targets: Any, size: int) -> Array:
     """Add values[sources] into `targets`: a product with the incidence matrix or its transpose."""
     return jax.ops.segment_sum(values[sources], targets, size)
 
 
-def _link_flows(slots: Array, links: Array, real: Array, count: int, x: Array) -> Array:
-    folded = x.at[:, 0].add(jnp.where(real, 0, x).sum(1))
-    return _spread(folded.ravel(), slots, links, count)
-
-
 def _route_costs(
-    slots: Array, links: Array, real: Array, costs: Any, tolls: Array, x: Array
+    routes: Any, chosen: Any, fixed: Array, costs: Any, tolls: Array, x: Array
 ) -> Array:
-    priced = costs(_link_flows(slots, links, real, len(tolls), x)) + tolls
-    totals = _spread(priced, links, slots, x.size).reshape(x.shape)
+    slots, links, real = routes
+    flows = fixed + _spread(_folded(real, x), *chosen, len(tolls))
+    totals = _spread(costs(flows) + tolls, links, slots, x.size).reshape(x.shape)
     return jnp.where(real, totals, totals[:, :1] + 1)
 
 
@@ -98,7 +99,8 @@ class Routes:
 
     def link_flows(self, x: Array) -> Array:
         """The flow on each link, from the flows on the routes."""
-        return _link_flows(self._slots, self._links, self._real, self.link_count, jnp.asarray(x))  # type: ignore[arg-type]
+        flows = _folded(self._real, jnp.asarray(x))
+        return _spread(flows, self._slots, self._links, self.link_count)
 
     def problem(
         self, network: Network, tolls: Any = 0.0, link_costs: Callable[[Array], Array] | None = None
@@ -115,10 +117,13 @@ class Routes:
                 f"These routes are for {self.shape[0]} pairs and {self.link_count} links, but the "
                 f"network has {np.size(network.demand)} and {len(network.tail)}."
             )
-        costs = cost_function(network, link_costs)
-        operator = Partial(
-            _route_costs, self._slots, self._links, self._real, costs, link_tolls(network, tolls)
-        )
+        costs, tolls = cost_function(network, link_costs), link_tolls(network, tolls)
+        # A pair with one route puts its demand on it, so only the others' flows are read.
+        slots, links, pairs = self._slots, self._links, self._slots // self.shape[1]
+        is_alone = (self._real.sum(1) == 1)[pairs]
+        fixed = _spread(jnp.asarray(network.demand), pairs[is_alone], links[is_alone], len(tolls))
+        chosen = slots[~is_alone], links[~is_alone]
+        operator = Partial(_route_costs, (slots, links, self._real), chosen, fixed, costs, tolls)
         return VI(operator, Simplex(network.demand))
 
 

@@ -85,12 +85,12 @@ def _length(costs: Costs, flows: np.ndarray, change: np.ndarray, slope: float) -
     return length
 
 
-def shifted(loading: Loading, costs: Costs, enough: float) -> tuple[np.ndarray, float]:
-    """New route flows, and what they pay above the cheapest known routes. `enough` is the aim."""
+def shifted(loading: Loading, costs: Costs, enough: float) -> np.ndarray:
+    """New route flows, which aim to pay at most `enough` above the cheapest known routes."""
     flows, all_flows = loading.link_flows(), loading.flow.copy()
     open_ = np.flatnonzero(np.bincount(loading.pair)[loading.pair] > 1)
     if not len(open_):
-        return all_flows, 0.0
+        return all_flows
     incidence, _, x = choices = loading.only(open_)
     firsts = choices.firsts()
     group = np.repeat(np.arange(len(firsts)), np.diff(firsts, append=len(x)))
@@ -118,4 +118,4 @@ def shifted(loading: Loading, costs: Costs, enough: float) -> tuple[np.ndarray, 
         x = np.maximum(x - np.bincount(main, length * move, len(x)), 0)
         flows, reach = np.maximum(flows + length * change, 0), np.abs(length * change)
     all_flows[open_] = x
-    return all_flows, waste
+    return all_flows

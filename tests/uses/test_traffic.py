@@ -1,11 +1,16 @@
+import contextlib
 import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jaxvi
+from benchmarks.datasets import BECKMANN, read_network
 from jaxvi import traffic
 from tests import data
 from tests.helpers import central_difference, close, solved
@@ -44,12 +49,6 @@ def read(folder, net=NET, trips=TRIPS, save=str.encode):
     (folder / "net.tntp").write_bytes(save(net))
     (folder / "trips.tntp").write_bytes(save(trips))
     return traffic.read_tntp(folder / "net.tntp", folder / "trips.tntp")
-
-
-def public(name):
-    return traffic.read_tntp(
-        *(data.FOLDER / "tntp" / f"{name}_{part}.tntp" for part in ("net", "trips"))
-    )
 
 
 @pytest.mark.parametrize(
@@ -122,31 +121,129 @@ def test_a_small_network_batched_and_with_unsymmetric_costs(tmp_path):
     close(jax.vmap(result.routes.link_flows)(x)[:, 1:3], [[70, 30], [25, 15]])
 
 
-@data.needs_data
 @pytest.mark.parametrize(
-    ("name", "best"),
-    [("Braess", 386), ("SiouxFalls", 4231335.28710744), ("Anaheim", 1286032.171096)],
+    ("header", "trips", "fits"),
+    [
+        ("1.36148e+006", 1361475, True),
+        ("2.52257e+007", 25225746.76, True),
+        ("1.36148e+006", 1361474, False),
+        ("1361480", 1361475, False),
+    ],
 )
-def test_public_networks(name, best):
-    network = public(name)
+def test_a_total_is_as_exact_as_its_digits(tmp_path, header, trips, fits):
+    text = f"<TOTAL OD FLOW> {header}\nOrigin 1\n2 : {trips};"
+    with contextlib.nullcontext() if fits else pytest.raises(ValueError, match=r"line 1: .*add up"):
+        assert read(tmp_path, trips=text).demand == trips
+
+
+NAMED = """<NUMBER OF ZONES> 3
+<NUMBER OF NODES> 3
+<NUMBER OF LINKS> 3
+<TOLL FACTOR> 0.5
+75674 9007199254740993 1 10 1 1 1 0 4 1 ;
+9007199254740993 12 1 0 0 0 0 0 0 1 ;
+75674 12 1 0 2 1 1 0 0 1 ;
+"""
+
+
+def test_own_names_and_weights(tmp_path):
+    network = read(tmp_path, NAMED, "Origin 75674\n12 : 4;")
+    files = tmp_path / "net.tntp", tmp_path / "trips.tntp"
+    assert network.head.tolist() == [9007199254740993, 12, 12]
+    result = traffic.assign(network, 1e-10)
+    close(result.flows, [7 / 3, 7 / 3, 5 / 3])  # 3 + x = 2 + 2 (4 - x)
+    close(traffic.read_tntp(*files, toll_weight=0, length_weight=0.1).fixed_cost, [1, 0, 0])
+    result.write_tntp(tmp_path / "flow")
+    np.testing.assert_equal(traffic.read_flows(tmp_path / "flow"), result.table())
+    assert pandas.DataFrame(result.table())["head"][0] == 9007199254740993
+    with pytest.raises(ValueError, match="`toll_weight` must be finite"):
+        traffic.read_tntp(*files, toll_weight=-1)
+    for net, trips, message in [
+        (NAMED, "Origin 12\n75674 : 4;", "line 2: there is no route .* from 12 to 75674"),
+        (NAMED, "Origin 75674\n13 : 4;", "line 2: unknown destination zone .* 13"),
+        (NAMED.replace("75674 12", "75675 12"), "", "line 7: unknown node 75675"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            read(tmp_path, net, trips)
+
+
+def grid(seed, side=4):
+    rng, nodes = np.random.default_rng(seed), np.arange(1, side**2 + 1).reshape(side, side)
+    tail, head = (np.r_[nodes[a].ravel(), nodes.T[a].ravel()] for a in (np.s_[1:], np.s_[:-1]))
+    tail, head = np.r_[tail, head, tail[:3]], np.r_[head, tail, head[:3]]
+    pick = lambda *values: rng.choice(values, len(tail))
+    ends, demand = rng.choice(nodes.ravel(), (2, 30)), rng.choice([0, 0.01, 1, 30], 30)
+    links = tail, head, pick(1.0, 20), pick(0.0, 1, 1, 2.5)
+    return traffic.Network(*links, *ends, demand, pick(0, 0.15, 2), pick(0, 0.5, 1, 4, 6.5))
+
+
+def gap_of(network, flows, costs):
+    """By Floyd and Warshall's method, once the flows are seen to carry the trips."""
+    size = network.tail.max() + 1
+    count = lambda nodes, amounts: np.bincount(nodes, amounts, size)
+    leaving = count(network.origin, network.demand) - count(network.destination, network.demand)
+    close(count(network.tail, flows) - count(network.head, flows), leaving)
+    far = np.where(np.eye(size), 0, np.inf)
+    np.minimum.at(far, (network.tail, network.head), costs)
+    for k in range(size):
+        far = np.minimum(far, far[:, k, None] + far[k])
+    return 1 - network.demand @ far[network.origin, network.destination] / (flows @ costs)
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 2**32))
+def test_random_networks(seed):
+    result = traffic.assign(network := grid(seed))
+    assert result.success and gap_of(network, result.flows, network.times(result.flows)) < 1.01e-6
+
+
+def test_scenarios_from_a_base_case(capsys):
+    network, rng = grid(0), np.random.default_rng(0)
+    base, tolls = traffic.assign(network), rng.uniform(0, 3, (3, len(network.tail)))
+    demands = rng.uniform(0, 9, (3, 30))
+    batch = dataclasses.replace(network, demand=demands)
+    result = traffic.assign(batch, tolls=tolls, start=base, progress=True)
+    assert result.success.all() and "gap=" in capsys.readouterr().err
+    close(jax.vmap(result.routes.link_flows)(result.route_flows), result.flows)
+    for demand, toll, flows in zip(demands, tolls, result.flows):
+        own = dataclasses.replace(network, demand=demand)
+        assert gap_of(own, flows, own.times(flows) + toll) < 1.01e-6
+    assert traffic.assign(network, start=base).rounds == 0
+    assert len(result.table()["scenario"]) == tolls.size
+    with pytest.raises(ValueError, match="`start` has routes that do not fit"):
+        traffic.assign(grid(1), start=base)
+    with pytest.raises(ValueError, match=r"`tolls` has shape \(2, 51\)"):
+        traffic.assign(batch, tolls=tolls[:2])
+
+
+def test_no_trips_and_costs_that_rotate():
+    none = np.zeros(0, int)
+    empty = traffic.assign(traffic.Network([1], [2], 1.0, 1.0, none, none, np.zeros(0)))
+    assert empty.success and empty.flows == 0
+    roads = traffic.Network([1] * 3, [2] * 3, 1.0, 1.0, [1], [2], [3.0])
+    costs = lambda f: 30 + 0.2 * f + 4 * (jnp.roll(f, 1) - jnp.roll(f, -1))
+    close(traffic.assign(roads, 1e-9, link_costs=costs).flows, [1, 1, 1], 1e-5)
+
+
+@data.needs_data
+@pytest.mark.parametrize("name", BECKMANN)
+def test_public_networks(name):
+    network = read_network(name)
     result = traffic.assign(network)
     assert result.success and result.gap <= 1e-6
-    assert network.beckmann(result.flows) == pytest.approx(best, rel=1e-6)
+    assert network.beckmann(result.flows) == pytest.approx(BECKMANN[name], rel=1e-6)
 
 
 @data.needs_data
 def test_the_gradient_of_travel_time_in_the_tolls():
-    network = public("SiouxFalls")
-    result = traffic.assign(network)
+    network = read_network("SiouxFalls")
+    result, way = traffic.assign(network), np.random.default_rng(0).normal(size=76)
+    total = lambda flows: flows @ network.times(flows)
 
     def travel_time(tolls):
         x = jaxvi.solve(result.routes.problem(network, tolls), result.route_flows).x
-        flows = result.routes.link_flows(x)
-        return flows @ network.times(flows)
+        return total(result.routes.link_flows(x))
 
-    both, direction = (
-        jax.jit(jax.value_and_grad(travel_time)),
-        np.random.default_rng(0).normal(size=76),
-    )
-    expected = central_difference(lambda tolls: both(tolls)[0], np.zeros(76), direction, 1e-3)
-    assert both(np.zeros(76))[1] @ direction == pytest.approx(expected[0], rel=1e-4)
+    anew = lambda tolls: total(traffic.assign(network, 1e-13, tolls=tolls).flows)
+    expected = central_difference(anew, np.zeros(76), way, 1e-4)
+    assert jax.grad(travel_time)(np.zeros(76)) @ way == pytest.approx(expected[0], rel=1e-4)

@@ -17,7 +17,7 @@ from jaxvi._jax.pytree import pytree_dataclass, select
 from jaxvi._jax.smoothness import Shape
 from jaxvi._linalg import dense
 from jaxvi._linalg.square import Matrix
-from jaxvi._linalg.vectors import clip, finite_or, max_norm, norm, ratio
+from jaxvi._linalg.vectors import clip, finite_or, max_norm, norm, ratio, total
 from jaxvi.methods._search import backtrack
 from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
 
@@ -191,16 +191,16 @@ class InteriorPoint(Method):
         scaled, at = _Scaled.of(flat, state), state.at
         (_, barred, fixed), signs = scaled.bounds(), _signs(at.w)
         count, floor = jnp.maximum(barred.sum(dtype=at.w.dtype), 1), floor * state.gain
-        solve = scaled.solver(scaled.jacobian(at.w), (at.duals / at.slacks).sum(0), fixed)
+        solve = scaled.solver(scaled.jacobian(at.w), total(at.duals / at.slacks, 0), fixed)
 
         def direction(target: Array) -> tuple[Array, Array, Array]:
             pushes = jnp.where(barred, target / at.slacks, 0)
-            dw = solve((signs * pushes).sum(0) - at.value)
+            dw = solve(total(signs * pushes, 0) - at.value)
             slacks = jnp.where(barred, signs * dw, 0)
             return dw, slacks, pushes - at.duals - at.duals * slacks / at.slacks
 
         def misfit(p: _Point) -> Array:
-            return jnp.where(fixed, 0, p.value - (signs * p.duals).sum(0))
+            return jnp.where(fixed, 0, p.value - total(signs * p.duals, 0))
 
         mu = (at.slacks * at.duals).sum() / count
         _, slacks, duals = direction(jnp.zeros_like(at.slacks))
