@@ -2,7 +2,7 @@
 
 Without pivoting an order can be chosen once for a pattern, and the factors stay sparse. A small
 shift makes that safe for monotone problems, refinement takes the shift out again, and a matrix
-on which that fails is factorised with pivoting.
+on which that fails gets another shift if it is symmetric, and pivoting if not.
 """
 
 import contextlib
@@ -39,6 +39,7 @@ class _Solver:
         self.ldl: Any = None
         self.order: Any = None
         self.inverse: Any = None
+        self.misfit = self.best = np.inf  # with the last factors, and the least with any
         self.values = self.diagonal = np.zeros(0)
 
     def _matrix(self, values: np.ndarray) -> Any:
@@ -128,22 +129,37 @@ class _Solver:
                 break
         return x, misfit
 
+    def _attempts(self) -> Iterator[tuple[Any, float]]:
+        """Ways to factorise, each chosen by how the one before has failed."""
+        if self.signs is None:
+            yield from ((self._unsymmetric, _SHIFT), (self._pivoted, 1e-3 * _SHIFT))
+            return
+        yield self._symmetric, _SHIFT
+        if self.misfit < 1:  # the factors are sound, but the shift hides part of the matrix
+            yield self._symmetric, 1e-4 * _SHIFT
+            if self.misfit > self.best:
+                yield self._symmetric, _SHIFT
+        for larger in (1e2, 1e4):
+            if self.misfit >= 1:
+                yield self._symmetric, larger * _SHIFT
+
     def solve(self, values: np.ndarray, diagonal: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         if not np.array_equal(values, self.values):
             self._read(values.copy())
             self.diagonal = np.zeros(0)
         if not np.array_equal(diagonal, self.diagonal):
             self.diagonal, self.inverse = diagonal.astype(float), None
-            self.untried = [(self._unsymmetric if self.signs is None else self._symmetric, _SHIFT)]
-            self.untried += [(self._pivoted, 1e-3 * _SHIFT)] * (self.signs is None)
-        best, misfit = self._refined(rhs) if self.inverse else (np.nan * rhs, np.inf)
-        while self.untried and not misfit <= _USABLE:
-            factorise, shift = self.untried.pop(0)
+            self.untried = self._attempts()
+        x, self.misfit = self._refined(rhs) if self.inverse else (np.nan * rhs, np.inf)
+        self.best = self.misfit
+        while not self.best <= _USABLE and (attempt := next(self.untried, None)):
+            factorise, shift = attempt
             with contextlib.suppress(RuntimeError, ValueError):  # exactly singular
                 self.inverse = factorise(self.diagonal + shift * self.sizes)
-                if (found := self._refined(rhs))[1] < misfit:
-                    best, misfit = found
-        return best
+                found, self.misfit = self._refined(rhs)
+                if self.misfit < self.best:
+                    x, self.best = found, self.misfit
+        return x
 
 
 @functools.lru_cache(8)
