@@ -16,8 +16,8 @@ import numpy as np
 
 from jaxvi._jax.fingerprints import CACHED_CALL
 from jaxvi._jax.haste import announced
-from jaxvi._jax.indexing import is_whole
-from jaxvi._jax.internals import compiler_options, eval_jaxpr, inside_jit, sparse
+from jaxvi._jax.indexing import Indices, is_whole
+from jaxvi._jax.internals import compiler_options, eval_context, eval_jaxpr, inside_jit, sparse
 from jaxvi._jax.pytree import is_array, is_traced
 from jaxvi._jax.settings import own_settings, unset_mesh, users_precision, within
 from jaxvi._jax.tracing import close, describing, on_mesh
@@ -33,6 +33,12 @@ def _is_number(leaf: Any) -> bool:
     if is_array(leaf):
         return is_traced(leaf) or not is_whole(leaf) or leaf.size <= _FEW
     return type(leaf) in (int, float)
+
+
+def _are_patterns(leaves: Any) -> bool:
+    """The indices of sparse matrices, for which a large problem is compiled in any case."""
+    are_pairs = all(is_array(leaf) and leaf.shape[1:] == (2,) for leaf in leaves)
+    return are_pairs and sum(leaf.size for leaf in leaves) > _TINY
 
 
 @functools.lru_cache(4 * _CAPACITY)
@@ -65,6 +71,20 @@ def _compiled(
     return jax.jit(program, compiler_options=dict(options) or None)
 
 
+class _Indexed(NamedTuple):
+    """`describe`, with its sparse matrices' indices filled in."""
+
+    describe: Callable[..., Any]
+    structure: Any
+    indices: Indices
+
+    def __call__(self, *numbers: Any) -> Any:
+        with eval_context():
+            fixed, rest = jax.device_put(self.indices.arrays), iter(numbers)
+        leaves = [fixed[i] if i in fixed else next(rest) for i in range(self.structure.num_leaves)]
+        return self.describe(*self.structure.unflatten(leaves))
+
+
 class Staged(NamedTuple):
     key: tuple[Any, Any]
     numbers: list[Any]
@@ -95,7 +115,15 @@ def staged(describe: Callable[..., tuple[Any, ...]], *args: Any) -> Staged:
     numbers, first = list(filter(_is_number, leaves)), describe
     with own_settings(users_precision()):
         eager = not inside_jit()
-        if len(numbers) < len(leaves) or not _is_ours(structure):
+        fixed = {i: leaf for i, leaf in enumerate(leaves) if not _is_number(leaf)}
+        if _is_ours(structure) and (not fixed or _are_patterns(fixed.values())):
+            if fixed:
+                indices = Indices({i: np.asarray(leaf) for i, leaf in fixed.items()})
+                first, structure = (
+                    _Indexed(describe, structure, indices),
+                    jax.tree.structure(numbers),
+                )
+        else:
 
             def traced(given: list[Any]) -> Any:
                 rest = iter(on_mesh(given))

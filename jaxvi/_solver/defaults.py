@@ -17,6 +17,7 @@ from jaxvi.methods import (
     Restarted,
 )
 from jaxvi.methods.base import Method
+from jaxvi.methods.newton._continuation import BriefNewton, Continuation
 from jaxvi.methods.newton._least_squares import LeastSquares
 from jaxvi.methods.newton._piecewise import Piecewise
 from jaxvi.methods.newton._rescue import Rescue
@@ -53,7 +54,8 @@ def _smooth_chain(flat: Flat) -> tuple[Method, ...]:
     if not linear.is_direct:
         return Newton(), first_order, Newton()
     if region.patches or flat.resolvent is not None:
-        return Newton(), *(() if is_affine else rescue), first_order, Newton()
+        second = (Newton(),) if is_affine else (BriefNewton(), Continuation(), *rescue)
+        return *second, first_order, Newton()
     if region.shape == Shape.ROOTED:  # a norm may have its kink at the solution
         return Newton(), InteriorPoint(), *rescue, *_ellipsoid(flat)
     if rescue:

@@ -102,6 +102,12 @@ def _longest(at: _Point, slacks: Array, duals: Array) -> Array:
     return 1 / jnp.maximum(jnp.maximum(-slacks / at.slacks, -ratio(duals, at.duals)).max(), 1e-3)
 
 
+def _absorbing(duals: Array, error: Array) -> Array:
+    """A row with room to spare takes up its own curvature, which then shortens no step."""
+    is_larger = jnp.stack([duals[0] >= duals[1], duals[0] < duals[1]])
+    return duals + is_larger * clip(_signs(error) * error, -0.7 * duals, 2 * duals)
+
+
 def _lengthened(direction: Any, at: _Point, aims: Array, target: Array, tries: int) -> Any:
     """`direction(aims)`, with Gondzio's corrections for the products that would block the step."""
     if not tries:
@@ -225,8 +231,13 @@ class InteriorPoint(Method):
                 w, at.slacks + length * slacks, at.duals + length * duals, scaled.operator(w)
             )
             # The step is trusted while G stays near enough to its linear model.
-            bent = norm(misfit(new) - (1 - length) * misfit(at))
-            linear = state.constant is not None
+            bend, linear = (
+                lambda p: misfit(p) - (1 - length) * misfit(at),
+                state.constant is not None,
+            )
+            if not linear:
+                new = new._replace(duals=_absorbing(new.duals, bend(new)))
+            bent = norm(bend(new))
             allowed = jnp.inf if linear else 0.9 * length * merit(at) + 0.1 * jnp.sqrt(mu)
             return jnp.isfinite(bent) & (bent <= allowed), new
 

@@ -1,0 +1,108 @@
+"""What the defaults try on a cone or a resolvent, where Newton's line search creeps."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._form.certificates import Report
+from jaxvi._form.flat import Flat
+from jaxvi._form.lifted import Lifted
+from jaxvi._form.residuals import natural
+from jaxvi._form.slopes import defined_start
+from jaxvi._form.solution import Status
+from jaxvi._jax.batching import Tiles
+from jaxvi._jax.pytree import pytree_dataclass
+from jaxvi._linalg.vectors import finite_or, max_norm, norm, ratio
+from jaxvi.methods._search import backtrack
+from jaxvi.methods.base import Method, Pace, give_up, running
+from jaxvi.methods.newton.semismooth import Newton
+
+_MEMORY = 20  # a step must beat only the worst of so many before it
+_PULL = 0.3  # beside the operator's slope, at the start
+_PATIENCE = 200  # steps in which the residual must halve
+
+
+class _State(NamedTuple):
+    w: Array
+    residual: Array
+    step: Array
+    first: Array  # the merit at the start
+    merits: Array
+    record: Array
+    idle: Array
+    scale: Array
+    estimate: Array
+    evaluations: Array
+    status: Array
+
+
+@pytree_dataclass
+class Continuation(Method):
+    """Proximal Newton steps on the natural residual, with a pull that fades as that does.
+
+    Its iterates may leave the set and its residual may rise for a while, so it crosses the many
+    kinks of a redundant problem at which a descent method halts.
+    """
+
+    _restarts = True
+
+    def _start(self, flat: Flat, guess: Report) -> _State:
+        x = defined_start(flat, guess.x)
+        lifted = Lifted.of(flat, x)
+        w = lifted.join(x, None)
+        step = ratio(1, lifted.jacobian(w).mapped(finite_or).row_max().max(), 1)
+        merit, zero = norm(residual := natural(lifted, w, step)), jnp.int32(0)
+        merits, far = jnp.full(_MEMORY, merit), jnp.full_like(merit, jnp.inf)
+        return _State(
+            w, residual, step, merit, merits, merit, zero, lifted.scale, far, zero + 2, running()
+        )
+
+    def _advance(self, flat: Flat, state: _State) -> _State:
+        lifted, w, step = Lifted(flat, state.scale), state.w, state.step
+        pull = _PULL * ratio(state.merits[-1], state.first) + jnp.finfo(w.dtype).eps ** 0.75
+        ones, jacobian = jnp.ones_like(w), lifted.jacobian(w).mapped(finite_or)
+        inner: Any = jacobian.scaled(step * ones).plus_diagonal((pull - 1) * ones)
+        matrix = lifted.backward_jacobian(w - step * lifted.operator(w), step) @ inner
+        move = matrix.solver(ones, ones)(-state.residual)
+
+        def attempt(length: Array) -> tuple[Array, Array]:
+            residual = natural(lifted, w + length * move, step)
+            return norm(residual) < state.merits.max(), residual
+
+        _, residual, length, tries = backtrack(attempt, jnp.ones_like(step), 0.4, 4)
+        merit = norm(residual)
+        idle = jnp.where(merit < state.record / 2, 0, state.idle + 1)
+        return state._replace(
+            w=w + length * move,
+            residual=residual,
+            merits=jnp.append(state.merits[1:], merit),
+            record=jnp.where(idle == 0, merit, state.record),
+            idle=idle,
+            estimate=ratio(max_norm(residual), max_norm(w), 1),
+            evaluations=state.evaluations + 2 + tries,
+            status=give_up(state.status, (idle > _PATIENCE) | ~(merit < jnp.inf), Status.STALLED),
+        )
+
+    def _report(self, flat: Flat, state: _State) -> Report:
+        lifted = Lifted(flat, state.scale)
+        return lifted.report(
+            lifted.backward(state.w - state.step * lifted.operator(state.w), state.step)
+        )
+
+    def _pace(self, flat: Flat) -> Pace:
+        return Newton()._pace(flat)._replace(steps=1500)
+
+    def _gap(self, usual: Any) -> Any:
+        return 25
+
+    def _tiles(self, flat: Flat) -> Tiles:
+        return Newton()._tiles(flat)
+
+
+@pytree_dataclass
+class BriefNewton(Newton):
+    """Newton's method where another one waits that does better on what takes long."""
+
+    def _pace(self, flat: Flat) -> Pace:
+        return super()._pace(flat)._replace(steps=60)
