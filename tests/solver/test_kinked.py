@@ -1,0 +1,84 @@
+"""Kinks written in plain `jax.numpy`, with no method or option given."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import jaxvi
+from benchmarks.kinked import objectives
+from jaxvi import sets
+from tests.helpers import close, solved
+
+
+def minimise(f, start, feasible=None):
+    return jaxvi.solve(jaxvi.VI(jaxvi.Subdifferential(f), feasible or sets.Reals()), start)
+
+
+@pytest.mark.parametrize(("name", "least"), [("chained_lq", -299 * 2**0.5), ("maxq", 0)])
+def test_published_minima(name, least):
+    f, start = objectives(300)[name]
+    assert f(solved(minimise(f, start)).x) == pytest.approx(least, abs=1e-6)
+
+
+def test_a_quantile_regression_on_a_simplex():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(120, 50)), rng.normal(size=120)
+    f = lambda x: jnp.maximum(0.3 * (A @ x - b), -0.7 * (A @ x - b)).sum()
+    rows = np.block([[A, -np.eye(120), np.eye(120)], [np.ones(50), np.zeros(240)]])
+    best = scipy.optimize.linprog(
+        np.repeat([0, 0.3, 0.7], [50, 120, 120]), None, None, rows, [*b, 1]
+    )
+    found = solved(minimise(f, np.zeros(50), sets.Simplex()), best.x[:50], 1e-6)
+    assert "looser" not in repr(found)
+
+
+def test_a_kinked_saddle():
+    rng = np.random.default_rng(0)
+    A, b, box = rng.normal(size=(30, 30)), 4 * rng.normal(size=30), sets.Box(-1.0, 1.0)
+    f = lambda x, y: jnp.abs(x).sum() + y @ (A @ x - b) - jnp.abs(y).sum()
+    x, y = solved(jaxvi.solve(jaxvi.minimax(f, box, box), (np.zeros(30),) * 2)).x
+    beyond = lambda v: np.maximum(np.abs(v) - 1, 0).sum()
+    close(abs(x).sum() + beyond(A @ x - b), -abs(y).sum() - y @ b - beyond(y @ A), 1e-6)
+
+
+@pytest.mark.core
+def test_a_lasso_in_its_weight():
+    b = np.array([3.0, -2, 0.5, 0])
+    fit = lambda w: minimise(lambda x: (x - b) @ (x - b) / 2 + w * jnp.abs(x).sum(), 0 * b).x
+    close(jax.vmap(jax.jacrev(fit))(jnp.array([1.0, 2.5])), [[-1, 1, 0, 0], [-1, 0, 0, 0]])
+
+
+def test_denoising_in_its_signal():
+    def fit(signal):
+        f = lambda x: ((x - signal) ** 2).sum() / 2 + jnp.abs(jnp.diff(x)).sum()
+        return minimise(f, 0 * signal).x
+
+    noise, way = np.random.default_rng(0).uniform(-0.02, 0.02, (2, 3, 20))
+    levels = np.array([[0.0], [5], [1]]) + noise
+    value, slope = jax.jvp(fit, (levels.ravel(),), (way.ravel(),))
+    close(value, np.repeat(levels.mean(1) + np.array([1, -2, 1]) / 20, 20))
+    close(slope, np.repeat(way.mean(1), 20))
+
+
+def test_a_projection_on_a_kinked_set_in_its_radius():
+    def nearest(radius):
+        diamond = sets.Sublevel(lambda x: jnp.abs(x).sum() - radius)
+        return jaxvi.solve(
+            jaxvi.VI(lambda x: x - jnp.array([2, -1.5, 0.1]), diamond), np.zeros(3)
+        ).x
+
+    close((nearest(1.0), jax.jacrev(nearest)(1.0)), ([0.75, -0.25, 0], [0.5, -0.5, 0]))
+
+
+def test_a_group_lasso_in_its_weight():
+    b = np.array([[3.0, 4], [0.3, 0.4]])
+    f = lambda w: lambda x: ((x - b) ** 2).sum() / 2 + w * jnp.linalg.norm(x, axis=1).sum()
+    found = jax.jvp(lambda w: minimise(f(w), 0 * b).x, (1.0,), (1.0,))
+    close(found, ([2.4, 3.2, 0, 0], [-0.6, -0.8, 0, 0]), 1e-6)
+
+
+def test_the_top_of_a_concave_kink_does_not_pass():
+    found = minimise(lambda x: x**2 / 2 - jnp.abs(x), 0.0)
+    assert not found.success or abs(abs(found.x) - 1) < 1e-2
