@@ -23,6 +23,13 @@ class _Lanes(NamedTuple):
     value: Array
 
 
+def _first_best(x: Array, axis: int) -> Array:
+    """`argmax` by two plain reductions, which use vector instructions where XLA's own does not."""
+    x = lax.optimization_barrier(jnp.where(jnp.isnan(x), jnp.inf, x))
+    places = lax.broadcasted_iota(jnp.int32, x.shape, axis)
+    return jnp.where(x == x.max(axis, keepdims=True), places, x.shape[axis]).min(axis)
+
+
 class _Minor(Interpreter):
     tracked = _Lanes
     enters_rules = True
@@ -156,6 +163,10 @@ class _Minor(Interpreter):
         x = self._wide(args[0])
         if name in _REDUCTIONS:
             return getattr(lax, name)(x, params["axes"])
+        if name in ("argmax", "argmin") and jnp.issubdtype(x.dtype, jnp.floating):
+            return _first_best(x if name == "argmax" else -x, *params["axes"]).astype(
+                params["index_dtype"]
+            )
         if name == "broadcast_in_dim":
             return lax.broadcast_in_dim(
                 x, (*shape, self.count), (*params["broadcast_dimensions"], len(shape))
