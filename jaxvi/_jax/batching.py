@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.internals import custom_vmap, may_tune
-from jaxvi._jax.kernels import as_one_kernel, fits
+from jaxvi._jax.kernels import as_one_kernel, fits, fitted
 from jaxvi._jax.lanes import side_by_side
 from jaxvi._jax.loops import any_lane, loop
 from jaxvi._jax.platforms import by_platform
-from jaxvi._jax.pytree import select
+from jaxvi._jax.pytree import assign, select
 from jaxvi._jax.settings import own_settings
 from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 
@@ -143,7 +143,10 @@ def tiled(fn: Callable[..., T], tiles: Tiles) -> Callable[..., T]:
 def run_tiled(compute: Callable[[], T], tiles: Tiles) -> T:
     """`compute()`, which may close over anything, in tiles and with no derivative."""
     closed = lax.stop_gradient(close(compute))
-    return tiled(Closed.__call__, tiles if fits(closed.jaxpr) else tiles._replace(lanes=0))(closed)
+    if not tiles.lanes or (jaxpr := fitted(closed.jaxpr)) is None:
+        return tiled(Closed.__call__, tiles._replace(lanes=0))(closed)
+    assign(closed, jaxpr=jaxpr)
+    return tiled(Closed.__call__, tiles)(closed)
 
 
 def _branch(needed: Array, compute: Closed, otherwise: T) -> T:

@@ -1,7 +1,7 @@
 """Every private or unstable name of JAX that jaxvi uses, and what differs between versions."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -149,3 +149,20 @@ def jit_settings() -> Any:
         return jax._src.config.trace_context()  # type: ignore[attr-defined]
     except AttributeError:
         return repr(jax.config.values)
+
+
+def rewritten(body: Any, change: Callable[[Any], Any]) -> Any:
+    """With `change(equation)` for each equation, those of loops, branches and calls included."""
+    if type(body) is tuple:
+        return tuple(rewritten(part, change) for part in body)
+    if not isinstance(body, (Jaxpr, ClosedJaxpr)):
+        return body
+    if not isinstance(body, Jaxpr):
+        return ClosedJaxpr(rewritten(body.jaxpr, change), body.consts)
+    equations = [
+        e.replace(params={k: rewritten(v, change) for k, v in e.params.items()})
+        if any(True for _ in jaxprs_in_params(e.params))
+        else change(e)
+        for e in body.eqns
+    ]
+    return body.replace(eqns=equations)

@@ -15,7 +15,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxvi._jax.internals import jaxprs_in_params, may_tune, set_xla_metadata, varying_of
+from jaxvi._jax.internals import (
+    all_equations,
+    jaxprs_in_params,
+    may_tune,
+    rewritten,
+    set_xla_metadata,
+    varying_of,
+)
 from jaxvi._jax.tracing import vary
 
 T = TypeVar("T")
@@ -49,6 +56,41 @@ def _is_safe(equation: Any) -> bool:
 def fits(jaxpr: Any) -> bool:
     """Whether the program can be one kernel. With an untried version of XLA, none can."""
     return may_tune() and all(map(_is_safe, jaxpr.eqns))
+
+
+def summed_product(left: Any, right: Any, numbers: Any, spare: int = 0) -> Any:
+    """`dot_general` as a product and a sum, elementwise along the `spare` last axes."""
+    (contracted, batch), pair = numbers, (left, right)
+    frees = [
+        [axis for axis in range(x.ndim - spare) if axis not in (*contracted[i], *batch[i])]
+        for i, x in enumerate(pair)
+    ]
+    factors = []
+    for side, x in enumerate(pair):
+        order = [*contracted[side], *batch[side], *frees[side]]
+        start = len(order) - len(frees[side]) + (0 if side else len(frees[0]))
+        factor = x.transpose(*order, *range(len(order), x.ndim))
+        factors.append(jnp.expand_dims(factor, range(start, start + len(frees[1 - side]))))
+    return (factors[0] * factors[1]).sum(tuple(range(len(contracted[0]))))
+
+
+def _without_library(equation: Any) -> Any:
+    if equation.primitive.name != "dot_general" or _is_safe(equation):
+        return equation
+    numbers, dtype = equation.params["dimension_numbers"], equation.outvars[0].aval.dtype
+    product = jax.jit(lambda a, b: summed_product(a.astype(dtype), b.astype(dtype), numbers))
+    (call,) = jax.make_jaxpr(product)(*(v.aval for v in equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def fitted(jaxpr: Any) -> Any:
+    """The program in a form that `fits`, with small products of matrices written out; or None."""
+    if fits(jaxpr):
+        return jaxpr
+    others = (e for e in all_equations(jaxpr) if e.primitive.name != "dot_general")
+    if not may_tune() or not all(e.primitive.name in _SAFE for e in others):
+        return None
+    return plain if fits(plain := rewritten(jaxpr, _without_library)) else None
 
 
 def _marked(fn: Callable[..., T], *args: Any) -> T:

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxvi._jax.internals import bind, origin, scan_sizes
 from jaxvi._jax.interpreter import Interpreter
+from jaxvi._jax.kernels import summed_product
 from jaxvi._jax.smoothness import ELEMENTWISE
 from jaxvi._jax.tracing import Closed
 
@@ -130,22 +131,6 @@ class _Minor(Interpreter):
             _Lanes(lax.select_n(jnp.broadcast_to(args[0].value, c[0].shape), *c)) for c in cases
         ]
 
-    def _product(self, equation: Any, args: list[Any]) -> Array:
-        contracted, batch = equation.params["dimension_numbers"]
-        factors, frees = (
-            [],
-            [
-                [a for a in range(v.aval.ndim) if a not in (*contracted[i], *batch[i])]
-                for i, v in enumerate(equation.invars)
-            ],
-        )
-        for side, arg in enumerate(args):
-            order = [*contracted[side], *batch[side], *frees[side]]
-            start = len(order) - len(frees[side]) + (0 if side else len(frees[0]))
-            factor = self._wide(arg).transpose(*order, len(order))
-            factors.append(jnp.expand_dims(factor, range(start, start + len(frees[1 - side]))))
-        return (factors[0] * factors[1]).sum(tuple(range(len(contracted[0]))))
-
     def _direct(self, equation: Any, args: list[Any]) -> Any:
         name, params, shape = (
             equation.primitive.name,
@@ -155,7 +140,9 @@ class _Minor(Interpreter):
         if name in ELEMENTWISE:
             return bind(equation, [self._wide(arg, shape) for arg in args])[0]
         if name == "dot_general":
-            return self._product(equation, args).astype(equation.outvars[0].aval.dtype)
+            return summed_product(
+                *map(self._wide, args), params["dimension_numbers"], spare=1
+            ).astype(equation.outvars[0].aval.dtype)
         if name in ("concatenate", "stack"):
             return getattr(jnp, name)(
                 list(map(self._wide, args)), params.get("dimension", params.get("axis"))
