@@ -70,6 +70,10 @@ class Closed:
     def __call__(self, *args: Any) -> Any:
         return self.outputs.unflatten(eval_jaxpr(self.jaxpr, (), *self.operands(args)))
 
+    def __repr__(self) -> str:
+        # JAX names a function by this, and printing a jaxpr takes seconds.
+        return f"Closed({len(self.jaxpr.eqns)} equations)"
+
     def with_consts(self, consts: Any) -> "Closed":
         other = object.__new__(type(self))
         assign(other, **{**vars(self), "consts": tuple(consts)})
