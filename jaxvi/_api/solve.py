@@ -131,10 +131,10 @@ def _described(
     return flat, guess, method, invalid, *options
 
 
-def _chain(method: Method | None, flat: Flat, unroll: bool) -> tuple[Method, ...]:
+def _chain(method: Method | None, flat: Flat, guess: Report, unroll: bool) -> tuple[Method, ...]:
     if method is not None:
         return (method,)
-    chain = (unrolled_default(flat),) if unroll else default_chain(flat)
+    chain = (unrolled_default(flat),) if unroll else default_chain(flat, guess.duals is not None)
     is_convex = not (flat.region.is_moving or flat.region.is_curved_surface)
     if flat.is_kinked and not (flat.is_plain and is_convex):
         require_fit(chain[-1], flat)
@@ -166,7 +166,7 @@ def _solve(
     hasty: bool,
 ) -> tuple[Solution, Array]:
     """The solution, and whether any instance has a status that more work could change."""
-    chain, quick = _chain(method, flat, unroll is not None), replace(flat, is_hasty=hasty)
+    chain, quick = _chain(method, flat, guess, unroll is not None), replace(flat, is_hasty=hasty)
     if smoothing is not None:
         require_slacks(flat)
         smoothing = jnp.maximum(smoothing, jnp.finfo(smoothing.dtype).eps ** 0.75)

@@ -157,7 +157,7 @@ def _require_tangents(flat: Flat) -> None:
 
 def _polished(flat: Flat, found: Verdict, sound: Array) -> Verdict:
     """The exact solution near a rough one, where the default method finds it."""
-    method = default_chain(flat)[0]
+    method = default_chain(flat, is_warm=True)[0]
 
     def polish() -> Verdict:
         outcome = run_chain([method], flat, Report(found.x, found.duals))

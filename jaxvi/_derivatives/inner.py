@@ -67,4 +67,4 @@ def nearest(region: Region, target: Array, methods: int | None = 1) -> tuple[Arr
 
 def solve_roughly(flat: Flat, guess: Report) -> Verdict:
     """The best point found, certified or not: the outer certificate judges it."""
-    return _differentiable(flat, *_run(default_chain(flat), flat, guess))
+    return _differentiable(flat, *_run(default_chain(flat, is_warm=True), flat, guess))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._jax.loops import loop
+from jaxvi._jax.loops import loop, when
 from jaxvi._jax.pytree import select
 from jaxvi._jax.tracing import close
 
@@ -53,29 +53,32 @@ def first_that_passes(
 
     A second of the `rounds` goes through the guesses again, and looks closer.
     """
-    distance = jnp.abs(w - target)
-    within = lambda reach: (distance > 0) & (distance <= reach)
-    small = [within(accept**power * size) for power in _POWERS]
-    small += [within(accept**power * jnp.maximum(size, 1)) for power in _ABSOLUTE]
-    count, none = 3 + len(small), jnp.zeros(w.shape, bool)
+    count, none = 3 + len(_POWERS + _ABSOLUTE), jnp.zeros(w.shape, bool)
     places, end = jnp.arange(rounds * count, dtype=jnp.int32), rounds * count
     closed = close(judge, w, jnp.array(False))
 
+    def guessed(last: _Search, failing: Array) -> _Search:
+        distance = jnp.abs(w - target)
+        within = lambda reach: (distance > 0) & (distance <= reach)
+        small = [within(accept**power * size) for power in _POWERS]
+        small += [within(accept**power * jnp.maximum(size, 1)) for power in _ABSOLUTE]
+        blamed = jnp.where(last.guess % count == 0, False, last.blamed)
+        blamed |= failing & within(accept**0.5 * jnp.maximum(size, 1))
+        guesses = jnp.stack([none, blamed, blamed, *small])
+        is_new = (guesses != last.snapped).any(1) & guesses.any(1)
+        is_new = jnp.concatenate([is_new] * rounds) | (places == count)
+        guess = jnp.where(is_new & (places > last.guess), places, end).min()
+        snapped = (guesses & (places[:count] == guess % count)[:, None]).any(0)
+        return _Search(guess, snapped, blamed, None)
+
     def step(search: _Search) -> _Search:
         trial = closed(jnp.where(search.snapped, target, w), search.guess >= count)
-        blamed = jnp.where(search.guess % count == 0, False, search.blamed)
-        blamed |= trial.failing & within(accept**0.5 * jnp.maximum(size, 1))
-        guesses = jnp.stack([none, blamed, blamed, *small])
-        is_new = (guesses != search.snapped).any(1) & guesses.any(1)
-        is_new = jnp.concatenate([is_new] * rounds) | (places == count)
-        guess = jnp.where(is_new & (places > search.guess), places, end).min()
-        is_first = search.guess == 0
-        return _Search(
-            guess=jnp.where(trial.passes | (is_first & ~trial.is_near), end, guess),
-            snapped=(guesses & (places[:count] == guess % count)[:, None]).any(0),
-            blamed=blamed,
-            result=select(trial.passes | is_first, trial.result, search.result),
+        is_first, last = search.guess == 0, search._replace(result=None)
+        goes_on = ~trial.passes & (trial.is_near | ~is_first)
+        new = when(
+            goes_on, lambda _: guessed(last, trial.failing), last._replace(guess=jnp.int32(end))
         )
+        return new._replace(result=select(trial.passes | is_first, trial.result, search.result))
 
     start = _Search(jnp.int32(0), none & (w != w), none, closed.zeros().result)
     return loop(lambda search: search.guess < end, step, start).result

@@ -43,22 +43,24 @@ def _places(count: int, width: int) -> np.ndarray:
 
 
 def _factor(first: Array, rest: Array) -> Factors:
-    width = first.shape[1]
+    height, width = first.shape
+    flags = lambda count, place: (jnp.arange(count, dtype=jnp.uint32) == place).astype(first.dtype)
 
-    def step(window: Array, given: tuple[Array, Array]) -> tuple[Array, Factors]:
-        row, place = given
+    def chosen(window: Array, place: Any) -> tuple[Array, Factors, Array, Array]:
         column = lax.dynamic_index_in_dim(window, place, 1, False)
         slot = lax.argmax(jnp.abs(column), 0, jnp.uint32)
-        pivot = lax.dynamic_index_in_dim(window, slot, 0, False)
-        multipliers = column / lax.dynamic_index_in_dim(column, slot, 0, False)
-        others = (jnp.arange(width, dtype=jnp.uint32) != place).astype(window.dtype)
-        pivot, multipliers, others = lax.optimization_barrier((pivot, multipliers, others))
-        window = (window - multipliers[:, None] * pivot) * others
-        return lax.dynamic_update_index_in_dim(window, row, slot, 0), Factors(
-            pivot, multipliers, slot
-        )
+        pivot, at = lax.dynamic_index_in_dim(window, slot, 0, False), flags(height, slot)
+        inverse = 1 / lax.dynamic_index_in_dim(column, slot, 0, False)
+        multipliers = column * inverse * (1 - at) + at
+        return window, Factors(pivot, multipliers, slot), at, 1 - flags(width, place)
 
-    return _steps(step, first, (rest, _places(len(rest), width)))
+    # The pivot is carried to the next step, or XLA would find it again for every entry.
+    def step(carry: Any, given: tuple[Array, Array]) -> tuple[Any, Factors]:
+        (window, now, at, others), (row, place) = carry, given
+        window = (window - now.multipliers[:, None] * now.upper) * others + at[:, None] * row
+        return chosen(window, place), now
+
+    return _steps(step, chosen(first, np.uint32(0)), (rest, _places(len(rest) + 1, width)[1:]))
 
 
 def _substitute(factors: Factors, first: Array, rest: Array) -> Array:

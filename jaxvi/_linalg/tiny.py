@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array, lax
 
 from jaxvi._jax.batching import Tiles, run_tiled
 from jaxvi._jax.kernels import fits
-from jaxvi._jax.loops import differentiated_as, scan
+from jaxvi._jax.loops import differentiated_as
 from jaxvi._jax.platforms import by_platform
 from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 
@@ -24,20 +25,24 @@ def on_cpu(looped: Callable[..., Array], plain: Callable[..., Array]) -> Callabl
 def eliminate(matrix: Array, rhs: Array) -> Array:
     """Gauss-Jordan with partial pivoting, in which rows stay where they are."""
     n = len(matrix)
-    rows = jnp.arange(n, dtype=jnp.int32)
+    rows = jnp.arange(n, dtype=jnp.uint32)
 
-    def step(carry: tuple[Array, Array], j: Array) -> tuple[Array, Array]:
-        table, column_of = carry
+    def chosen(table: Array, unused: Array, j: Any) -> tuple[Array, ...]:
         column = lax.dynamic_index_in_dim(table, j, 1, False)
-        i = lax.argmax(jnp.where(column_of < 0, jnp.abs(column), -1), 0, jnp.uint32)
-        row, chosen = table[i] / column[i], rows == i.astype(jnp.int32)
-        table = jnp.where(chosen[:, None], row, table - column[:, None] * row)
-        return table, jnp.where(chosen, j.astype(jnp.int32), column_of)
+        i = lax.argmax(jnp.where(unused > 0, jnp.abs(column), -1), 0, jnp.uint32)
+        at = (rows == i).astype(table.dtype)
+        row = table[i] * (1 / column[i])
+        return table, row, column * (1 - at) - at, 1 - at, unused * (1 - at), i
 
-    start = jnp.column_stack([matrix, rhs]), jnp.full(n, -1, jnp.int32)
-    table, column_of = scan(step, start, jnp.arange(n, dtype=jnp.uint32))
-    row_of = jnp.where(column_of == rows[:, None], rows, 0).sum(1).astype(jnp.uint32)
-    return table[row_of, n:].reshape(rhs.shape)
+    # The pivot is carried to the next step, or XLA would find it again for every entry.
+    def step(carry: Any, j: Array) -> tuple[Any, Array]:
+        table, row, factors, others, unused, i = carry
+        return vary(chosen(table * others[:, None] - factors[:, None] * row, unused, j), axes), i
+
+    table, axes = jnp.column_stack([matrix, rhs]), varying_axes((matrix, rhs))
+    start = vary(chosen(table, jnp.ones(n, table.dtype), jnp.uint32(0)), axes)
+    (table, *_), order = lax.scan(step, start, rows + 1)
+    return table[order, n:].reshape(rhs.shape)
 
 
 def product(a: Array, b: Array) -> Array:

@@ -28,8 +28,8 @@ _INTERIOR = 40  # unknowns
 _PARALLEL = 200  # components
 
 
-def default_chain(flat: Flat) -> tuple[Method, ...]:
-    """The first choice, then what runs if that is not certified."""
+def default_chain(flat: Flat, is_warm: bool = False) -> tuple[Method, ...]:
+    """The first choice, then what runs if that is not certified. A warm start has duals."""
     if not flat.is_plain:
         smooth = (LeastSquares(),) if flat.has_tangents and not flat.is_kinked else ()
         few = sum(group.count for group in flat.components) <= _PARALLEL
@@ -44,10 +44,10 @@ def default_chain(flat: Flat) -> tuple[Method, ...]:
         # Newton is exact where one smooth piece binds, and gives up soon where several do.
         single = () if exact or flat.is_set_valued or not flat.has_tangents else (Newton(),)
         return *exact, *(_ellipsoid(flat) or single), RelaxedSplitting()
-    return _smooth_chain(flat) if flat.has_tangents else (Restarted(Extragradient()),)
+    return _smooth_chain(flat, is_warm) if flat.has_tangents else (Restarted(Extragradient()),)
 
 
-def _smooth_chain(flat: Flat) -> tuple[Method, ...]:
+def _smooth_chain(flat: Flat, is_warm: bool) -> tuple[Method, ...]:
     region, linear = flat.region, structure(flat, rows=True)
     first_order, is_affine = Restarted(Extragradient()), flat.shape <= Shape.AFFINE
     rescue = () if is_affine and region.is_polyhedron else (Rescue(),)
@@ -59,7 +59,12 @@ def _smooth_chain(flat: Flat) -> tuple[Method, ...]:
     if region.shape == Shape.ROOTED:  # a norm may have its kink at the solution
         return Newton(), InteriorPoint(), *rescue, *_ellipsoid(flat)
     if rescue:
-        return Newton(), *rescue
+        if flat.size <= _INTERIOR or region.has_formula:
+            return Newton(), *rescue
+        has_barriers = region.has_bounds or region.inequalities
+        if linear.pattern and has_barriers and flat.shape < Shape.KINKED and not is_warm:
+            return InteriorPoint(), Newton(), *rescue
+        return Newton(), InteriorPoint(), *rescue
     pivots = flat.affine is not None and flat.size + dual_size(flat, rows=True) <= _PIVOTING
     exact: tuple[Method, ...] = (Pivoting(),) if pivots else ()
     # Newton's steps change few bounds at a time, which is slow where there are many.
