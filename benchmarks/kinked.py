@@ -118,8 +118,8 @@ def kinked_batch(settings: Settings) -> Rows:
             )
             return found.x @ found.x, found.success
 
-        both = jax.jit(jax.vmap(jax.grad(size, 1, has_aux=True)))
-        timing = race({"": functools.partial(both, As, bs)})[""]
+        both = jax.jit(lambda case, size=size: jax.grad(size, 1, has_aux=True)(*case))
+        timing = race({"": functools.partial(jaxvi.sweep, both, (As, bs))})[""]
         row = {"name": name, "solved": timing.result[1].mean(), **timing.columns("jaxvi")}
         if cp:
             y = cp.Variable(10)

@@ -176,11 +176,11 @@ def _only_where_batched(size: int, batched: Any, needed: Array, compute: Closed,
             lambda carry: jnp.any(carry[0]), functools.partial(one, compute), (needed, otherwise)
         )[1]
 
-    together = jax.vmap(_in_lockstep, (0, _axes(batched[1]), 0))
+    together: Any = jax.vmap(_in_lockstep, (0, _axes(batched[1]), 0))
     return by_platform(in_turn, together, needed, compute, otherwise)
 
 
-_only_where: Any = batched_by(_branch, _only_where_batched, _in_lockstep)
+_only_where: Callable[..., Any] = batched_by(_branch, _only_where_batched, _in_lockstep)
 
 
 def only_where(needed: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -112,7 +112,8 @@ def staged(describe: Callable[..., tuple[Any, ...]], *args: Any) -> Staged:
     Only `describe` may call users' functions, and what it returns holds them closed.
     """
     leaves, structure = jax.tree.flatten(args)
-    numbers, first = list(filter(_is_number, leaves)), describe
+    numbers = list(filter(_is_number, leaves))
+    first: Any = describe
     with own_settings(users_precision()):
         eager = not inside_jit()
         fixed = {i: leaf for i, leaf in enumerate(leaves) if not _is_number(leaf)}

@@ -140,9 +140,9 @@ class _Minor(Interpreter):
         if name in ELEMENTWISE:
             return bind(equation, [self._wide(arg, shape) for arg in args])[0]
         if name == "dot_general":
-            return summed_product(
-                *map(self._wide, args), params["dimension_numbers"], spare=1
-            ).astype(equation.outvars[0].aval.dtype)
+            left, right = map(self._wide, args)
+            product = summed_product(left, right, params["dimension_numbers"], spare=1)
+            return product.astype(equation.outvars[0].aval.dtype)
         if name in ("concatenate", "stack"):
             return getattr(jnp, name)(
                 list(map(self._wide, args)), params.get("dimension", params.get("axis"))

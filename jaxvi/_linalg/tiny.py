@@ -27,7 +27,7 @@ def eliminate(matrix: Array, rhs: Array) -> Array:
     n = len(matrix)
     rows = jnp.arange(n, dtype=jnp.uint32)
 
-    def chosen(table: Array, unused: Array, j: Any) -> tuple[Array, ...]:
+    def chosen(table: Array, unused: Array, j: Any) -> Any:
         column = lax.dynamic_index_in_dim(table, j, 1, False)
         i = lax.argmax(jnp.where(unused > 0, jnp.abs(column), -1), 0, jnp.uint32)
         at = (rows == i).astype(table.dtype)

@@ -20,6 +20,7 @@ from jaxvi.traffic.paths import Graph
 from jaxvi.traffic.routes import Routes
 from jaxvi.traffic.shifts import Loading
 
+_ENDS = "tail", "head", "origin", "destination"
 _OF_LINKS = "capacity", "free_flow_time", "b", "power", "fixed_cost"
 
 
@@ -96,7 +97,7 @@ def assign(
             "`assign` cannot be traced. Give it a batch of scenarios as it is, or use "
             "`assign(network).routes.problem(...)` there."
         )
-    ends = {k: np.asarray(getattr(network, k)) for k in ("tail", "head", "origin", "destination")}
+    ends: Any = {k: np.asarray(getattr(network, k)) for k in _ENDS}
     network = dataclasses.replace(network, **ends)
     # A new `jit` for each call, which cannot be stale.
     own = None if link_costs is None else jax.jit(lambda flows: link_costs(flows))

@@ -24,9 +24,10 @@ def read_flows(path: Any) -> dict[str, np.ndarray]:
     ...     print(jaxvi.traffic.read_flows(path)["flow"])
     [50.]
     """
-    file, ends, values = File(path), [], []
+    file, values = File(path), []
+    ends: list[list[int]] = []
     for line, text in file.lines:
-        if not ends and not re.search(r"\d", text):  # the columns' names
+        if not ends and text[0].isalpha():  # the columns' names
             continue
         if len(fields := re.sub("[:;]", " ", text).split()) != 4:
             cause = f"a row needs 4 numbers (from, to, volume, cost), got {len(fields)}"

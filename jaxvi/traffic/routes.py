@@ -33,7 +33,7 @@ def _route_costs(
     routes: Any, chosen: Any, fixed: Array, costs: Any, tolls: Array, x: Array
 ) -> Array:
     slots, links, real = routes
-    flows = fixed + _spread(_folded(real, x), *chosen, len(tolls))
+    flows = fixed + _spread(_folded(real, x), chosen[0], chosen[1], len(tolls))
     totals = _spread(costs(flows) + tolls, links, slots, x.size).reshape(x.shape)
     return jnp.where(real, totals, totals[:, :1] + 1)
 
