@@ -1,0 +1,65 @@
+"""A batch runs with its instances side by side, and each gets what it would get alone."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxvi
+from benchmarks.harness import Settings
+from benchmarks.small import cournot_outputs
+from benchmarks.splitting import schedule_cases, schedule_runner
+from jaxvi import methods, sets
+from jaxvi._jax.lanes import side_by_side
+from jaxvi._jax.tracing import close as closed
+from tests.helpers import close
+
+
+def test_loops_branches_and_products_agree_with_vmap():
+    def fn(x, matrix):
+        y = lax.while_loop(lambda v: v @ v < 50, lambda v: 1.5 * v + matrix @ v / 9, x)
+        y = lax.cond(y[0] > 0, jnp.flip, jnp.negative, y)
+        total, sums = lax.scan(lambda c, v: (c + v,) * 2, 0.0, y)
+        return y[jnp.argmin(y)], jnp.argmax(jnp.round(x)), total, jnp.outer(sums, x) @ matrix
+
+    xs, matrix = np.split(np.random.default_rng(0).normal(size=(23, 3)), [20])
+    found = side_by_side(closed(fn, xs[0], matrix), [xs, matrix], [True, False], 20)
+    close(found, jax.vmap(fn, (0, None))(xs, matrix), 1e-11)
+
+
+@pytest.mark.core
+def test_an_instance_does_not_depend_on_its_neighbours():
+    def run(target):
+        problem = jaxvi.VI(lambda x: x**3 + x - target, sets.Ball(1.0))
+        found = jaxvi.solve(problem, np.zeros(3), methods.Extragradient())
+        return found.x, found.steps, found.status
+
+    targets, batch = np.random.default_rng(0).normal(size=(70, 3)), jax.jit(jax.vmap(run))
+    others = np.vstack([targets[:1], 1e3 * targets[2:], np.full(3, np.nan)])
+    first = lambda results: jax.tree.map(lambda leaf: leaf[0], results)
+    close(first(batch(targets)), first(batch(others)), 0)
+    close(first(batch(targets)), run(targets[0]), 1e-12)
+
+
+def layer(Q, q):
+    return jaxvi.solve(jaxvi.VI(jaxvi.Affine(Q, q), sets.Polyhedron(Q, q))).x.sum()
+
+
+BATCHES = {
+    "schedules": (schedule_runner(), schedule_cases(Settings(False, "float32"), 32)),
+    "lcp": (lambda M: jaxvi.solve(jaxvi.lcp(M, M[0])), np.ones((1024, 16, 16), "f4")),
+    "cournot": (cournot_outputs, np.ones((1024, 10), "f4")),
+    "layer": (jax.grad(lambda Q: layer(Q, Q[0])), np.ones((1024, 16, 16), "f4")),
+}
+
+
+@pytest.mark.parametrize("name", BATCHES)
+def test_a_gpu_gets_the_whole_batch_at_once(name):
+    fn, cases = BATCHES[name]
+    text = jax.jit(jax.vmap(fn)).trace(cases).lower(lowering_platforms=("cuda",)).as_text()
+    assert "callback" not in text and "xla_cpu" not in text
+    # A loop over tiles would slice the batch's own axis.
+    assert not re.search(r"dynamic_slice.*\(tensor<1024x.*-> tensor<(?!1024x)", text)
