@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -79,7 +80,8 @@ def progress_bar(progress: bool | None, **options: Any) -> Any:
     """A context with a bar, or with None. By default it shows after a while, if watched."""
     if not shows_progress(progress):
         return contextlib.nullcontext()
-    # In a notebook, importing it loads the widgets.
-    from tqdm.auto import tqdm  # noqa: PLC0415
+    # In a notebook, importing it loads the widgets, or warns that there are none.
+    with warnings.catch_warnings(action="ignore"):
+        from tqdm.auto import tqdm  # noqa: PLC0415
 
     return tqdm(delay=0 if progress else _QUIET_SECONDS, **options)

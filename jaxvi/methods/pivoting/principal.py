@@ -101,12 +101,12 @@ class Pivoting(Method):
         z = tableau.refined((matrix * tableau.point()).sum(1) + offset)
         noise = jnp.finfo(z.dtype).eps ** 0.75 * (max_norm(offset) + max_norm(tableau.basic))
         stuck = (state.estimate == 0) & (tableau.violations() > noise).any()
-        if not flat.is_hasty:
+        if not flat.is_hasty or _often_stalls(flat):
             z = when(stuck, lambda _: lemke_on_box(matrix, offset, tableau.lower, tableau.upper), z)
         return _reported(flat, state, z)
 
     def _second_look(self, flat: Flat) -> tuple[Method, ...]:
-        return (_Lemke(),)
+        return super()._second_look(flat) if _often_stalls(flat) else (_Lemke(),)
 
     def _pace(self, flat: Flat) -> Pace:
         return super()._pace(flat)._replace(steps=self._gap(0), patience=0)
@@ -117,6 +117,11 @@ class Pivoting(Method):
     def _tiles(self, flat: Flat) -> Tiles:
         size = flat.size + dual_size(flat, rows=True)
         return tiles_for(16 * size**2, 32)
+
+
+def _often_stalls(flat: Flat) -> bool:
+    """Beside bounds, rows leave zeros on the diagonal, so Lemke's method is no rare need."""
+    return bool(flat.region.rows) and flat.region.has_bounds
 
 
 def _lifted(flat: Flat) -> Lifted:
