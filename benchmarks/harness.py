@@ -54,10 +54,18 @@ def once(run: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def _best_of_a_turn(run: Callable[[], Any]) -> float:
+    """A short run is repeated, since the threads of the one before may still be spinning."""
+    times = [once(run)[0]]
+    while sum(times) < 0.25:
+        times.append(once(run)[0])
+    return min(times)
+
+
 def race(runs: dict[str, Callable[[], Any]], repeats: int = 7) -> dict[str, Timing]:
     """Time each in turn, round after round, so that a busy machine slows all alike."""
     firsts = {name: once(run) for name, run in runs.items()}
-    rounds = [{name: once(run)[0] for name, run in runs.items()} for _ in range(repeats)]
+    rounds = [{name: _best_of_a_turn(run) for name, run in runs.items()} for _ in range(repeats)]
     return {
         name: Timing(first, min(r[name] for r in rounds), result)
         for name, (first, result) in firsts.items()

@@ -46,7 +46,7 @@ def toll_gradient(settings: Settings, only: Any = None) -> Rows:
     """Total travel time and its gradient in all of Anaheim's tolls, beside one assignment."""
     data_folder("tntp")
     network = read_network(only[0] if only else settings.size("Anaheim", "SiouxFalls"))
-    base, tolls = assign(network), np.zeros(len(network.tail))
+    base, tolls = assign(network, 1e-12), np.zeros(len(network.tail))
 
     def travel_time(tolls: jax.Array) -> Any:
         found = jaxvi.solve(base.routes.problem(network, tolls), base.route_flows)
