@@ -105,8 +105,7 @@ def lanes(settings: Settings) -> Rows:
     if hasattr(os, "sched_getaffinity"):
         pin({min(os.sched_getaffinity(0))})
     casadi, (positions,) = peer("casadi"), settings.cast(lane_positions(settings.size(32, 4)))
-    for steps in settings.size((10, 50, 500), (10,)):
-        positions = positions[: 4 if steps > 50 else None]
+    for steps in settings.size((10, 50, 100), (10,)):
         batch = jax.vmap(functools.partial(lane_game, steps))
         value, both = (
             jax.jit(batch),

@@ -23,6 +23,7 @@ from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
 
 _COSTLY = 200  # beyond this size, a factorisation is worth several more solves
 _CORRECTORS = 4
+_SETBACKS, _PULL = 3, 1e-3  # short steps in a row before a pull is tried, and its first size
 
 
 class _Point(NamedTuple):
@@ -42,6 +43,7 @@ class _State(NamedTuple):
     constant: Matrix | None  # the equilibrated Jacobian of a linear problem
     estimate: Array
     setbacks: Array
+    pull: Array  # added to the diagonal in x, where short steps hint at negative curvature
     evaluations: Array
     status: Array
 
@@ -189,7 +191,16 @@ class InteriorPoint(Method):
         at = _Point(w, slacks, jnp.where(barred, mu / slacks, 0), value)
         far, count = jnp.full((), jnp.inf, w.dtype), jnp.int32(2)
         return _State(
-            at, scaled.units, gain, lifted.scale, scaled.constant, far, count - 2, count, running()
+            at,
+            scaled.units,
+            gain,
+            lifted.scale,
+            scaled.constant,
+            far,
+            count - 2,
+            jnp.zeros_like(far),
+            count,
+            running(),
         )
 
     def _advance(self, flat: Flat, state: _State, floor: Any = 0.0) -> _State:
@@ -197,7 +208,8 @@ class InteriorPoint(Method):
         scaled, at = _Scaled.of(flat, state), state.at
         (_, barred, fixed), signs = scaled.bounds(), _signs(at.w)
         count, floor = jnp.maximum(barred.sum(dtype=at.w.dtype), 1), floor * state.gain
-        solve = scaled.solver(scaled.jacobian(at.w), total(at.duals / at.slacks, 0), fixed)
+        pull = jnp.where(jnp.arange(len(at.w)) < flat.size, state.pull, 0)
+        solve = scaled.solver(scaled.jacobian(at.w), total(at.duals / at.slacks, 0) + pull, fixed)
 
         def direction(target: Array) -> tuple[Array, Array, Array]:
             pushes = jnp.where(barred, target / at.slacks, 0)
@@ -252,8 +264,11 @@ class InteriorPoint(Method):
         spent = (setbacks > 60) | (
             (mu < jnp.finfo(mu.dtype).eps ** 2) & (estimate >= state.estimate / 2)
         )
+        is_stuck = (setbacks >= _SETBACKS) & (state.constant is None)
+        weaker = jnp.where(setbacks > 0, state.pull, (state.pull > _PULL**2) * state.pull / 3)
         return state._replace(
             at=at,
+            pull=jnp.where(is_stuck, jnp.clip(5 * state.pull, _PULL, 1 / _PULL), weaker),
             estimate=estimate,
             setbacks=setbacks,
             evaluations=state.evaluations + 1 + tries,
