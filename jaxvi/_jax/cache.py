@@ -17,10 +17,10 @@ import numpy as np
 from jaxvi._jax.fingerprints import CACHED_CALL
 from jaxvi._jax.haste import announced
 from jaxvi._jax.indexing import Indices, is_whole
-from jaxvi._jax.internals import compiler_options, eval_context, eval_jaxpr, inside_jit, sparse
+from jaxvi._jax.internals import compiler_options, eval_context, eval_jaxpr, sparse
 from jaxvi._jax.pytree import is_array, is_traced
 from jaxvi._jax.settings import own_settings, unset_mesh, users_precision, within
-from jaxvi._jax.tracing import close, describing, on_mesh
+from jaxvi._jax.tracing import close, describing, is_staged, on_mesh
 
 _CAPACITY = 64  # thousands of programs would exhaust the process's memory maps
 _FEW = 16
@@ -115,7 +115,7 @@ def staged(describe: Callable[..., tuple[Any, ...]], *args: Any) -> Staged:
     numbers = list(filter(_is_number, leaves))
     first: Any = describe
     with own_settings(users_precision()):
-        eager = not inside_jit()
+        eager = not is_staged()
         fixed = {i: leaf for i, leaf in enumerate(leaves) if not _is_number(leaf)}
         if _is_ours(structure) and (not fixed or _are_patterns(fixed.values())):
             if fixed:

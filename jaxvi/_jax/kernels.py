@@ -29,14 +29,16 @@ T = TypeVar("T")
 
 _LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
 LARGEST_REDUCED = 4095  # beyond, XLA hands a reduction to a library
+_LARGEST_MATRIX = 2**13  # times a vector; beyond, a batch gains more from a product of matrices
 _SAFE = frozenset(
     """
-    abs add add_any and argmax argmin broadcast_in_dim clamp concatenate cond convert_element_type
-    copy cos custom_jvp_call custom_vmap_call deferred_call div dynamic_slice dynamic_update_slice
-    eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne
-    neg not optimization_barrier or pad platform_index pow reduce_and reduce_max reduce_min
-    reduce_or reduce_sum rem reshape rev rsqrt scan select_n sign sin slice split sqrt square
-    squeeze stack stop_gradient sub tanh transpose unstack while xla_metadata_value xor
+    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp concatenate cond
+    convert_element_type copy cos custom_jvp_call custom_vmap_call deferred_call div dynamic_slice
+    dynamic_update_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p
+    logistic lt max min mul ne neg not optimization_barrier or pad platform_index pow reduce_and
+    reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n
+    shift_right_arithmetic sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
+    transpose unstack while xla_metadata_value xor
     """.split()  # noqa: SIM905
 )
 
@@ -44,6 +46,9 @@ _SAFE = frozenset(
 def _is_safe(equation: Any) -> bool:
     name = equation.primitive.name
     limit = LARGEST_REDUCED if name.startswith(("reduce", "arg", "dot")) else _LARGEST
+    shapes = sorted((getattr(v.aval, "shape", ()) for v in equation.invars), key=len)
+    if name == "dot_general" and list(map(len, shapes)) == [1, 2] and 1 not in shapes[1]:
+        limit = _LARGEST_MATRIX if equation.outvars[0].aval.ndim == 1 else limit
     sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*equation.invars, *equation.outvars)]
     if not all(isinstance(size, int) and size <= limit for size in sizes):
         return False

@@ -8,6 +8,16 @@ import jax
 
 from jaxvi._jax.internals import Tracer
 
+_OWN = (
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+    (jax.transfer_guard_host_to_device, "allow"),
+    (jax.transfer_guard_device_to_device, "allow"),
+    (jax.transfer_guard_device_to_host, "allow"),
+)
+
 
 @contextlib.contextmanager
 def own_settings(precision: Any = "highest") -> Iterator[None]:
@@ -16,14 +26,10 @@ def own_settings(precision: Any = "highest") -> Iterator[None]:
     Those are for users' own code: ours broadcasts, marks with NaN, and passes NumPy constants.
     A rule that JAX calls later, for a derivative or a batch, must enter this itself.
     """
-    with (
-        jax.default_matmul_precision(precision),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.transfer_guard("allow"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-    ):
+    with jax.default_matmul_precision(precision), contextlib.ExitStack() as stack:
+        for mode, wanted in _OWN:
+            if mode.value not in (wanted, None):  # entering them all costs a tenth of a trace
+                stack.enter_context(mode(wanted))
         yield
 
 

@@ -19,6 +19,7 @@ from jaxvi._jax.internals import (
     bind,
     eval_jaxpr,
     inputs,
+    inside_jit,
     jaxprs_in_params,
     opened,
     rebuilt,
@@ -115,6 +116,11 @@ def describing(hoist: bool) -> Iterator[None]:
         yield
     finally:
         _describing.reset(token)
+
+
+def is_staged() -> bool:
+    """Whether the caller is being traced for a program, as under `jit`."""
+    return _describing.get(None) is not None or inside_jit()
 
 
 def _hoisted(jaxpr: Any) -> tuple[list[Any], list[Any], list[Any], list[Any]]:

@@ -48,4 +48,4 @@ def magnitudes(matrix: Any, lengths: Array) -> Array:
         return sparse.BCOO((jnp.abs(matrix.data), matrix.indices), shape=matrix.shape) @ lengths
     if hasattr(matrix, "pattern"):
         return matrix.mapped(jnp.abs) @ lengths
-    return (jnp.abs(matrix) * lengths).sum(1)
+    return jnp.abs(matrix) @ lengths

@@ -13,6 +13,7 @@ from jaxvi._jax.kernels import fits
 from jaxvi._jax.loops import differentiated_as
 from jaxvi._jax.platforms import by_platform
 from jaxvi._jax.tracing import Closed, close, vary, varying_axes
+from jaxvi._linalg.vectors import near_argmax
 
 SIZE = 20  # up to here, a loop of our own beats a call of LAPACK
 
@@ -29,7 +30,7 @@ def eliminate(matrix: Array, rhs: Array) -> Array:
 
     def chosen(table: Array, unused: Array, j: Any) -> Any:
         column = lax.dynamic_index_in_dim(table, j, 1, False)
-        i = lax.argmax(jnp.where(unused > 0, jnp.abs(column), -1), 0, jnp.uint32)
+        i = near_argmax(jnp.where(unused > 0, jnp.abs(column), -1))
         at = (rows == i).astype(table.dtype)
         row = table[i] * (1 / column[i])
         return table, row, column * (1 - at) - at, 1 - at, unused * (1 - at), i

@@ -118,6 +118,8 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
         accepted=jnp.array(False),
         live=before.status != Status.INVALID.value,
     )
+    if len(plan.methods) == 1 and plan.methods[0]._idles and before.records is None:
+        return one_round(run).outcome  # a loop would copy the state in and out
     return loop(lambda run: any_lane(run.live), one_round, run).outcome
 
 

@@ -1,6 +1,7 @@
 """Run chunks from threads, and show how far they are."""
 
 import atexit
+import os
 import queue
 import threading
 from collections.abc import Callable, Generator, Sequence
@@ -14,6 +15,32 @@ from jaxvi._jax.pytree import PyTree
 
 T = TypeVar("T")
 
+# The inboxes of threads with nothing to do. They are kept, since the system is slow to move a new
+# thread to a core of its own: a short sweep would run on one.
+_idle: list[queue.SimpleQueue[Any]] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
+
+
+def _serve(inbox: queue.SimpleQueue[Any]) -> None:
+    while True:
+        task, ended = inbox.get()
+        task()
+        del task  # it holds a sweep's cases and results
+        _idle.append(inbox)
+        ended.set()
+
+
+def _begin(task: Callable[[], None]) -> threading.Event:
+    """Run a task that raises nothing in a thread. The event is set when it has ended."""
+    try:
+        inbox = _idle.pop()
+    except IndexError:
+        inbox = queue.SimpleQueue()
+        threading.Thread(target=_serve, args=(inbox,), name="jaxvi.sweep", daemon=True).start()
+    inbox.put((task, ended := threading.Event()))
+    return ended
+
 
 def in_threads(work: Callable[[T], Any], jobs: Sequence[T], count: int) -> Generator[T, None, None]:
     """Do the jobs, and yield each when it is done.
@@ -24,7 +51,7 @@ def in_threads(work: Callable[[T], Any], jobs: Sequence[T], count: int) -> Gener
     pending, finished = iter(jobs), queue.SimpleQueue[Any]()
     lock, stopped = threading.Lock(), threading.Event()
 
-    def serve() -> None:
+    def take_jobs() -> None:
         while not stopped.is_set():
             with lock:
                 job = next(pending, None)
@@ -37,18 +64,17 @@ def in_threads(work: Callable[[T], Any], jobs: Sequence[T], count: int) -> Gener
                 stopped.set()
                 finished.put(error)
 
-    threads = [threading.Thread(target=serve, daemon=True) for _ in range(min(count, len(jobs)))]
+    ends: list[threading.Event] = []
     try:
-        for thread in threads:
-            thread.start()
+        ends.extend(_begin(take_jobs) for _ in range(min(count, len(jobs))))
         for _ in jobs:
             if isinstance(outcome := _next(finished), BaseException):
-                _wait(threads, 10.0)
+                _wait(ends, 10.0)
                 raise outcome
             yield outcome
     except KeyboardInterrupt:
         # A thread that comes back from XLA while Python shuts down would abort the process.
-        atexit.register(_wait, threads, 1.0)
+        atexit.register(_wait, ends, 1.0)
         raise
     finally:
         stopped.set()
@@ -62,10 +88,9 @@ def _next(finished: Any) -> Any:
             continue
 
 
-def _wait(threads: Sequence[threading.Thread], seconds: float) -> None:
-    for thread in threads:
-        if thread.is_alive():
-            thread.join(seconds / len(threads))
+def _wait(ends: Sequence[threading.Event], seconds: float) -> None:
+    for ended in ends:
+        ended.wait(seconds / len(ends))
 
 
 def unsolved(results: PyTree) -> np.ndarray | None:

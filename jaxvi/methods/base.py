@@ -50,7 +50,7 @@ class Method:
     _kinds: ClassVar[tuple[str, ...]] = ("VI",)
     _takes_set_valued: ClassVar[bool] = False
     _takes_within: ClassVar[bool] = False
-    _idles: ClassVar[bool] = False  # a step changes nothing once `estimate` is 0
+    _idles: ClassVar[bool] = False  # it runs to its end with no check; later steps change nothing
     _checks_start: ClassVar[bool] = True
     # As a fall-back, whether it goes back to x0. None: only if the best point has gone astray.
     _restarts: ClassVar[bool | None] = None

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._linalg import dense
-from jaxvi._linalg.vectors import clip, finite_or, ratio
+from jaxvi._linalg.vectors import clip, finite_or, folded_max, near_argmax, ratio
 
 
 class Exchange(NamedTuple):
@@ -40,12 +40,12 @@ class Exchange(NamedTuple):
 
 
 class Tableau(NamedTuple):
-    """basic = table @ nonbasic + constant. Where x is `free` it is basic and F is 0."""
+    """basic = table @ nonbasic + constant. Where x is free it is basic and F is 0."""
 
     table: Array
     basic: Array
     held: Array  # the nonbasic values: x where it is not free, else 0
-    free: Array
+    free: Array  # 1 or 0, since booleans beside floats keep a loop from using vector instructions
     lower: Array
     upper: Array | None
     noise: Array  # the size of a pivot that rounding alone could have made
@@ -74,46 +74,46 @@ class Tableau(NamedTuple):
             both = jnp.where(free, matrix, -jnp.eye(len(free), dtype=matrix.dtype))
             other = jnp.where(free, jnp.eye(len(free), dtype=matrix.dtype), -matrix)
             solved = dense.solve(both, jnp.column_stack([other, -offset]))
-            usable = jnp.abs(solved).max() < eps**-0.75
+            usable = folded_max(folded_max(jnp.abs(solved))) < eps**-0.75
             free, held = free & usable, jnp.where(usable, jnp.where(free, 0, landed), held)
             table = jnp.where(usable, solved[:, :-1], matrix)
             offset = jnp.where(usable, solved[:, -1], offset)
-        noise = eps**0.75 * jnp.abs(matrix).max(1)
-        basic = (table * held).sum(1) + offset
-        pivots = jnp.diagonal(table)
-        floor = jnp.where(pivots > noise, ratio(basic * basic, pivots), 0).max() * (8 * eps) ** 2
-        fields = table, basic, held, free, lower, upper, noise, floor, pivots
+        noise = eps**0.75 * folded_max(jnp.abs(matrix))
+        basic, pivots = table @ held + offset, table.ravel()[:: len(table) + 1]
+        gains = jnp.where(pivots > noise, ratio(basic * basic, pivots), 0)
+        floor = folded_max(gains) * (8 * eps) ** 2
+        fields = table, basic, held, free.astype(table.dtype), lower, upper, noise, floor, pivots
         return cls(*fields, None, floor, free[0])._chosen()
 
     def point(self) -> Array:
-        return jnp.where(self.free, self.basic, self.held)
+        return jnp.where(self.free > 0, self.basic, self.held)
 
     def _clip(self, x: Array) -> Array:
-        x = jnp.maximum(x, self.lower)
-        return x if self.upper is None else jnp.minimum(x, self.upper)
+        x = jnp.where(x < self.lower, self.lower, x)
+        return x if self.upper is None else jnp.where(x > self.upper, self.upper, x)
 
     def violations(self) -> Array:
         """How far a free x is beyond its bounds, or how hard F pushes a held x off its bound."""
         can_rise = True if self.upper is None else self.held < self.upper
-        pushed = jnp.where(self.basic < 0, can_rise, self.held > self.lower)
-        beyond = jnp.abs(self.basic - self._clip(self.basic))
-        return jnp.where(self.free, beyond, jnp.where(pushed, jnp.abs(self.basic), 0))
+        pushed = jnp.where(self.basic < 0, can_rise, self.held > self.lower) | (self.free > 0)
+        return jnp.where(pushed, jnp.abs(self.basic - self._target()), 0)
 
     def _chosen(self) -> "Tableau":
         """Pick the exchange that gains most, among those with a pivot clear of rounding."""
         wrong = self.violations()
-        usable = self.pivots > jnp.where(self.free, 0, self.noise)
+        usable = self.pivots > jnp.where(self.free > 0, 0, self.noise)
         gain = jnp.where(usable, wrong * wrong / jnp.where(usable, self.pivots, 1), 0)
-        i = lax.argmax(gain, 0, jnp.uint32)
-        wanted = gain[i] > self.floor
-        change = jnp.where(wanted, (self._target() - self.basic)[i], 0)
+        i = near_argmax(gain)
+        at = lambda vector: lax.dynamic_index_in_dim(vector, i, 0, False)
+        wanted = at(gain) > self.floor
+        change = jnp.where(wanted, at(self._target() - self.basic), 0)
         return self._replace(
             next=Exchange.of(self.table, i, i, wanted), change=change, wants_pivot=wanted
         )
 
     def _target(self) -> Array:
         """What each basic variable would be held at."""
-        return jnp.where(self.free, self._clip(self.basic), 0)
+        return jnp.where(self.free > 0, self._clip(self.basic), 0)
 
     def pivot(self) -> "Tableau":
         """One exchange; nothing, if none is wanted."""
@@ -124,11 +124,13 @@ class Tableau(NamedTuple):
             table=swap.apply(self.table),
             basic=jnp.where(at, self.held, self.basic) + self.change * swap.left,
             held=jnp.where(at, self._target(), self.held),
-            free=self.free ^ at,
+            free=jnp.where(at, 1 - self.free, self.free),
             pivots=self.pivots * swap.other_rows - swap.left * swap.right,
         )._chosen()
 
     def refined(self, value: Array) -> Array:
         """The point, corrected through the tableau for `value`, the true F there."""
-        lacking = jnp.where(self.free, -value, 0)
-        return self._clip(self.point() + jnp.where(self.free, (self.table * lacking).sum(1), 0))
+        free = self.free > 0
+        return self._clip(
+            self.point() + jnp.where(free, self.table @ jnp.where(free, -value, 0), 0)
+        )

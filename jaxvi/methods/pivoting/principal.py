@@ -98,7 +98,7 @@ class Pivoting(Method):
 
     def _report(self, flat: Flat, state: _State) -> Report:
         tableau, (matrix, offset, _) = state.tableau, state.lcp
-        z = tableau.refined((matrix * tableau.point()).sum(1) + offset)
+        z = tableau.refined(matrix @ tableau.point() + offset)
         noise = jnp.finfo(z.dtype).eps ** 0.75 * (max_norm(offset) + max_norm(tableau.basic))
         stuck = (state.estimate == 0) & (tableau.violations() > noise).any()
         if not flat.is_hasty or _often_stalls(flat):
@@ -150,5 +150,5 @@ class _Lemke(Pivoting):
 
 def _reported(flat: Flat, state: _State, z: Array) -> Report:
     lift, lifted = state.lcp.lift, _lifted(flat)
-    w = z if lift is None else jnp.concatenate([(lift[:, :-1] * z).sum(1) + lift[:, -1], z])
+    w = z if lift is None else jnp.concatenate([lift[:, :-1] @ z + lift[:, -1], z])
     return Report(*lifted.split(lifted.clip(jnp.where(jnp.isfinite(w).all(), w, state.guess))))
