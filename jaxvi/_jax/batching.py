@@ -38,7 +38,7 @@ def _axes(batched: Any) -> Any:
     return jax.tree.map(lambda flag: 0 if flag else None, batched)
 
 
-def _over_batched(fn: Callable[[Array], Array], args: Any, batched: Any) -> Any:
+def over_batched(fn: Callable[[Array], Array], args: Any, batched: Any) -> Any:
     return jax.tree.map(lambda arg, flag: fn(arg) if flag else arg, args, batched)
 
 
@@ -72,34 +72,13 @@ def batched_by(
     return wrapped
 
 
-def _map_tiles(
-    fn: Callable[..., T],
-    args: Sequence[Any],
-    batched: Any,
-    size: int,
-    tile: int,
-    minor: bool = False,
-) -> T:
-    args, batched = tuple(args), tuple(batched)
-    if tile == 1:
-        pick = lambda i: _over_batched(lambda arg: arg[i], args, batched)
-        return lax.map(lambda i: fn(*pick(i)), jnp.arange(size, dtype=jnp.uint32))
-    count = max(1, -(-size // tile))
-    tile = -(-size // count)
-    run: Any = jax.vmap(fn, _axes(batched), axis_size=tile)
-    if minor:
-        one = close(fn, *_over_batched(lambda arg: arg[0], args, batched))
-        lanes = lambda *args: side_by_side(
-            one, jax.tree.leaves(args), jax.tree.leaves(batched), tile
-        )
-        run = close(lanes, *_over_batched(lambda arg: arg[:tile], args, batched))
-        if not fits(run.jaxpr):
-            return _map_tiles(fn, args, batched, size, 1)
-    if count == 1:
+def in_pieces(run: Callable[..., T], args: Any, batched: Any, size: int, tile: int) -> T:
+    """A function of `tile` instances at once, on all of them."""
+    if (count := -(-size // max(tile, 1))) <= 1:
         return run(*args)
 
     def piece(start: Any) -> Any:
-        return _over_batched(lambda a: lax.dynamic_slice_in_dim(a, start, tile), args, batched)
+        return over_batched(lambda a: lax.dynamic_slice_in_dim(a, start, tile), args, batched)
 
     # The last tile overlaps the one before, so that one compiled shape serves all.
     starts = jnp.minimum(jnp.arange(count, dtype=jnp.uint32) * tile, size - tile)
@@ -113,40 +92,83 @@ def _map_tiles(
     return jax.tree.map(join, tiles)
 
 
+def evened(size: int, tile: int) -> int:
+    """The smallest tile of which no more are needed."""
+    return -(-size // max(1, -(-size // tile)))
+
+
+def _map_tiles(fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int, tile: int) -> T:
+    args, batched = tuple(args), tuple(batched)
+    if tile == 1:
+        pick = lambda i: over_batched(lambda arg: arg[i], args, batched)
+        return lax.map(lambda i: fn(*pick(i)), jnp.arange(size, dtype=jnp.uint32))
+    tile = evened(size, tile)
+    return in_pieces(jax.vmap(fn, _axes(batched), axis_size=tile), args, batched, size, tile)
+
+
+def lanes_of(fn: Callable[..., T], args: Any, batched: Any, count: int) -> Closed | None:
+    """`fn` for so many instances side by side, or None if that does not fit in one kernel."""
+    one = close(fn, *over_batched(lambda arg: arg[0], args, batched))
+    lanes = lambda *args: side_by_side(one, jax.tree.leaves(args), jax.tree.leaves(batched), count)
+    run = close(lanes, *over_batched(lambda arg: arg[:count], args, batched))
+    return run if fits(run.jaxpr) else None
+
+
+def in_lanes(fn: Callable[..., T], args: Any, batched: Any, size: int, lanes: int) -> T:
+    """`vmap(fn)` inside one kernel: tile after tile of instances side by side, or one by one."""
+    if lanes > 1 and (run := lanes_of(fn, args, batched, evened(size, lanes))):
+        return in_pieces(run, args, batched, size, evened(size, lanes))
+    return _map_tiles(fn, args, batched, size, 1)
+
+
 def map_in_tiles(
-    fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int, tiles: Tiles
+    fn: Callable[..., T],
+    args: Sequence[Any],
+    batched: Any,
+    size: int,
+    tiles: Tiles,
+    kernel: Callable[..., T] = in_lanes,
 ) -> T:
     """`vmap(fn)` over the leaves flagged in `batched`, in the tiles that suit the platform."""
 
-    def mapped(tile: int, minor: bool = False) -> Callable[..., T]:
-        return lambda *args: _map_tiles(fn, args, batched, size, tile, minor)
+    def mapped(tile: int) -> Callable[..., T]:
+        return lambda *args: _map_tiles(fn, args, batched, size, tile)
 
-    lanes = min(tiles.lanes, size)
     whole = mapped(tiles.cpu)
-    if lanes:
-        is_plain = size >= _FEWEST and not jax.sharding.get_abstract_mesh().manual_axes
-        on_cpu = functools.partial(as_one_kernel, mapped(lanes if is_plain else 1, minor=True))
-        whole = functools.partial(by_platform, on_cpu, mapped(tiles.accelerator))
+    if lanes := min(tiles.lanes, size):
+        if size < _FEWEST or jax.sharding.get_abstract_mesh().manual_axes:
+            lanes = 1
+        on_cpu = lambda *args: kernel(fn, args, tuple(batched), size, lanes)
+        whole = functools.partial(
+            by_platform, functools.partial(as_one_kernel, on_cpu), mapped(tiles.accelerator)
+        )
     elif min(tiles.cpu, size) != min(tiles.accelerator, size):
         whole = functools.partial(by_platform, whole, mapped(tiles.accelerator))
     # An outer vmap shares the same budget of lanes.
     return tiled(whole, tiles.divided(max(size, 1)))(*args)
 
 
-def tiled(fn: Callable[..., T], tiles: Tiles) -> Callable[..., T]:
+def tiled(fn: Callable[..., T], tiles: Tiles, kernel: Any = in_lanes) -> Callable[..., T]:
     """`fn`, which `vmap` will run in tiles. It must close over no tracer."""
     alone = functools.partial(by_platform, functools.partial(as_one_kernel, fn), fn)
-    rule = lambda size, batched, *args: map_in_tiles(fn, args, batched, size, tiles)
+    rule = lambda size, batched, *args: map_in_tiles(fn, args, batched, size, tiles, kernel)
     return batched_by(alone if tiles.lanes else fn, rule, fn)
+
+
+def fit_together(tiles: Tiles, *parts: Closed) -> Tiles:
+    """Rewrite the parts for one kernel. If one of them cannot be, the tiles have no lanes."""
+    jaxprs = [fitted(part.jaxpr) if tiles.lanes else None for part in parts]
+    if any(jaxpr is None for jaxpr in jaxprs):
+        return tiles._replace(lanes=0)
+    for part, jaxpr in zip(parts, jaxprs):
+        assign(part, jaxpr=jaxpr)
+    return tiles
 
 
 def run_tiled(compute: Callable[[], T], tiles: Tiles) -> T:
     """`compute()`, which may close over anything, in tiles and with no derivative."""
     closed = lax.stop_gradient(close(compute))
-    if not tiles.lanes or (jaxpr := fitted(closed.jaxpr)) is None:
-        return tiled(Closed.__call__, tiles._replace(lanes=0))(closed)
-    assign(closed, jaxpr=jaxpr)
-    return tiled(Closed.__call__, tiles)(closed)
+    return tiled(Closed.__call__, fit_together(tiles, closed))(closed)
 
 
 def _branch(needed: Array, compute: Closed, otherwise: T) -> T:
@@ -168,7 +190,7 @@ def _only_where_batched(size: int, batched: Any, needed: Array, compute: Closed,
     def one(compute: Closed, carry: tuple[Array, T]) -> tuple[Array, T]:
         pending, results = carry
         i = jnp.argmax(pending)
-        result = _over_batched(lambda const: const[i], compute, batched[1])()
+        result = over_batched(lambda const: const[i], compute, batched[1])()
         return pending.at[i].set(False), jax.tree.map(lambda a, b: a.at[i].set(b), results, result)
 
     def in_turn(needed: Array, compute: Closed, otherwise: T) -> T:

@@ -65,6 +65,7 @@ def compiler_options(
         options["xla_cpu_prefer_vector_width"] = 512
     if is_tiny:  # it runs for microseconds, whatever LLVM makes of it
         options["xla_backend_optimization_level"] = 0
+        options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion,simplify-while-loops"
     if jaxlib.__version__.startswith("0.10.") and not is_large:
         # The older emitters compile a solve in 60% of the time. Only long scatters run slower.
         options["xla_cpu_use_fusion_emitters"] = False
@@ -151,16 +152,19 @@ def jit_settings() -> Any:
         return repr(jax.config.values)
 
 
-def rewritten(body: Any, change: Callable[[Any], Any]) -> Any:
-    """With `change(equation)` for each equation, those of loops, branches and calls included."""
+def rewritten(body: Any, change: Callable[[Any], Any], is_done: Callable[[Any], bool]) -> Any:
+    """With `change(equation)` for each equation, those of loops, branches and calls included.
+
+    A jaxpr that `is_done` stays the same object, so JAX still lowers it once for all its calls.
+    """
     if type(body) is tuple:
-        return tuple(rewritten(part, change) for part in body)
-    if not isinstance(body, (Jaxpr, ClosedJaxpr)):
+        return tuple(rewritten(part, change, is_done) for part in body)
+    if not isinstance(body, (Jaxpr, ClosedJaxpr)) or is_done(getattr(body, "jaxpr", body)):
         return body
     if not isinstance(body, Jaxpr):
-        return ClosedJaxpr(rewritten(body.jaxpr, change), body.consts)
+        return ClosedJaxpr(rewritten(body.jaxpr, change, is_done), body.consts)
     equations = [
-        e.replace(params={k: rewritten(v, change) for k, v in e.params.items()})
+        e.replace(params={k: rewritten(v, change, is_done) for k, v in e.params.items()})
         if any(True for _ in jaxprs_in_params(e.params))
         else change(e)
         for e in body.eqns

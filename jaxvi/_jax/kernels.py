@@ -8,6 +8,7 @@ of operations known to be safe.
 
 import functools
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -43,6 +44,9 @@ _SAFE = frozenset(
 )
 
 
+_known: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
+
+
 def _is_safe(equation: Any) -> bool:
     name = equation.primitive.name
     limit = LARGEST_REDUCED if name.startswith(("reduce", "arg", "dot")) else _LARGEST
@@ -55,12 +59,18 @@ def _is_safe(equation: Any) -> bool:
     if name == "dot_general":  # products with a vector need no library
         contracted, batch = (len(axes[0]) for axes in equation.params["dimension_numbers"])
         return min(v.aval.ndim for v in equation.invars) <= contracted + batch <= 1 + batch
-    return name in _SAFE and all(map(fits, jaxprs_in_params(equation.params)))
+    return name in _SAFE and all(map(_all_safe, jaxprs_in_params(equation.params)))
+
+
+def _all_safe(jaxpr: Any) -> bool:
+    if jaxpr not in _known:
+        _known[jaxpr] = all(map(_is_safe, jaxpr.eqns))
+    return _known[jaxpr]
 
 
 def fits(jaxpr: Any) -> bool:
     """Whether the program can be one kernel. With an untried version of XLA, none can."""
-    return may_tune() and all(map(_is_safe, jaxpr.eqns))
+    return may_tune() and _all_safe(jaxpr)
 
 
 def summed_product(left: Any, right: Any, numbers: Any, spare: int = 0) -> Any:
@@ -79,23 +89,39 @@ def summed_product(left: Any, right: Any, numbers: Any, spare: int = 0) -> Any:
     return (factors[0] * factors[1]).sum(tuple(range(len(contracted[0]))))
 
 
+def _by_rows(left: Any, right: Any, numbers: Any) -> Any:
+    """A product of two matrices as products with a vector."""
+    (inner,), (other,) = numbers[0]
+    rows, matrix = jnp.moveaxis(left, inner, 1), jnp.moveaxis(right, other, 0)
+    if len(rows) <= matrix.shape[1]:
+        return lax.map(lambda row: row @ matrix, rows)
+    return lax.map(lambda column: rows @ column, matrix.T).T
+
+
 def _without_library(equation: Any) -> Any:
     if equation.primitive.name != "dot_general" or _is_safe(equation):
         return equation
     numbers, dtype = equation.params["dimension_numbers"], equation.outvars[0].aval.dtype
-    product = jax.jit(lambda a, b: summed_product(a.astype(dtype), b.astype(dtype), numbers))
-    (call,) = jax.make_jaxpr(product)(*(v.aval for v in equation.invars)).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+    types = [v.aval for v in equation.invars]
+    is_plain = [t.ndim for t in types] == [2, 2] and [len(axes[0]) for axes in numbers] == [1, 0]
+    for form in (summed_product, _by_rows) if is_plain else (summed_product,):
+        product = jax.jit(lambda a, b, form=form: form(a.astype(dtype), b.astype(dtype), numbers))
+        (call,) = jax.make_jaxpr(product)(*types).eqns
+        if _is_safe(call):
+            return call.replace(invars=equation.invars, outvars=equation.outvars)
+    return equation
 
 
 def fitted(jaxpr: Any) -> Any:
     """The program in a form that `fits`, with small products of matrices written out; or None."""
+    if not may_tune():
+        return None
     if fits(jaxpr):
         return jaxpr
     others = (e for e in all_equations(jaxpr) if e.primitive.name != "dot_general")
-    if not may_tune() or not all(e.primitive.name in _SAFE for e in others):
+    if not all(e.primitive.name in _SAFE for e in others):
         return None
-    return plain if fits(plain := rewritten(jaxpr, _without_library)) else None
+    return plain if fits(plain := rewritten(jaxpr, _without_library, _all_safe)) else None
 
 
 def _marked(fn: Callable[..., T], *args: Any) -> T:

@@ -176,3 +176,19 @@ def side_by_side(fn: Closed, leaves: Sequence[Array], batched: Sequence[bool], c
     args = [_Lanes(jnp.moveaxis(v, 0, -1)) if flag else v for v, flag in zip(leaves, batched)]
     outs = minor._all_tracked(minor.run(fn.jaxpr, [*fn.consts, *args]))
     return fn.outputs.unflatten([jnp.moveaxis(out.value, -1, 0) for out in outs])
+
+
+def differing(start: Closed, step: Closed, batched: Sequence[bool]) -> list[bool]:
+    """Which leaves of a loop's carry come to differ between instances; the others stay single.
+
+    `batched` flags the constants of the two functions.
+    """
+    minor, split, found = _Minor(2), len(start.consts), []
+
+    def trace(consts: list[Any]) -> None:
+        consts = minor._as(batched, consts)
+        carry = minor.run(start.jaxpr, consts[:split])
+        found.extend(minor._spread(lambda c: minor.run(step.jaxpr, [*consts[split:], *c]), carry))
+
+    jax.eval_shape(trace, [*start.consts, *step.consts])
+    return found

@@ -20,9 +20,10 @@ from jaxvi._jax.platforms import by_platform
 from jaxvi._jax.settings import own_settings
 from jaxvi._jax.tracing import Closed, close
 from jaxvi._linalg import tiny
-from jaxvi._linalg.vectors import ratio
+from jaxvi._linalg.vectors import folded_max, max_norm, ratio
 
 _SERIAL_WORK = 100_000  # multiplications in one LAPACK call; deadlocks were seen from 500,000
+_INLINE = 20  # unknowns
 _COPIES = 4  # matrices alive at once while one is built and factorised
 
 
@@ -72,7 +73,7 @@ def _substitute(packed: Array, permutation: Array, rhs: Array, transposed: bool)
     return triangle(triangle(rhs[permutation], True), False)
 
 
-def by_columns(fn: Callable[..., Array]) -> Callable[..., Array]:
+def by_columns(fn: Callable[..., Array], in_tiles: bool = True) -> Callable[..., Array]:
     """Batch `fn(*matrices, rhs)`. Under `vmap` of `rhs` alone, its columns are joined."""
 
     def rule(size: int, batched: Any, *args: Any) -> Array:
@@ -81,7 +82,8 @@ def by_columns(fn: Callable[..., Array]) -> Callable[..., Array]:
             joined = jnp.moveaxis(args[-1], 0, 1).reshape(n, size * columns)
             out = wrapped(*args[:-1], joined)
             return jnp.moveaxis(out.reshape(len(out), size, columns), 1, 0)
-        return map_in_tiles(fn, args, batched, size, _tiles(n, columns))
+        tiles = _tiles(n, columns) if in_tiles else Tiles(sys.maxsize, sys.maxsize)
+        return map_in_tiles(fn, args, batched, size, tiles)
 
     wrapped = batched_by(fn, rule, fn)
     return wrapped
@@ -106,11 +108,6 @@ class Factors(NamedTuple):
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         return _solve(transposed, self, rhs)
 
-    def is_regular(self) -> Array:
-        """False if a pivot is lost in rounding. The rows must be of one scale."""
-        pivots = jnp.abs(jnp.diagonal(self.packed))
-        return ratio(pivots.min(), pivots.max()) > jnp.finfo(pivots.dtype).eps ** 0.75
-
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(transposed: bool, factors: Factors, rhs: Array) -> Array:
@@ -131,12 +128,18 @@ def _solve_jvp(transposed: bool, primals: Any, tangents: Any) -> tuple[Array, Ar
     )
 
 
+def _eliminated(matrix: Array, rhs: Array) -> Array:
+    """A larger one is a kernel of its own, in case the solve around it cannot be one."""
+    compute = lambda: tiny.eliminate(matrix, rhs)[0]
+    return compute() if len(matrix) <= _INLINE else run_tiled(compute, Tiles(1, 1, lanes=1))
+
+
 def solve(matrix: Array, rhs: Array) -> Array:
     """The x with `matrix @ x = rhs`; not finite if the matrix is singular."""
     factored = lambda matrix, rhs: Factors.of(matrix).solve(rhs)
     if len(matrix) > tiny.SIZE:
         return factored(matrix, rhs)
-    return tiny.on_cpu(tiny.eliminate, factored)(matrix, rhs)
+    return tiny.on_cpu(_eliminated, factored)(matrix, rhs)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -155,19 +158,33 @@ def pseudo_inverse(matrix: Array) -> Array:
     return jnp.where(finite, invert(lax.stop_gradient(jnp.where(finite, matrix, 0))), jnp.nan)
 
 
-def _solve_generalised(build: Closed, rhs: Array, transposed: bool) -> Array:
-    matrix = build()
-    size = jnp.abs(matrix).max(1, keepdims=True)
-    rows = ratio(1, jnp.where(size > jnp.finfo(size.dtype).eps ** 0.75 * size.max(), size, 0))
+def _by_lapack(matrix: Array, rhs: Array, transposed: bool) -> tuple[Array, Array]:
     # LAPACK reads by columns, so factorising the transpose saves a copy.
-    factors, rhs = Factors.of((rows * matrix).T), rhs if transposed else rows * rhs
+    factors = Factors.of(matrix.T)
+    return factors.substitute(rhs, not transposed), jnp.diagonal(factors.packed)
 
-    def least_norm() -> Array:
-        inverse = pseudo_inverse(factors.matrix)
-        return (inverse if transposed else inverse.T) @ rhs
 
-    x = only_where(~factors.is_regular(), least_norm, factors.substitute(rhs, not transposed))
-    return rows * x if transposed else x
+def _solve_generalised(build: Closed, rhs: Array, transposed: bool) -> Array:
+    (n, columns), noise = rhs.shape, jnp.finfo(rhs.dtype).eps ** 0.75
+
+    def in_one_scale(solve: Callable[[Array, Array], tuple[Array, Any]]) -> tuple[Array, Any]:
+        matrix = build()
+        size = folded_max(jnp.abs(matrix))
+        rows = ratio(1, jnp.where(size > noise * folded_max(size), size, 0))[:, None]
+        x, pivots = solve(rows * matrix, rhs if transposed else rows * rhs)
+        return rows * x if transposed else x, pivots
+
+    def factored(matrix: Array, b: Array) -> tuple[Array, Array]:
+        plain = functools.partial(_by_lapack, transposed=transposed)
+        looped = lambda matrix, b: tiny.eliminate(matrix.T if transposed else matrix, b)
+        return plain(matrix, b) if n > tiny.SIZE else by_platform(looped, plain, matrix, b)
+
+    def least_norm(matrix: Array, b: Array) -> tuple[Array, None]:
+        return pseudo_inverse(matrix.T if transposed else matrix) @ b, None
+
+    x, pivots = run_tiled(lambda: in_one_scale(factored), _tiles(n, columns)._replace(lanes=1))
+    is_regular = ratio(jnp.abs(pivots).min(), max_norm(pivots)) > noise
+    return only_where(~is_regular, lambda: in_one_scale(least_norm)[0], x)
 
 
 def solve_generalised(build: Callable[[], Array], rhs: Array, transposed: bool = False) -> Array:
@@ -175,5 +192,5 @@ def solve_generalised(build: Callable[[], Array], rhs: Array, transposed: bool =
 
     The matrix is built where it is used, so a batch holds only a tile of them at a time.
     """
-    solver = by_columns(functools.partial(_solve_generalised, transposed=transposed))
+    solver = by_columns(functools.partial(_solve_generalised, transposed=transposed), False)
     return solver(lax.stop_gradient(close(build)), rhs[:, None])[:, 0]

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.batching import Tiles, run_tiled
-from jaxvi._jax.kernels import fits
+from jaxvi._jax.kernels import fits, fitted
 from jaxvi._jax.loops import differentiated_as
 from jaxvi._jax.platforms import by_platform
 from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 from jaxvi._linalg.vectors import near_argmax
 
-SIZE = 20  # up to here, a loop of our own beats a call of LAPACK
+SIZE = 52  # up to here, a loop of our own beats a call of LAPACK
+# LLVM unrolls a shorter row than the wide one into scalar code, so zeros are cheaper than none.
+_NARROW, _WIDE = 14, 40
 
 
 def on_cpu(looped: Callable[..., Array], plain: Callable[..., Array]) -> Callable[..., Array]:
@@ -23,8 +25,8 @@ def on_cpu(looped: Callable[..., Array], plain: Callable[..., Array]) -> Callabl
     return differentiated_as(functools.partial(by_platform, looped, plain), plain)
 
 
-def eliminate(matrix: Array, rhs: Array) -> Array:
-    """Gauss-Jordan with partial pivoting, in which rows stay where they are."""
+def eliminate(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    """The solution and the pivots, by Gauss-Jordan steps in which rows stay where they are."""
     n = len(matrix)
     rows = jnp.arange(n, dtype=jnp.uint32)
 
@@ -33,26 +35,20 @@ def eliminate(matrix: Array, rhs: Array) -> Array:
         i = near_argmax(jnp.where(unused > 0, jnp.abs(column), -1))
         at = (rows == i).astype(table.dtype)
         row = table[i] * (1 / column[i])
-        return table, row, column * (1 - at) - at, 1 - at, unused * (1 - at), i
+        return table, row, column * (1 - at) - at, 1 - at, unused * (1 - at), (i, column[i])
 
     # The pivot is carried to the next step, or XLA would find it again for every entry.
-    def step(carry: Any, j: Array) -> tuple[Any, Array]:
-        table, row, factors, others, unused, i = carry
-        return vary(chosen(table * others[:, None] - factors[:, None] * row, unused, j), axes), i
+    def step(carry: Any, j: Array) -> tuple[Any, Any]:
+        table, row, factors, others, unused, pivot = carry
+        table = table * others[:, None] - factors[:, None] * row
+        return vary(chosen(table, unused, j), axes), pivot
 
     table, axes = jnp.column_stack([matrix, rhs]), varying_axes((matrix, rhs))
+    if _NARROW < (width := table.shape[1]) < _WIDE:
+        table = jnp.pad(table, ((0, 0), (0, _WIDE - width)))
     start = vary(chosen(table, jnp.ones(n, table.dtype), jnp.uint32(0)), axes)
-    (table, *_), order = lax.scan(step, start, rows + 1)
-    return table[order, n:].reshape(rhs.shape)
-
-
-def product(a: Array, b: Array) -> Array:
-    """a @ b for matrices. On small ones, waking a library's threads costs more than the work."""
-
-    def by_rows(a: Array, b: Array) -> Array:
-        return run_tiled(lambda: lax.map(lambda row: row @ b, a), Tiles(1, 1, lanes=1))
-
-    return on_cpu(by_rows, jnp.matmul)(a, b) if max(*a.shape, *b.shape) < 64 else a @ b
+    (table, *_), (order, pivots) = lax.scan(step, start, rows + 1)
+    return table[order, n:width].reshape(rhs.shape), pivots
 
 
 def jacobian(fn: Callable[[Array], Array], x: Array) -> Array:
@@ -67,6 +63,6 @@ def jacobian(fn: Callable[[Array], Array], x: Array) -> Array:
         return run_tiled(lambda: lax.map(jax.linearize(fn, x)[1], units).T, Tiles(1, 1, lanes=1))
 
     plain = close(whole, closed, x)
-    if len(x) >= 64 or fits(plain.jaxpr) or not fits(close(by_columns, closed, x).jaxpr):
+    if len(x) >= 64 or fitted(plain.jaxpr) or not fits(close(by_columns, closed, x).jaxpr):
         return plain(closed, x)
     return on_cpu(by_columns, whole)(closed, x)

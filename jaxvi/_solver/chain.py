@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxvi._form.certificates import Report, Verdict
 from jaxvi._form.flat import Flat
 from jaxvi._form.solution import Status
-from jaxvi._jax.batching import only_where, run_tiled
+from jaxvi._jax.batching import only_where
 from jaxvi._linalg.vectors import finite_or
 from jaxvi._solver.driver import Limits, Outcome, Plan, drive, needs_another
 from jaxvi._solver.records import Records
@@ -60,10 +60,6 @@ def run_chain(
     quick = replace(flat, is_hasty=flat.is_hasty or len(rest) > len(others))
     groups = [list(group) for _, group in itertools.groupby(rest, lambda m: m._kind_of_test(flat))]
 
-    def run(plan: Plan, before: Outcome) -> Outcome:
-        tiles = min((method._tiles(flat) for method in plan.methods), key=lambda t: t.accelerator)
-        return run_tiled(lambda: drive(plan, before), tiles)
-
     def from_group(index: int, before: Outcome) -> Outcome:
         """Later groups nest, so that an instance that needs none pays for one test."""
         if index == len(groups) or flat.is_hasty:
@@ -72,10 +68,12 @@ def run_chain(
             groups[index], flat, guess, limits, is_first=False, is_last=index == len(groups) - 1
         )
         return only_where(
-            needs_another(before, limits), lambda: from_group(index + 1, run(plan, before)), before
+            needs_another(before, limits),
+            lambda: from_group(index + 1, drive(plan, before)),
+            before,
         )
 
     start = _nothing_yet(flat, finite_or(guess.x), history, invalid)
     return from_group(
-        0, run(Plan([first], quick, guess, limits, is_first=True, is_last=not rest), start)
+        0, drive(Plan([first], quick, guess, limits, is_first=True, is_last=not rest), start)
     )

@@ -10,7 +10,9 @@ from jax import Array
 from jaxvi._form.certificates import Report, Verdict, assess
 from jaxvi._form.flat import Flat
 from jaxvi._form.solution import RUNNING, Status
-from jaxvi._jax.loops import any_lane, loop, when
+from jaxvi._jax.batching import run_tiled
+from jaxvi._jax.compaction import run_until_done
+from jaxvi._jax.loops import when
 from jaxvi._jax.pytree import select
 from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 from jaxvi._linalg.vectors import max_norm
@@ -111,16 +113,20 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
         run = _schedule_next_check(plan, run, leg)
         return _hand_over(plan, run)
 
-    run = _Run(
-        states=(starts[0](before), *(start.zeros() for start in starts[1:])),
-        turn=_turn(plan, jnp.int32(0), before),
-        outcome=before,
-        accepted=jnp.array(False),
-        live=before.status != Status.INVALID.value,
-    )
+    def start() -> _Run:
+        return _Run(
+            states=(starts[0](before), *(start.zeros() for start in starts[1:])),
+            turn=_turn(plan, jnp.int32(0), before),
+            outcome=before,
+            accepted=jnp.array(False),
+            live=before.status != Status.INVALID.value,
+        )
+
+    tiles = min((method._tiles(plan.flat) for method in plan.methods), key=lambda t: t.accelerator)
     if len(plan.methods) == 1 and plan.methods[0]._idles and before.records is None:
-        return one_round(run).outcome  # a loop would copy the state in and out
-    return loop(lambda run: any_lane(run.live), one_round, run).outcome
+        # One round is all that it takes, and a loop would copy the state in and out.
+        return run_tiled(lambda: one_round(start()).outcome, tiles)
+    return run_until_done(start, one_round, lambda run: run.outcome, tiles)
 
 
 def is_final(status: Array) -> Array:

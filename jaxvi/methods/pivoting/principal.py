@@ -13,7 +13,7 @@ from jaxvi._jax.batching import Tiles
 from jaxvi._jax.loops import when
 from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi._jax.smoothness import Shape
-from jaxvi._linalg import dense, tiny
+from jaxvi._linalg import dense
 from jaxvi._linalg.vectors import max_norm
 from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
 from jaxvi.methods.pivoting._lemke import lemke_on_box
@@ -81,7 +81,7 @@ class Pivoting(Method):
                 region.jacobian(origin[:n]),
             )
             lift = -dense.solve(own, jnp.vstack([rows, offset[:n]]).T)
-            reduced = -tiny.product(rows, lift)
+            reduced = -rows @ lift
             matrix, offset = reduced[:, :-1], reduced[:, -1] + offset[n:]
             lower, upper, near = lower[n:], upper[n:], None if near is None else near[n:]
         else:

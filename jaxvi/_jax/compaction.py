@@ -1,0 +1,114 @@
+"""A loop over a batch in which the instances that still run are packed into ever fewer tiles.
+
+Work then follows the sum of their steps, and not the slowest of each tile. All of them take the
+same rounds between two packings, so what they have in common, such as the count of steps and
+the step size, stays one number for a whole tile.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._jax.batching import (
+    Tiles,
+    evened,
+    fit_together,
+    in_lanes,
+    in_pieces,
+    lanes_of,
+    over_batched,
+    run_tiled,
+    tiled,
+)
+from jaxvi._jax.lanes import differing
+from jaxvi._jax.loops import any_lane, loop
+from jaxvi._jax.tracing import Closed, close
+
+T = TypeVar("T")
+
+_GROUP = 4096  # instances whose states are held at once
+_ROUNDS = 8  # between two packings: this many, or this share of those so far
+
+
+def _until_done(step: Callable[[Any], Any], carry: Any) -> Any:
+    return loop(lambda carry: any_lane(carry.live), step, carry)
+
+
+def _some_rounds(step: Closed, carry: Any, rounds: Array) -> Any:
+    goes_on = lambda both: any_lane(both[0].live) & (both[1] > 0)
+    return loop(goes_on, lambda both: (step(both[0]), both[1] - 1), (carry, rounds))[0]
+
+
+def _packed(start: Closed, step: Closed, batched: Any, size: int, lanes: int) -> Any:
+    """The final carries of one group, or None if its lanes do not fit in one kernel."""
+    first = over_batched(lambda const: const[0], (start, step), batched)
+    differs = start.outputs.unflatten(differing(*first, jax.tree.leaves(batched)))
+    carries = in_lanes(Closed.__call__, (start,), batched[:1], size, lanes)
+
+    def arguments(carries: Any, places: Array, rounds: Array) -> tuple[Any, ...]:
+        take = lambda a, i: a.at[i].get(mode="promise_in_bounds")
+        own = jax.tree.map(lambda a, flag: take(a, places if flag else places[0]), carries, differs)
+        return over_batched(lambda const: take(const, places), step, batched[1]), own, rounds
+
+    everyone, fewest = jnp.arange(size, dtype=jnp.uint32), jnp.uint32(_ROUNDS)
+    example = arguments(carries, everyone[:lanes], fewest)
+    if not (run := lanes_of(_some_rounds, example, (batched[1], differs, False), lanes)):
+        return None
+
+    def phase(state: Any) -> Any:
+        carries, queue, count, done = state
+        rounds = jnp.maximum(fewest, done // fewest)
+
+        def tile(index: Array, state: Any) -> Any:
+            # A short tile is filled up with copies of its last instance.
+            places = state[1][jnp.minimum(index * lanes + everyone[:lanes], count - 1)]
+            new = run(*arguments(state[0], places, rounds))
+
+            def store(lane: Array, state: Any) -> Any:
+                carries, queue, kept = state
+                put = lambda whole, part: lax.dynamic_update_index_in_dim(
+                    whole, part[lane], places[lane], 0
+                )
+                queue = lax.dynamic_update_index_in_dim(queue, places[lane], kept, 0)
+                return jax.tree.map(put, carries, new), queue, kept + new.live[lane]
+
+            return lax.fori_loop(zero, jnp.minimum(count - index * lanes, lanes), store, state)
+
+        tiles = (count + lanes - 1) // lanes
+        return *lax.fori_loop(zero, tiles, tile, (carries, queue, zero)), done + rounds
+
+    zero = jnp.uint32(0)
+    return lax.while_loop(lambda s: s[2] > 0, phase, (carries, everyone, zero + size, zero))[0]
+
+
+def run_until_done(
+    start: Callable[[], Any], step: Callable[[Any], Any], result: Callable[[Any], T], tiles: Tiles
+) -> T:
+    """Apply `step` to `start()` while its field `live` holds, in tiles and with no derivative.
+
+    Further steps must not change the `result` of a carry that is no longer live.
+    """
+    if tiles.lanes <= 1 or jax.sharding.get_abstract_mesh().manual_axes:
+        return run_tiled(lambda: result(_until_done(step, start())), tiles)
+
+    def whole(start: Closed, step: Closed) -> T:
+        return result(_until_done(step, start()))
+
+    def kernel(_: Any, args: Any, batched: Any, size: int, lanes: int) -> T:
+        if lanes == 1 or size <= 2 * lanes:
+            return in_lanes(whole, args, batched, size, lanes)
+        group = evened(size, _GROUP)
+
+        def one_group(*args: Closed) -> T:
+            if (carries := _packed(args[0], args[1], batched, group, lanes)) is None:
+                return in_lanes(whole, args, batched, group, 1)
+            return result(carries)
+
+        return in_pieces(one_group, args, batched, size, group)
+
+    first = close(start)
+    parts = lax.stop_gradient((first, close(step, first.outputs.unflatten(first.results))))
+    return tiled(whole, fit_together(tiles, *parts), kernel)(*parts)
