@@ -27,6 +27,8 @@ _SHIFT = 1e-11  # beside a row's largest entry
 _REFINEMENTS = 8
 _ACCURATE = 1e-12  # the relative misfit at which refinement ends
 _USABLE = 1e-5  # and beyond which a solve has failed
+_WIDE_FRONT = 200  # below it, SuperLU's dense blocks cost more than they save
+_NARROW_PANELS = {"relax": 3, "panel_size": 3}
 _lock = threading.Lock()
 _UNPIVOTED = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
@@ -50,12 +52,12 @@ class _Solver:
         """Signs for the rows that make the matrix symmetric, as they do a KKT matrix."""
         pattern, n = self.pattern, self.pattern.shape[0]
         transposed, places = pattern.transposed
-        mirrored = values[places]
-        if (
-            transposed != pattern
-            or (np.abs(np.abs(values) - np.abs(mirrored)) > 1e-12 * np.abs(values)).any()
-        ):
+        if transposed != pattern:
             return None
+        for part in (slice(None, None, 64), slice(None)):  # a sample refuses most at no cost
+            own, mirrored = np.abs(values[part]), values[places[part]]
+            if (np.abs(own - np.abs(mirrored)) > 1e-12 * own).any():
+                return None
         # Each row has a copy for either sign, and entries join the copies that fit together.
         real = values != 0
         rows, columns = (
@@ -101,12 +103,14 @@ class _Solver:
             self.numbered = self._matrix(np.arange(1, self.pattern.size + 1))[self.order][
                 :, self.order
             ].tocsc()
-        values = np.append(0, self.matrix.data)
+        values, numbered = np.append(0, self.matrix.data), self.numbered
         values[1 + self.pattern.diagonal] += added
         matrix = sp.csc_array(
-            (values[self.numbered.data], self.numbered.indices, self.numbered.indptr)
+            (values[numbered.data], numbered.indices.copy(), numbered.indptr.copy())
         )
-        factors = splu(matrix, "NATURAL", **_UNPIVOTED)
+        matrix.eliminate_zeros()  # the rows of entries that a bound or a cone holds
+        panels = _NARROW_PANELS if self.pattern.front < _WIDE_FRONT else {}
+        factors = splu(matrix, "NATURAL", **panels, **_UNPIVOTED)
         return lambda rhs: factors.solve(rhs[self.order])[self.rank]
 
     def _pivoted(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
