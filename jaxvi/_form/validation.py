@@ -1,12 +1,13 @@
 """Turn a user's arguments into checked data of one dtype."""
 
+import functools
+import operator
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxvi._jax.pytree import PyTree, is_array, is_traced, lists_to_arrays
 from jaxvi._linalg.matrices import require_real
@@ -33,10 +34,10 @@ def raise_if_invalid(tree: PyTree) -> None:
                 raise ValueError(f"{type(node).__name__}: {message.format(**vars(node))}.")
 
 
-def is_invalid(tree: PyTree) -> Array:
+def is_invalid(tree: PyTree) -> Any:
     """Whether any requirement is broken, for numbers that may be traced."""
-    flags = [jnp.any(broken) for node in _checked_nodes(tree) for broken, _ in node._requirements()]
-    return jnp.any(jnp.array([False, *flags]))
+    flags = [broken for node in _checked_nodes(tree) for broken, _ in node._requirements()]
+    return functools.reduce(operator.or_, (np.any(flag) for flag in flags), np.False_)
 
 
 def _stated_dtypes(tree: PyTree) -> list[Any]:

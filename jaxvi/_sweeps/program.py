@@ -99,12 +99,11 @@ class Program:
         return [_aligned_zeros((count, *r.shape), r.dtype) for r in stored]
 
     def assemble(self, buffers: list[np.ndarray]) -> PyTree:
-        """The results as JAX arrays. It empties `buffers` on the way, to hold each only once."""
-        leaves = []
-        for result in self.results:
-            leaf = jax.device_put(buffers.pop(0))
-            leaves.append(wrap_key_like(leaf, result) if is_key(result) else leaf)
-        return self.structure.unflatten(leaves)
+        """The results as JAX arrays, which on a CPU share the buffers' memory."""
+        pairs = zip(jax.device_put(buffers), self.results)
+        return self.structure.unflatten(
+            [wrap_key_like(leaf, result) if is_key(result) else leaf for leaf, result in pairs]
+        )
 
     def runner(self, cases: PyTree, chunk: int) -> Callable[[int, int], list[np.ndarray] | None]:
         """A function, safe in any thread, from a range of at most `chunk` cases to its results.
