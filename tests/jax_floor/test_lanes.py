@@ -1,6 +1,7 @@
 """A batch runs with its instances side by side, and each gets what it would get alone."""
 
 import re
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from benchmarks.harness import Settings
 from benchmarks.small import cournot_outputs
 from benchmarks.splitting import schedule_cases, schedule_runner
 from jaxvi import methods, sets
+from jaxvi._jax.batching import Tiles
+from jaxvi._jax.compaction import run_until_done
 from jaxvi._jax.lanes import side_by_side
 from jaxvi._jax.tracing import close as closed
 from tests.helpers import close
@@ -42,6 +45,44 @@ def test_an_instance_does_not_depend_on_its_neighbours():
     first = lambda results: jax.tree.map(lambda leaf: leaf[0], results)
     close(first(batch(targets)), first(batch(others)), 0)
     close(first(batch(targets)), run(targets[0]), 1e-12)
+
+
+class Countdown(NamedTuple):
+    left: Any
+    rounds: Any  # that its lane has run, wanted or not
+    live: Any
+
+
+@pytest.mark.core
+def test_work_follows_the_sum_of_the_steps_and_not_the_slowest_of_each_tile():
+    def step(old):
+        left = old.left - old.live
+        return Countdown(left, old.rounds + 1, left > 0)
+
+    def run(needed):
+        start = lambda: Countdown(needed, 0 * needed, needed > 0)
+        return run_until_done(start, step, lambda end: end[:2], Tiles(64, 2**20, lanes=64))
+
+    needed = np.random.default_rng(0).integers(0, 40, 4500)
+    needed[::50] = 1000
+    left, rounds = jax.jit(jax.vmap(run))(needed)
+    assert not left.any() and (rounds >= needed).all()
+    assert jax.default_backend() != "cpu" or rounds.sum() < 1.3 * needed.sum()
+
+
+def test_packed_instances_get_what_they_would_alone():
+    def run(case):
+        slope, limit = case
+        problem = jaxvi.mcp(lambda x: jnp.array([slope, 1.0]) * x - 1.0)
+        return jaxvi.solve(problem, np.zeros(2), methods.Popov(), max_steps=limit, history=4)
+
+    rng = np.random.default_rng(0)
+    cases = 10 ** rng.uniform(-2.5, 0, 301), rng.choice([0, 7, 150, 20_000], 301)
+    batch, alone = jax.jit(jax.vmap(run))(cases), jax.jit(lambda c: lax.map(run, c))(cases)
+    assert (batch.status == alone.status).all() and (batch.steps == alone.steps).all()
+    close((batch.x, batch.history.x), (alone.x, alone.history.x), 1e-9)
+    assert batch.success[cases[1] == 20_000].all()
+    close(batch.x[batch.success, 0] * cases[0][batch.success], 1.0, 1e-6)
 
 
 def layer(Q, q):

@@ -1,11 +1,14 @@
 import collections
 import errno
+import gc
 import json
 import os
 import signal
 import socket
 import stat
+import threading
 import time
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -299,3 +302,15 @@ def test_limits_come_from_the_container(tmp_path, monkeypatch, files):
     monkeypatch.setattr(machine, "_GROUPS", tmp_path)
     monkeypatch.setattr(machine, "_OWN", tmp_path / "own")
     assert (machine._quota.__wrapped__(), machine.memory.__wrapped__()) == (1, 1_000_000)
+
+
+def test_sweeps_share_their_threads_which_keep_no_cases():
+    cases = np.arange(64.0)
+    kept, before = weakref.ref(cases), threading.active_count()
+    for _ in range(20):
+        close(jaxvi.sweep(jnp.square, cases, chunk=8), np.arange(64.0) ** 2)
+        time.sleep(0.01)
+    assert threading.active_count() <= before + 2 * machine.cores()
+    del cases
+    gc.collect()
+    assert kept() is None

@@ -1,0 +1,35 @@
+"""Dense solves, on either side of the sizes at which they change their way."""
+
+import jax
+import numpy as np
+import pytest
+
+from jaxvi._linalg import dense, tiny
+from jaxvi._linalg.vectors import folded_max, near_argmax
+from tests.helpers import close
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("n", [1, 8, 33, 301])
+def test_the_nearly_largest_entry_at_any_scale(n, dtype):
+    rng = np.random.default_rng(n)
+    xs = (rng.uniform(size=(200, n)) * 10 ** rng.uniform(-30, 30, (200, 1))).astype(dtype)
+    xs[:, 1::3], xs[0] = -1, 0
+    places = np.asarray(jax.jit(jax.vmap(near_argmax))(xs))
+    assert places[0] == 0 and (xs[np.arange(200), places] >= 0.999 * xs.max(1)).all()
+    assert (jax.jit(folded_max)(xs) == xs.max(1)).all()
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("n", [3, 21, tiny.SIZE, tiny.SIZE + 1])
+def test_a_batch_with_a_singular_matrix_and_zeros_on_the_diagonal(n):
+    rng = np.random.default_rng(n)
+    matrices, rhs = rng.normal(size=(3, n, n)) * (1 - np.eye(n)), rng.normal(size=(3, n))
+    matrices[1, 0], rhs[1, 0] = matrices[1, 1], rhs[1, 1]
+
+    def both(matrix, b):
+        return dense.solve(matrix, b), dense.solve_generalised(lambda: matrix.T, b, transposed=True)
+
+    plain, general = map(np.asarray, jax.jit(jax.vmap(both))(matrices, rhs))
+    close(plain[::2], np.linalg.solve(matrices[::2], rhs[::2, :, None])[..., 0], 1e-9)
+    close(np.einsum("bij,bj->bi", matrices, general), rhs, 1e-9)
