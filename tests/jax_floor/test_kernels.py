@@ -1,11 +1,14 @@
 """What is compiled into one CPU kernel must compile, and agree with NumPy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvi._jax.kernels import as_one_kernel, fits
+from jaxvi._jax.internals import eval_jaxpr
+from jaxvi._jax.kernels import as_one_kernel, fits, fitted
 from tests.helpers import close
 
 
@@ -37,6 +40,18 @@ def test_large_elementwise_work_and_batched_products():
     big, A = np.full((180, 180), 0.5), np.random.default_rng(0).normal(size=(32, 4, 4))
     assert fits(jax.make_jaxpr(run)(big, A).jaxpr)
     close(jax.jit(lambda *args: as_one_kernel(run, *args))(big, A), run(big, A), 1e-12)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("shape", [(90, 91), (2, 4096), (4096, 2)])
+def test_the_largest_products_with_a_matrix(shape):
+    def run(A, x, y):
+        return A @ y[0], x[0] @ A, x @ A, A @ y.T
+
+    rng = np.random.default_rng(0)
+    args = [rng.normal(size=size) for size in (shape, (2, shape[0]), (2, shape[1]))]
+    kernel = functools.partial(eval_jaxpr, fitted(jax.make_jaxpr(run)(*args).jaxpr), ())
+    close(jax.jit(lambda *args: as_one_kernel(kernel, *args))(*args), run(*args), 1e-10)
 
 
 @pytest.mark.core

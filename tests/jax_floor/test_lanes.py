@@ -82,7 +82,7 @@ def test_packed_instances_get_what_they_would_alone():
     assert (batch.status == alone.status).all() and (batch.steps == alone.steps).all()
     close((batch.x, batch.history.x), (alone.x, alone.history.x), 1e-9)
     assert batch.success[cases[1] == 20_000].all()
-    close(batch.x[batch.success, 0] * cases[0][batch.success], 1.0, 1e-6)
+    close(batch.x[batch.success, 0] * cases[0][batch.success], np.ones(batch.success.sum()), 1e-6)
 
 
 def layer(Q, q):
