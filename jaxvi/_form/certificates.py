@@ -133,8 +133,11 @@ def _at_best_snap(flat: Flat, report: Report, accept: float, is_last: Any) -> Ve
         )
         assert errors is not None
         verdict = _held_within(flat, verdict, accept)
-        vanishes = (errors.rows > accept).any() & (max_norm(x) <= accept**2)
-        failing = joined([(errors.entries > accept) | vanishes, jnp.zeros(len(given), bool)], w)
+        failing = errors.entries > accept
+        if len(errors.rows) and not region.has_formula:  # a row's misfit may be any of its entries'
+            weights = (errors.rows > accept) * scattered(len(errors.rows), x.dtype)
+            failing |= region.normal(x, weights) != 0
+        failing = joined([failing, jnp.zeros(len(given), bool)], w)
         is_near = verdict.residual <= accept * jnp.maximum(errors.force, 1)
         return Trial(verdict, verdict.error <= accept, failing, is_near | is_last)
 

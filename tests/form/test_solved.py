@@ -109,3 +109,11 @@ def test_a_failure_names_its_entries():
     assert "ran away: x" in repr(
         jaxvi.solve(jaxvi.VI(lambda x: 1 + 0 * x), 0.0, methods.Extragradient())
     )
+
+
+def test_a_row_pins_an_entry_to_0_beside_a_tail_that_decays_below_its_rounding():
+    motion = sets.Level(lambda x: jnp.concatenate([x[:1], x[1:2] - 1, x[2:] - 1e-3 * x[1:-1]]))
+    exact = np.append(0, 1e-3 ** np.arange(15))
+    start = np.append(1e-29, exact[1:])
+    found = jaxvi.solve(jaxvi.VI(lambda x: 0 * x, motion), start, methods.Newton(), max_steps=0)
+    assert found.success and (found.x == exact).all()
