@@ -74,7 +74,7 @@ def _outputs(equation: Any, given: list[Shape]) -> list[Shape]:
         result = max(worst, Shape.SMOOTH)  # softplus and logaddexp, which use max for range
     elif name == "custom_jvp_call":
         return _walk(inner[0], given)
-    elif inner:
+    elif inner and name not in _LINEAR:  # a scatter holds its sum as a jaxpr
         kinked = set().union(*map(primitive_names, inner)) & (_KINKS | {"abs", "cond"})
         result = Shape.KINKED if kinked or name == "cond" else max(worst, Shape.ROOTED)
     elif _is_hinge(equation, given):

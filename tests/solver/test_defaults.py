@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import jaxvi
 from jaxvi import examples, sets
+from jaxvi._jax.smoothness import Shape, shape_of
 from tests import data
 from tests.helpers import (
     close,
@@ -211,3 +212,13 @@ def test_projections_that_need_an_inner_solve():
     close(diamond.project([2.0, 1.5, 0.1]), [0.75, 0.25, 0], 1e-6)
     assert np.isnan(sets.Sublevel(lambda x: x @ x + 1).project([1.0])).all()
     assert np.isnan(sets.Polyhedron([[1.0], [-1.0]], [0.0, -1.0]).project([0.5])).all()
+
+
+def test_sums_by_index_are_linear():
+    ends = np.array([0, 2, 2, 1])
+    assert (
+        shape_of(lambda x: jax.ops.segment_sum(x, ends, 3).at[0].add(x[1]), np.ones(4))
+        == Shape.AFFINE
+    )
+    assert shape_of(jax.grad(lambda x: jnp.sum(x[ends] ** 3)), np.ones(4)) == Shape.SMOOTH
+    assert shape_of(lambda x: jax.ops.segment_max(x, ends, 3), np.ones(4)) == Shape.KINKED
