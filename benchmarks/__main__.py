@@ -17,6 +17,7 @@ BENCHMARKS = {
     "lcp": "small",
     "cournot": "small",
     "straggler": "small",
+    "uneven": "small",
     "batch_size": "small",
     "qp_layer": "layers",
     "cournot_gradient": "layers",

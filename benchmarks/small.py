@@ -117,6 +117,23 @@ def straggler(settings: Settings) -> Rows:
     yield {**columns(times), "ratio": times["with"].best / times["without"].best}
 
 
+def uneven(settings: Settings) -> Rows:
+    """Extragradient on LCPs of size 6 that differ widely in their steps, as drawn and sorted."""
+    rng, batch = np.random.default_rng(0), settings.size(4096, 256)
+    A, shifts = rng.normal(size=(batch, 6, 6)), 10 ** rng.uniform(-2, 0, (batch, 1, 1))
+    cases = settings.cast(A @ A.mT / 6 + shifts * np.eye(6), rng.normal(size=(batch, 6)))
+    method = jaxvi.methods.Extragradient()
+    mapped = jax.jit(jax.vmap(lambda case: jaxvi.solve(jaxvi.lcp(*case), method=method).steps))
+    steps = np.asarray(mapped(cases))
+    in_order = [part[np.argsort(steps)] for part in cases]
+    times = race({"drawn": lambda: mapped(cases), "sorted": lambda: mapped(in_order)})
+    yield {
+        **columns(times),
+        "slowest_of_64_over_mean": steps.reshape(-1, 64).max(1).mean() / steps.mean(),
+        "ratio": times["drawn"].best / times["sorted"].best,
+    }
+
+
 def batch_size(settings: Settings) -> Rows:
     """Throughput against batch size, for LCPs of size 16."""
     mapped = jax.jit(jax.vmap(_solve_lcp))

@@ -126,6 +126,7 @@ def lanes(settings: Settings) -> Rows:
             **columns(times),
             "solved": ours.result.success.sum(),
             "steps": ours.result.steps.mean(),
+            "scratch_bytes": value.lower(positions).compile().memory_analysis().temp_size_in_bytes,
         }
         if casadi:
             row.update(
