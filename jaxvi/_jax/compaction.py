@@ -45,7 +45,7 @@ def _some_rounds(step: Closed, carry: Any, rounds: Array) -> Any:
 def _packed(start: Closed, step: Closed, batched: Any, size: int, lanes: int) -> Any:
     """The final carries of one group, or None if its lanes do not fit in one kernel."""
     first = over_batched(lambda const: const[0], (start, step), batched)
-    differs = start.outputs.unflatten(differing(*first, jax.tree.leaves(batched)))
+    differs = start.outputs.unflatten(differing(first[0], first[1], jax.tree.leaves(batched)))
     carries = in_lanes(Closed.__call__, (start,), batched[:1], size, lanes)
 
     def arguments(carries: Any, places: Array, rounds: Array) -> tuple[Any, ...]:
