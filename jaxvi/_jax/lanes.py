@@ -90,14 +90,17 @@ class _Minor(Interpreter):
             jax.eval_shape(test, self._as(flags, args[fixed:])), _Lanes
         )
         flags = [isinstance(value, _Lanes) for value in args[fixed:]]
-        if not is_own(flags) and not is_own(flags := self._spread(body, args[fixed:])):
+        is_batched = params["cond_jaxpr"].out_avals[0].shape != ()  # by a `vmap` of its own
+        if not (is_batched or is_own(flags) or is_own(flags := self._spread(body, args[fixed:]))):
             return lax.while_loop(
                 test, lambda c: self._as(flags, body(c)), self._as(flags, args[fixed:])
             )
 
         def masked(both: tuple[Array, list[Any]]) -> Any:
             live, old = both
-            new = [_Lanes(jnp.where(live, self._wide(a), b.value)) for a, b in zip(body(old), old)]
+            mask = lambda value: jnp.expand_dims(live, range(live.ndim - 1, value.ndim - 1))
+            pairs = zip(map(self._wide, body(old)), map(self.value, old))
+            new = [_Lanes(jnp.where(mask(a), a, b)) for a, b in pairs]
             return self._wide(test(new)), new
 
         start = self._all_tracked(args[fixed:])

@@ -24,6 +24,8 @@ from tests.helpers import close
 def test_loops_branches_and_products_agree_with_vmap():
     def fn(x, matrix):
         y = lax.while_loop(lambda v: v @ v < 50, lambda v: 1.5 * v + matrix @ v / 9, x)
+        grown = jax.vmap(lambda row: lax.while_loop(lambda v: v @ v < 9, lambda v: 2 * v, row))
+        y += grown(jnp.stack([x, x / 7])).sum(0) + grown(matrix)[0]
         y = lax.cond(y[0] > 0, jnp.flip, jnp.negative, y)
         total, sums = lax.scan(lambda c, v: (c + v,) * 2, 0.0, y)
         return y[jnp.argmin(y)], jnp.argmax(jnp.round(x)), total, jnp.outer(sums, x) @ matrix
