@@ -61,6 +61,8 @@ def compiler_options(
         return None
     # Left to itself XLA hands sums to a library too, which is slow on all but the last axis.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
+    # Level 3 unrolls loops of up to 32 entries into scalar code: slower to compile, and to run.
+    options["xla_backend_optimization_level"] = 2
     if wide:
         options["xla_cpu_prefer_vector_width"] = 512
     if is_tiny:  # it runs for microseconds, whatever LLVM makes of it
