@@ -127,7 +127,7 @@ class Lifted(NamedTuple):
     def jacobian(self, w: Array) -> Matrix:
         """Of G, sparse where that pays."""
         if (pattern := self.structure.pattern) is None:
-            return Dense(self.dense_jacobian(w))
+            return Dense(self.dense_jacobian(w), self.flat.block)
         if (matrices := self._declared()) is None:
             return Sparse.jacobian(self.operator, w, pattern)
         return blocks(self._blocks(matrices), pattern)

@@ -18,8 +18,11 @@ from jaxvi._form.slopes import step_near
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.kinks import Kink, kink_bounds, weighted
 from jaxvi._jax.smoothness import Shape, shape_of
+from jaxvi._jax.sparsity import jacobian_pattern
 from jaxvi._jax.tracing import Closed, close
 from jaxvi._linalg.vectors import dot, finite_or, joined, max_norm, positive
+
+_MANY_WEIGHTS = 2  # times the other unknowns; with fewer, a second stage is not worth compiling
 
 
 class _Function(NamedTuple):
@@ -114,6 +117,19 @@ class Pieces(NamedTuple):
         operator = close(lambda w: _operator(flat, functions, w), w).with_fixed_indices()
         region = _region(flat, functions, jnp.concatenate(lower), jnp.concatenate(upper))
         return cls(flat, Flat(Layout.of(w), "VI", (Term(operator),), region), functions)
+
+    def condensed(self) -> "Pieces | None":
+        """The same with its weights marked for elimination, if they are many and independent."""
+        n, size = self.original.size, self.smooth.size
+        others = n + self.smooth.region.dual_size
+        if size - n < _MANY_WEIGHTS * others or not all(f.is_cost for f in self.functions.values()):
+            return None
+        pattern = jacobian_pattern(
+            lambda w: self.smooth.operator(w)[n:], self.smooth.layout.zeros()
+        )
+        if pattern is None or np.not_equal(*pattern[:, n:].nonzero()).any():
+            return None
+        return self._replace(smooth=replace(self.smooth, block=range(n, size)))
 
     def start(self, x: Array) -> Array:
         x = self.original.region.clip(x)

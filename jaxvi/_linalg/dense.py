@@ -20,7 +20,8 @@ from jaxvi._jax.platforms import by_platform
 from jaxvi._jax.settings import own_settings
 from jaxvi._jax.tracing import Closed, close
 from jaxvi._linalg import tiny
-from jaxvi._linalg.vectors import folded_max, max_norm, ratio
+from jaxvi._linalg.matrices import with_diagonal
+from jaxvi._linalg.vectors import folded_max, joined, max_norm, ratio
 
 _SERIAL_WORK = 100_000  # multiplications in one LAPACK call; deadlocks were seen from 500,000
 _INLINE = 20  # unknowns
@@ -140,6 +141,39 @@ def solve(matrix: Array, rhs: Array) -> Array:
     if len(matrix) > tiny.SIZE:
         return factored(matrix, rhs)
     return tiny.on_cpu(_eliminated, factored)(matrix, rhs)
+
+
+def reusable(matrix: Array) -> Callable[[Array], Array]:
+    """Solves with one matrix for several vectors. Refine them, since it may be by the inverse."""
+    if len(matrix) > tiny.SIZE:
+        # LAPACK reads by columns, so factorising the transpose saves a copy.
+        return functools.partial(Factors.of(matrix.T).solve, transposed=True)
+    looped = lambda matrix: run_tiled(lambda: tiny.inverse(matrix), Tiles(1, 1, lanes=1))
+    factored = lambda matrix: Factors.of(matrix).solve(jnp.eye(len(matrix), dtype=matrix.dtype))
+    return functools.partial(jnp.matmul, tiny.on_cpu(looped, factored)(matrix))
+
+
+def condensed(matrix: Array, block: range) -> Callable[[Array], Array]:
+    """The same by the Schur complement of a diagonal block, for rows of size about 1.
+
+    That block is not pivoted, so half the digits are lost, and a degenerate matrix may lose more.
+    """
+    eps, a, b = jnp.finfo(matrix.dtype).eps, block.start, block.stop
+
+    def others(x: Array, axis: int = 0) -> Array:
+        return jnp.concatenate([p for p in jnp.split(x, [a, b], axis)[::2] if p.size], axis)
+
+    inverse, rows = 1 / (matrix.ravel()[:: len(matrix) + 1][a:b] + eps**0.5), others(matrix)
+    above, below = rows[:, a:b] * inverse, others(matrix[a:b], 1)
+    # The product's rounding would swamp the shift that keeps a singular matrix regular.
+    noise = 16 * eps * jnp.abs(above * below.T).sum(1)
+    solve_others = reusable(with_diagonal(others(rows, 1) - above @ below, noise))
+
+    def solve(rhs: Array) -> Array:
+        x = solve_others(others(rhs) - above @ rhs[a:b])
+        return joined([x[:a], inverse * (rhs[a:b] - below @ x), x[a:]], x)
+
+    return solve
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

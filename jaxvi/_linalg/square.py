@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._jax.loops import scan
-from jaxvi._jax.pytree import pytree_dataclass
+from jaxvi._jax.pytree import pytree_dataclass, static
 from jaxvi._linalg import dense
 from jaxvi._linalg.matrices import with_diagonal
 from jaxvi._linalg.sparse import Sparse
@@ -16,6 +16,7 @@ from jaxvi._linalg.sparse import Sparse
 @pytree_dataclass
 class Dense:
     values: Array
+    block: range | None = static(default=None)  # the entries of a diagonal block to eliminate
 
     @property
     def T(self) -> "Dense":
@@ -25,11 +26,11 @@ class Dense:
         return self.values
 
     def mapped(self, fn: Callable[[Array], Array]) -> "Dense":
-        return Dense(fn(self.values))
+        return Dense(fn(self.values), self.block)
 
     def scaled(self, rows: Any = None, columns: Any = None) -> "Dense":
         values = self.values if rows is None else rows[:, None] * self.values
-        return Dense(values if columns is None else values * columns)
+        return Dense(values if columns is None else values * columns, self.block)
 
     def plus_diagonal(self, diagonal: Array) -> "Dense":
         return Dense(with_diagonal(self.values, diagonal))
@@ -61,12 +62,15 @@ class Dense:
         if not refinements:
             return lambda rhs: dense.solve(self.scaled(rows).plus_diagonal(diagonal).values, rhs)
         shifted = self.scaled(rows).plus_diagonal(diagonal + jnp.finfo(diagonal.dtype).eps ** 0.8)
-        # LAPACK reads by columns, so factorising the transpose saves a copy.
-        factors = dense.Factors.of(shifted.values.T)
+        rough = (
+            dense.condensed(shifted.values, self.block)
+            if self.block
+            else dense.reusable(shifted.values)
+        )
 
         def solve(rhs: Array) -> Array:
             lacking = lambda x: rhs - rows * (self @ x) - diagonal * x
-            refine = lambda x, _: x + factors.solve(lacking(x), transposed=True)
+            refine = lambda x, _: x + rough(lacking(x))
             return scan(refine, jnp.zeros_like(rhs), None, 1 + refinements)
 
         return solve

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,36 @@ _NARROW, _WIDE = 14, 40
 def on_cpu(looped: Callable[..., Array], plain: Callable[..., Array]) -> Callable[..., Array]:
     """`looped` on a CPU; `plain`, which computes the same, elsewhere and for derivatives."""
     return differentiated_as(functools.partial(by_platform, looped, plain), plain)
+
+
+class Exchange(NamedTuple):
+    """The swap of a basic and a nonbasic variable: clear their row and column, add a product.
+
+    With these vectors at hand the update has no branch, so it runs at the speed of the cache.
+    """
+
+    left: Array
+    right: Array
+    other_rows: Array
+    other_columns: Array
+
+    @classmethod
+    def of(cls, table: Array, i: Array, j: Array, wanted: Any) -> "Exchange":
+        """About the entry (i, j); one that changes nothing, unless `wanted`."""
+        row, column = (
+            lax.dynamic_index_in_dim(table, i, 0, False),
+            lax.dynamic_index_in_dim(table, j, 1, False),
+        )
+        at_row = (jnp.arange(len(column), dtype=i.dtype) == i) & wanted
+        at_column = (jnp.arange(len(row), dtype=j.dtype) == j) & wanted
+        inverse = jnp.where(wanted, 1 / jnp.where(wanted, row[j], 1), 0)
+        masks = (~at_row).astype(table.dtype), (~at_column).astype(table.dtype)
+        return cls(jnp.where(at_row, 1, column) * inverse, jnp.where(at_column, -1, row), *masks)
+
+    def apply(self, table: Array) -> Array:
+        return (
+            table * self.other_rows[:, None] * self.other_columns - self.left[:, None] * self.right
+        )
 
 
 def eliminate(matrix: Array, rhs: Array) -> tuple[Array, Array]:
@@ -49,6 +79,25 @@ def eliminate(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     start = vary(chosen(table, jnp.ones(n, table.dtype), jnp.uint32(0)), axes)
     (table, *_), (order, pivots) = lax.scan(step, start, rows + 1)
     return table[order, n:width].reshape(rhs.shape), pivots
+
+
+def inverse(matrix: Array) -> Array:
+    """By an exchange for each column, so that it takes no more room than the matrix."""
+    rows, axes = jnp.arange(len(matrix), dtype=jnp.uint32), varying_axes(matrix)
+
+    def chosen(table: Array, unused: Array, j: Any) -> Any:
+        column = lax.dynamic_index_in_dim(table, j, 1, False)
+        i = near_argmax(jnp.where(unused > 0, jnp.abs(column), -1))
+        swap = Exchange.of(table, i, j, True)
+        return table, swap, unused * swap.other_rows, i
+
+    def step(carry: Any, j: Array) -> tuple[Any, Array]:
+        table, swap, unused, i = carry
+        return vary(chosen(swap.apply(table), unused, j), axes), i
+
+    start = vary(chosen(matrix, jnp.ones(len(matrix), matrix.dtype), jnp.uint32(0)), axes)
+    (table, *_), order = lax.scan(step, start, rows + 1)
+    return table[order][:, jnp.where(order == rows[:, None], rows, 0).max(1)]
 
 
 def jacobian(fn: Callable[[Array], Array], x: Array) -> Array:

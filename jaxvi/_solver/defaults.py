@@ -79,10 +79,14 @@ def _smooth_chain(flat: Flat, is_warm: bool) -> tuple[Method, ...]:
 
 def piecewise_chain(flat: Flat) -> tuple[Piecewise, ...]:
     """Empty if the kinks cannot be lifted, or the lifted problem is too large to factorise."""
-    if (pieces := Pieces.of(flat)) is None or not structure(pieces.smooth, rows=True).is_direct:
+    if (pieces := Pieces.of(flat)) is None:
+        return ()
+    if not (linear := structure(pieces.smooth, rows=True)).is_direct:
         return ()
     first = Newton() if flat.region.patches else InteriorPoint()
-    return Piecewise(first, pieces), Piecewise(Rescue(), pieces)
+    sure = Piecewise(first, pieces), Piecewise(Rescue(), pieces)
+    quick = pieces.condensed() if linear.is_dense and not flat.region.patches else None
+    return (Piecewise(first, quick), *sure) if quick else sure
 
 
 def _ellipsoid(flat: Flat) -> tuple[Method, ...]:

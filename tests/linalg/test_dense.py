@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxvi._linalg import dense, tiny
+from jaxvi._linalg.square import Dense
 from jaxvi._linalg.vectors import folded_max, near_argmax
 from tests.helpers import close
 
@@ -33,3 +34,19 @@ def test_a_batch_with_a_singular_matrix_and_zeros_on_the_diagonal(n):
     plain, general = map(np.asarray, jax.jit(jax.vmap(both))(matrices, rhs))
     close(plain[::2], np.linalg.solve(matrices[::2], rhs[::2, :, None])[..., 0], 1e-9)
     close(np.einsum("bij,bj->bi", matrices, general), rhs, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("n", "block"), [(1, None), (9, None), (60, None), (30, range(4, 30)), (90, range(55, 88))]
+)
+def test_a_refined_solver_by_the_inverse_by_factors_and_by_a_schur_complement(n, block):
+    rng = np.random.default_rng(n)
+    matrices, rhs = rng.normal(size=(3, n, n)) / n**0.5, rng.normal(size=(3, n))
+    if block:
+        matrices[np.ix_(range(3), block, block)] = np.diag(rng.uniform(0.5, 1, len(block)))
+
+    def solve(matrix, b):
+        return Dense(matrix, block).solver(np.ones(n), np.zeros(n), refinements=2)(b)
+
+    found = jax.jit(jax.vmap(solve))(matrices, rhs)
+    close(found, np.linalg.solve(matrices, rhs[..., None])[..., 0], 1e-9)

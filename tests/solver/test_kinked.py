@@ -34,6 +34,25 @@ def test_a_quantile_regression_on_a_simplex():
     assert "looser" not in repr(found)
 
 
+def test_least_deviations_on_ties_twin_columns_and_columns_nearly_in_line():
+    rng = np.random.default_rng(0)
+    As, bs = rng.normal(size=(12, 30, 6)), rng.normal(size=(12, 30))
+    As[:4], bs[:4] = np.round(As[:4]), np.round(bs[:4])
+    As[4:8, :, -1] = As[4:8, :, 0]
+    As[8:] = As[8:, :, :1] + 10.0 ** -np.arange(2, 6)[:, None, None] * As[8:]
+    fit = lambda case: minimise(lambda x: jnp.abs(case[0] @ x - case[1]).sum(), np.zeros(6))
+    found = jaxvi.sweep(fit, (As, bs))
+    assert found.success.all()
+    for A, b, x in zip(As, bs, found.x):
+        dual = scipy.optimize.linprog(
+            -b,
+            A_eq=np.linalg.qr(A)[0].T[: np.linalg.matrix_rank(A)],
+            b_eq=np.zeros(np.linalg.matrix_rank(A)),
+            bounds=(-1, 1),
+        )
+        assert np.abs(A @ x - b).sum() == pytest.approx(-dual.fun, rel=1e-6)
+
+
 def test_a_kinked_saddle():
     rng = np.random.default_rng(0)
     A, b, box = rng.normal(size=(30, 30)), 4 * rng.normal(size=30), sets.Box(-1.0, 1.0)

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import inner_loop
+from jaxvi._linalg.tiny import Exchange
 from jaxvi._linalg.vectors import finite_or, ratio
-from jaxvi.methods.pivoting._tableau import Exchange
 
 
 def lemke(matrix: Array, offset: Array) -> Array:

@@ -6,37 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._linalg import dense
+from jaxvi._linalg.tiny import Exchange
 from jaxvi._linalg.vectors import clip, finite_or, folded_max, near_argmax, ratio
-
-
-class Exchange(NamedTuple):
-    """The swap of a basic and a nonbasic variable: clear their row and column, add a product.
-
-    With these vectors at hand the update has no branch, so it runs at the speed of the cache.
-    """
-
-    left: Array
-    right: Array
-    other_rows: Array
-    other_columns: Array
-
-    @classmethod
-    def of(cls, table: Array, i: Array, j: Array, wanted: Array) -> "Exchange":
-        """About the entry (i, j); one that changes nothing, unless `wanted`."""
-        row, column = (
-            lax.dynamic_index_in_dim(table, i, 0, False),
-            lax.dynamic_index_in_dim(table, j, 1, False),
-        )
-        at_row = (jnp.arange(len(column), dtype=i.dtype) == i) & wanted
-        at_column = (jnp.arange(len(row), dtype=j.dtype) == j) & wanted
-        inverse = jnp.where(wanted, 1 / jnp.where(wanted, row[j], 1), 0)
-        masks = (~at_row).astype(table.dtype), (~at_column).astype(table.dtype)
-        return cls(jnp.where(at_row, 1, column) * inverse, jnp.where(at_column, -1, row), *masks)
-
-    def apply(self, table: Array) -> Array:
-        return (
-            table * self.other_rows[:, None] * self.other_columns - self.left[:, None] * self.right
-        )
 
 
 class Tableau(NamedTuple):
