@@ -17,6 +17,7 @@ from jaxvi._jax.kernels import summed_product
 from jaxvi._jax.smoothness import ELEMENTWISE
 from jaxvi._jax.tracing import Closed
 
+_RANKED = 32  # entries of an `argmax`, whose places take five bits
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 
 
@@ -25,10 +26,15 @@ class _Lanes(NamedTuple):
 
 
 def _first_best(x: Array, axis: int) -> Array:
-    """`argmax` by two plain reductions, which use vector instructions where XLA's own does not."""
-    x = lax.optimization_barrier(jnp.where(jnp.isnan(x), jnp.inf, x))
-    places = lax.broadcasted_iota(jnp.int32, x.shape, axis)
-    return jnp.where(x == x.max(axis, keepdims=True), places, x.shape[axis]).min(axis)
+    """`argmax` by one maximum of integers, which uses vector instructions where XLA's does not.
+
+    The last few bits make room for the place. A comparison with the largest entry would not do,
+    since XLA may compute x twice, with different rounding.
+    """
+    whole, mask = jnp.dtype(f"int{8 * x.dtype.itemsize}"), 2 ** (x.shape[axis] - 1).bit_length() - 1
+    bits = lax.bitcast_convert_type(jnp.abs(x), whole)
+    keys = (jnp.where(x < 0, -bits, bits) | mask) - lax.broadcasted_iota(whole, x.shape, axis)
+    return ~keys.max(axis) & mask
 
 
 class _Minor(Interpreter):
@@ -153,7 +159,11 @@ class _Minor(Interpreter):
         x = self._wide(args[0])
         if name in _REDUCTIONS:
             return getattr(lax, name)(x, params["axes"])
-        if name in ("argmax", "argmin") and jnp.issubdtype(x.dtype, jnp.floating):
+        if (
+            name in ("argmax", "argmin")
+            and x.dtype.kind == "f"
+            and x.shape[params["axes"][0]] <= _RANKED
+        ):
             return _first_best(x if name == "argmax" else -x, *params["axes"]).astype(
                 params["index_dtype"]
             )

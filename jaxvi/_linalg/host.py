@@ -75,7 +75,8 @@ class _Solver:
         )
 
     def _read(self, values: np.ndarray) -> None:
-        self.values, self.matrix = values, self._matrix(values.astype(float))
+        self.values = values.astype(float)
+        self.matrix = self._matrix(self.values)
         largest = np.maximum.reduceat(np.abs(self.matrix.data), self.matrix.indptr[:-1])
         self.sizes = np.where(largest > 0, largest, 1)
         self.signs = self._signs(self.matrix.data) if qdldl else None
@@ -103,11 +104,10 @@ class _Solver:
             self.numbered = self._matrix(np.arange(1, self.pattern.size + 1))[self.order][
                 :, self.order
             ].tocsc()
-        values, numbered = np.append(0, self.matrix.data), self.numbered
-        values[1 + self.pattern.diagonal] += added
-        matrix = sp.csc_array(
-            (values[numbered.data], numbered.indices.copy(), numbered.indptr.copy())
-        )
+        values, numbered = self.values.copy(), self.numbered
+        values[self.pattern.diagonal] += added
+        parts = values.take(numbered.data - 1), numbered.indices.copy(), numbered.indptr.copy()
+        matrix = sp.csc_array(parts, numbered.shape)
         matrix.eliminate_zeros()  # the rows of entries that a bound or a cone holds
         panels = _NARROW_PANELS if self.pattern.front < _WIDE_FRONT else {}
         factors = splu(matrix, "NATURAL", **panels, **_UNPIVOTED)
@@ -149,7 +149,7 @@ class _Solver:
 
     def solve(self, values: np.ndarray, diagonal: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         if not np.array_equal(values, self.values):
-            self._read(values.copy())
+            self._read(values)
             self.diagonal = np.zeros(0)
         if not np.array_equal(diagonal, self.diagonal):
             self.diagonal, self.inverse = diagonal.astype(float), None

@@ -53,7 +53,9 @@ class Sparse:
             each = lambda label: apply(
                 vary((opaque(groups) == label).astype(x.dtype), varying_axes(x))
             )
-            return lax.map(each, labels, batch_size=max(1, _SEEDS // (pattern.size + 1))).ravel()
+            if len(labels) <= (most := max(1, _SEEDS // (pattern.size + 1))):
+                return jax.vmap(each)(labels).ravel()
+            return lax.map(each, labels, batch_size=most).ravel()
 
         found = products(linear, colours, np.arange(count, dtype=np.int32))
         sources = colours[pattern.columns].astype(np.int64) * height + pattern.rows
@@ -112,7 +114,7 @@ class Sparse:
         if not isinstance(other, Sparse):
             return self.scaled(None, other)._by_rows(total, jax.ops.segment_sum)
         pattern, first, second, places = product(self.pattern, other.pattern)
-        terms = take(self.values, first) * take(other.values, second)
+        terms = take(_stored(self.values), first) * take(_stored(other.values), second)
         return Sparse(jax.ops.segment_sum(terms, opaque(places), pattern.size), pattern)
 
     def least_squares(self, rhs: Array, damping: Array) -> Array:
@@ -156,6 +158,11 @@ class Sparse:
             )
 
         return lambda rhs: lax.custom_linear_solve(matvec, rhs, refined(forward), refined(backward))
+
+
+def _stored(values: Array) -> Array:
+    """The same. XLA computes an entry anew for each time that it is read, but not a scatter's."""
+    return values.at[np.arange(min(2, len(values)))].add(0)
 
 
 @functools.lru_cache(32)

@@ -7,9 +7,12 @@ from jax import Array
 
 from jaxvi._form.certificates import Report
 from jaxvi._form.flat import Flat
+from jaxvi._form.region import ALWAYS_DENSE
 from jaxvi._form.solution import RUNNING
 from jaxvi._jax.batching import run_tiled
+from jaxvi._jax.invariants import without_invariants
 from jaxvi._jax.loops import any_lane, loop
+from jaxvi._jax.tracing import vary, varying_axes
 from jaxvi.methods.base import Method, status_of
 
 _STEPS_A_CHECK = 16  # checks come after this share of the steps so far, so few steps are wasted...
@@ -57,7 +60,9 @@ def go_on(
         steps = lambda: loop(lambda carry: any_lane(active(carry)), step, (state, start))
         state, k = run_tiled(steps, method._tiles(flat))
     else:
-        state, k = loop(active, step, (state, start))
+        carry = vary((state, start), varying_axes((state, start)))
+        is_large = is_self_paced and flat.size > ALWAYS_DENSE
+        state, k = loop(active, without_invariants(step, carry) if is_large else step, carry)
     usual = _LONGEST_GAP if is_self_paced else jnp.clip(k // _STEPS_A_CHECK, 1, _LONGEST_GAP)
     report = method._report(flat, state)
     return state, Leg(
