@@ -12,8 +12,10 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import multihost_utils, sparse
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import linear_util
 from jax.extend.core import (
     ClosedJaxpr,
+    DebugInfo,
     Jaxpr,
     Literal,
     Primitive,
@@ -22,7 +24,7 @@ from jax.extend.core import (
     jaxprs_in_params,
     unmapped_aval,
 )
-from jax.interpreters import batching, mlir
+from jax.interpreters import batching, mlir, partial_eval
 
 __all__ = [
     "ClosedJaxpr",
@@ -97,6 +99,26 @@ def opened(body: Any) -> tuple[Any, list[Any]]:
     if hasattr(body, "with_consts"):
         return (body.with_consts([]) if consts else body), consts
     return getattr(body, "jaxpr", body), consts
+
+
+def trace(fn: Callable[..., Any], args: Sequence[Any]) -> tuple[Any, list[Any], Any]:
+    """The jaxpr of `fn` as it behaves now, its constants, and the structure of its result."""
+    if not jaxlib.__version__.startswith(TRIED):
+        # The new lambda keeps JAX from reusing a trace whose closure has since changed.
+        traced, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*args)
+        return *opened(traced), jax.tree.structure(shapes)
+    # That goes through `jit`, which costs more than most of our traces do themselves.
+    (leaves, structure), outputs = jax.tree.flatten(args), []
+
+    def flat(*leaves: Any) -> list[Any]:
+        results, found = jax.tree.flatten(fn(*structure.unflatten(leaves)))
+        outputs.append(found)
+        return results
+
+    wrapped = linear_util.wrap_init(flat, debug_info=DebugInfo("jaxvi", "function", None, None))
+    types = list(map(jax.api_util.shaped_abstractify, leaves))
+    jaxpr, _, consts = partial_eval.trace_to_jaxpr_dynamic(wrapped, types)
+    return opened(jaxpr)[0], list(consts), outputs[0]
 
 
 def inputs(jaxpr: Any) -> list[Any]:

@@ -21,8 +21,8 @@ from jaxvi._jax.internals import (
     inputs,
     inside_jit,
     jaxprs_in_params,
-    opened,
     rebuilt,
+    trace,
     varying_of,
 )
 from jaxvi._jax.pytree import PyTree, assign, pytree_dataclass, static
@@ -142,9 +142,7 @@ def _hoisted(jaxpr: Any) -> tuple[list[Any], list[Any], list[Any], list[Any]]:
 
 def close(fn: Callable[..., Any], *args: Any) -> Closed:
     """Trace `fn` at arguments like `args`."""
-    # The new lambda keeps JAX from reusing a trace whose closure has since changed.
-    traced, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*args)
-    (jaxpr, consts), hoist = opened(traced), _describing.get(None)
+    (jaxpr, consts, outputs), hoist = trace(fn, args), _describing.get(None)
     extra, values, *body = _hoisted(jaxpr) if hoist else ([], [], jaxpr.eqns, jaxpr.outvars)
     jaxpr = rebuilt(jaxpr, [*extra, *inputs(jaxpr)], *body)
     closed = object.__new__(Closed)  # its constants must stay as they are
@@ -152,7 +150,7 @@ def close(fn: Callable[..., Any], *args: Any) -> Closed:
         closed,
         consts=(*values, *consts),
         jaxpr=jaxpr if hoist is None else canonical(jaxpr),
-        outputs=jax.tree.structure(shapes),
+        outputs=outputs,
         indices=None,
     )
     return closed
