@@ -123,3 +123,10 @@ def require_callable(name: str, value: Any) -> None:
 def select(condition: Any, if_true: T, if_false: T) -> T:
     """`where` over two pytrees of one structure."""
     return optax.tree.where(condition, if_true, if_false)
+
+
+def constant(tree: T) -> T:
+    """`stop_gradient`, after which an array that occurs twice is still one, and is copied once."""
+    distinct = {id(leaf): leaf for leaf in jax.tree.leaves(tree)}
+    stopped = dict(zip(distinct, jax.lax.stop_gradient(list(distinct.values()))))
+    return jax.tree.map(lambda leaf: stopped[id(leaf)], tree)

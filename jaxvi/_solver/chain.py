@@ -6,12 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxvi._form.certificates import Report, Verdict
 from jaxvi._form.flat import Flat
 from jaxvi._form.solution import Status
 from jaxvi._jax.batching import only_where
+from jaxvi._jax.pytree import constant
 from jaxvi._linalg.vectors import finite_or
 from jaxvi._solver.driver import Limits, Outcome, Plan, drive, needs_another
 from jaxvi._solver.records import Records
@@ -51,7 +52,7 @@ def run_chain(
     invalid: Any = False,
 ) -> Outcome:
     """Each method goes on from the best point so far. The outcome has no derivative."""
-    flat, guess = lax.stop_gradient((flat, guess))
+    flat, guess = constant((flat, guess))
     if isinstance(chain[0], Piecewise):
         flat = replace(flat, kept_pieces=chain[0].pieces.kept)
     first, *others = chain
