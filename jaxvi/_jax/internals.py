@@ -111,7 +111,7 @@ def trace(fn: Callable[..., Any], args: Sequence[Any]) -> tuple[Any, list[Any], 
     (leaves, structure), outputs = jax.tree.flatten(args), []
 
     def flat(*leaves: Any) -> list[Any]:
-        results, found = jax.tree.flatten(fn(*structure.unflatten(leaves)))
+        results, found = jax.tree.flatten(fn(*jax.tree.unflatten(structure, leaves)))
         outputs.append(found)
         return results
 
