@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxvi._form.backward_errors import units
 from jaxvi._form.certificates import Report, Witness
 from jaxvi._form.flat import Flat, Term, total
 from jaxvi._form.layout import Layout
-from jaxvi._form.region import Region, Rows
+from jaxvi._form.region import ALWAYS_DENSE, Region, Rows
 from jaxvi._form.slopes import step_near
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.kinks import Kink, kink_bounds, weighted
@@ -21,8 +21,6 @@ from jaxvi._jax.smoothness import Shape, shape_of
 from jaxvi._jax.sparsity import jacobian_pattern
 from jaxvi._jax.tracing import Closed, close
 from jaxvi._linalg.vectors import dot, finite_or, joined, max_norm, positive
-
-_MANY_WEIGHTS = 2  # times the other unknowns; with fewer, a second stage is not worth compiling
 
 
 class _Function(NamedTuple):
@@ -116,20 +114,22 @@ class Pieces(NamedTuple):
         w = jnp.zeros(size, x.dtype)
         operator = close(lambda w: _operator(flat, functions, w), w).with_fixed_indices()
         region = _region(flat, functions, jnp.concatenate(lower), jnp.concatenate(upper))
-        return cls(flat, Flat(Layout.of(w), "VI", (Term(operator),), region), functions)
+        smooth = Flat(Layout.of(w), "VI", (Term(operator),), region, has_weights=True)
+        return cls(flat, smooth, functions)
 
     def condensed(self) -> "Pieces | None":
-        """The same with its weights marked for elimination, if they are many and independent."""
-        n, size = self.original.size, self.smooth.size
-        others = n + self.smooth.region.dual_size
-        if size - n < _MANY_WEIGHTS * others or not all(f.is_cost for f in self.functions.values()):
+        """The same with its first weights marked for elimination, if many are independent."""
+        n, smooth = self.original.size, self.smooth
+        conditions = lambda w: smooth.operator(joined([lax.stop_gradient(w[:n]), w[n:]], w))[n:]
+        if (pattern := jacobian_pattern(conditions, smooth.layout.zeros())) is None:
             return None
-        pattern = jacobian_pattern(
-            lambda w: self.smooth.operator(w)[n:], self.smooth.layout.zeros()
-        )
-        if pattern is None or np.not_equal(*pattern[:, n:].nonzero()).any():
+        rows, columns = pattern[:, n:].nonzero()
+        count = int(np.maximum(rows, columns)[rows != columns].min(initial=smooth.size - n))
+        others = smooth.size + smooth.region.dual_size - count
+        # Only then is a second stage worth compiling.
+        if count < others * (2 if smooth.size <= ALWAYS_DENSE else 1):
             return None
-        return self._replace(smooth=replace(self.smooth, block=range(n, size)))
+        return self._replace(smooth=replace(smooth, block=range(n, n + count)))
 
     def start(self, x: Array) -> Array:
         x = self.original.region.clip(x)

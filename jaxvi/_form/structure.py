@@ -17,6 +17,7 @@ from jaxvi._linalg.sparse import BAND, Sparse
 # docs/performance.md has the measurements behind these limits, in unknowns and multipliers.
 _DENSE = 400
 _DENSE_WITH_ROWS = 2500  # since Krylov steps do badly on saddle-point systems
+_DENSE_WITH_WEIGHTS = 6000  # since beyond it, kinks are left to averaging
 _LIBRARY = 250  # below it, a call of the host costs more than a dense factorisation
 _ANALYSED = 300_000  # beyond it, finding the pattern takes longer than Krylov steps do
 _FRONT = 4000  # beyond it, so does a factorisation
@@ -38,6 +39,8 @@ class Structure(NamedTuple):
 
 
 def fits_dense(flat: Flat, duals: int) -> bool:
+    if flat.has_weights:
+        return flat.size + duals <= _DENSE_WITH_WEIGHTS
     stated = (
         flat.affine is not None
         and not is_sparse(flat.affine[0])
