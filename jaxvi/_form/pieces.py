@@ -74,9 +74,9 @@ class _Function(NamedTuple):
             ]
         for kink, slope, rise in zip(kinks, slopes, rises):
             gap += jnp.sum(kink.gap * (jnp.abs(slope) if kink.switch is None else 1))
-            gap = jnp.where(
-                (kink.is_tied & (rise < -(eps**0.5) * max_norm(rise))).any(), jnp.inf, gap
-            )
+            falls = (kink.is_tied & (rise < -(eps**0.5) * max_norm(rise))).any()
+            # It must be finite, or the run would end here as NONFINITE.
+            gap = jnp.where(falls, jnp.finfo(w.dtype).max ** 0.5, gap)
         return gap
 
 

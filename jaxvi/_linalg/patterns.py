@@ -69,12 +69,19 @@ class Pattern:
 
     @functools.cached_property
     def front(self) -> int:
-        """About the size of the largest dense block in its factors."""
+        """About the size of the largest dense block in its factors.
+
+        The hubs, which meet many others, are eliminated last; the rest makes a band.
+        """
         both = (self.matrix + self.matrix.T).tocsr()
-        thin = np.diff(both.indptr) <= 10 * self.shape[0] ** 0.5
-        return int((~thin).sum()) + (
-            self.band[1] if thin.all() else _narrowed(both[thin][:, thin])[1]
-        )
+        degrees = np.diff(both.indptr)
+
+        def without_hubs(most: float) -> int:
+            if (thin := degrees <= most).all():
+                return self.band[1]
+            return int((~thin).sum()) + _narrowed(both[thin][:, thin])[1]
+
+        return min(map(without_hubs, (10 * len(degrees) ** 0.5, 10 * degrees.mean())))
 
     @functools.cached_property
     def colouring(self) -> tuple[np.ndarray, np.ndarray]:

@@ -147,7 +147,7 @@ def is_final(status: Array) -> Array:
 
 
 def needs_another(outcome: Outcome, limits: Limits) -> Array:
-    needed = ~is_final(outcome.status) & ~jnp.isnan(outcome.best.residual)
+    needed = ~is_final(outcome.status)
     return needed if limits.tol is None else needed & (limits.tol != 0)
 
 

@@ -33,6 +33,8 @@ class Piecewise(Method):
 
     def _pace(self, flat: Flat) -> Pace:
         pace = self.method._pace(self.pieces.smooth)
+        if self.pieces.smooth.block:  # steps that are short of digits only drift after this many
+            pace = pace._replace(steps=self._gap(0))
         # The certificate bounds a gap, which may be the square of the error in x.
         return pace._replace(aim=float(jnp.finfo(flat.layout.dtype).eps ** 0.75))
 
