@@ -14,12 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._jax.internals import jaxprs_in_params
-from jaxvi._jax.interpreter import Interpreter, is_float, rebind
-from jaxvi._jax.smoothness import ROUGH, primitive_names
+from jaxvi._jax.internals import jaxprs_in_params, opened, origin
+from jaxvi._jax.interpreter import Interpreter, called, is_float, rebind
+from jaxvi._jax.pytree import is_traced
+from jaxvi._jax.smoothness import GUARDS, ROUGH, primitive_names
+from jaxvi._jax.squares import LAYOUTS, carried_parts, gathered, is_square, parts_of_square, spread
 from jaxvi._jax.tracing import Closed
 
 _TIE = 1e-6  # pieces this near, beside their size, count as tied
+_SUMS = {"add", "reduce_sum", *LAYOUTS}
 
 
 class Unliftable(Exception):
@@ -42,12 +45,27 @@ class _Term(NamedTuple):
     """A value that depends on x, and what it is made of along a last axis of `parts`."""
 
     value: Any
-    kind: str = "plain"  # or "max", "hinge", "squares" or "test"
+    kind: str = "plain"  # or "max", "hinge", "positive", "squares" or "test"
     parts: Any = None
 
 
 def _kind(arg: Any) -> str:
     return arg.kind if isinstance(arg, _Term) else "constant"
+
+
+def _true(arg: Any) -> Any:
+    return arg.value if isinstance(arg, _Term) else arg
+
+
+def _guards(jaxpr: Any) -> set[int]:
+    """The equations that pass no slope on, such as those that find the shift of a softmax."""
+    needed, found = set(map(id, jaxpr.outvars)), set()
+    for equation in reversed(jaxpr.eqns):
+        if equation.primitive.name in GUARDS or needed.isdisjoint(map(id, equation.outvars)):
+            found.add(id(equation))
+        else:
+            needed.update(map(id, equation.invars))
+    return found
 
 
 class _Lifter(Interpreter):
@@ -56,6 +74,7 @@ class _Lifter(Interpreter):
     def __init__(self, weights: Array | None, bumps: Sequence[Array] | None) -> None:
         self.weights, self.bumps, self.used = weights, bumps, 0
         self.kinks: list[Kink] = []
+        self.guards: set[int] = set()
         self.lifted: dict[int, tuple[Any, Array]] = {}
 
     def _unknowns(self, shape: tuple[int, ...], start: Array) -> Array:
@@ -112,7 +131,7 @@ class _Lifter(Interpreter):
         """A maximum gets its weights only when it is used, so that nested ones become one."""
         if not isinstance(arg, _Term):
             return arg
-        if arg.kind in ("plain", "squares"):
+        if arg.kind in ("plain", "positive", "squares"):
             return arg.value
         if id(arg.parts) not in self.lifted:
             is_test = arg.kind == "test"
@@ -127,7 +146,7 @@ class _Lifter(Interpreter):
     def _pieces(self, arg: Any, like: Any) -> Array:
         is_max = isinstance(arg, _Term) and arg.kind in ("max", "hinge")
         pieces = arg.parts if is_max else jnp.asarray(self.value(arg), like.dtype)[..., None]
-        return jnp.broadcast_to(pieces, (*like.shape, pieces.shape[-1]))
+        return spread(pieces, like)
 
     def _maximum(self, args: Sequence[Any], like: Any, kind: str = "max") -> _Term:
         pieces = jnp.concatenate([self._pieces(arg, like) for arg in args], -1)
@@ -148,7 +167,7 @@ class _Lifter(Interpreter):
             is_simple = all(_kind(arg) not in ("max", "hinge") for arg in args)
             return self._maximum(args, like, "hinge" if at_zero and is_simple else "max")
         if name == "reduce_max":
-            pieces = _gathered(self._pieces(args[0], args[0].value), params["axes"], like)
+            pieces = gathered(self._pieces(args[0], args[0].value), params["axes"], like)
             return _Term(pieces.max(-1), "max", pieces)
         if name == "clamp":
             return self._kinked("min", [self._kinked("max", args[:2], {}, like), args[2]], {}, like)
@@ -159,30 +178,41 @@ class _Lifter(Interpreter):
 
     def _squares(self, equation: Any, args: list[Any]) -> Any:
         """The numbers whose squares the result adds up, or None."""
-        name, like = equation.primitive.name, equation.outvars[0].aval
-        is_twice = len(args) == 2 and args[0] is args[1]
-        if (
-            name == "square"
-            or (name == "integer_pow" and equation.params["y"] == 2)
-            or (name == "mul" and is_twice)
-        ):
-            # A squared hinge has no kink.
-            return (args[0].value if args[0].kind == "hinge" else self.value(args[0]))[..., None]
-        if name == "dot_general" and is_twice and not like.shape:
-            return self.value(args[0]).ravel() if args[0].value.ndim == 1 else None
-        if not all(_kind(arg) == "squares" for arg in args):
+        if is_square(equation, args):
+            return parts_of_square(equation, self._base(args[0]))
+        parts = [arg.parts for arg in args if _kind(arg) == "squares"]
+        constants = [arg for arg in args if _kind(arg) == "constant"]
+        is_inverse = equation.primitive.name == "div" and _kind(args[0]) == "constant"
+        if len(parts) + len(constants) < len(args) or is_inverse:
             return None
-        if name == "add":
-            return jnp.concatenate(
-                [jnp.broadcast_to(a.parts, (*like.shape, a.parts.shape[-1])) for a in args], -1
-            )
-        return (
-            _gathered(args[0].parts, equation.params["axes"], like)
-            if name == "reduce_sum"
-            else None
-        )
+        return carried_parts(equation, parts, constants)
+
+    def _base(self, arg: _Term) -> Array:
+        """For a power above 1, which takes the kink out of a hinge."""
+        return arg.value if arg.kind == "hinge" else self.value(arg)
+
+    def _power(self, base: _Term, exponent: Any) -> Array:
+        """Of a hinge or of squares. An exponent that is data may or may not leave a kink."""
+        is_hinge = base.kind == "hinge"
+        is_kink = exponent <= 1 if is_hinge else exponent == 0.5
+        if not is_traced(is_kink) and not np.any(is_kink):
+            return base.value**exponent
+        if is_hinge:
+            return jnp.where(is_kink, self.value(base), base.value) ** exponent
+        smooth = jnp.where(is_kink, 1, base.value) ** exponent
+        return jnp.where(is_kink, self._norm(base.parts), smooth)
+
+    def run(self, body: Any, args: Sequence[Any]) -> list[Any]:
+        self.guards |= _guards(opened(body)[0])
+        return super().run(body, args)
 
     def step(self, equation: Any, args: list[Any]) -> list[Any]:
+        if id(equation) in self.guards:
+            return rebind(equation, list(map(_true, args)))
+        if (body := called(equation)) is not None and origin(body).startswith("hypot at"):
+            sides = jnp.stack(jnp.broadcast_arrays(*map(self.value, args)), -1)
+            if any(isinstance(arg, _Term) for arg in args):
+                return [_Term(self._norm(sides.astype(equation.outvars[0].aval.dtype)))]
         is_nested = equation.primitive.name in ("scan", "while", "cond")
         if not is_nested or not any(isinstance(arg, _Term) for arg in args):
             return super().step(equation, args)
@@ -195,10 +225,11 @@ class _Lifter(Interpreter):
 
     def apply(self, equation: Any, args: list[Any]) -> list[Any]:
         name, params, like = equation.primitive.name, equation.params, equation.outvars[0].aval
-        true = [arg.value if isinstance(arg, _Term) else arg for arg in args]
-        kind = _kind(args[0])
-        if name in ("stop_gradient", "eq", "ne", "is_finite"):  # guards, as in logsumexp
-            return rebind(equation, true)
+        true, kind = list(map(_true, args)), _kind(args[0])
+        if name == "exp" or (name in _SUMS and set(map(_kind, args)) == {"positive"}):
+            return [_Term(rebind(equation, list(map(self.value, args)))[0], "positive")]
+        if name == "abs" and kind == "positive":  # as in logsumexp
+            return args
         if name in ("max", "min", "abs", "clamp", "reduce_max", "reduce_min") and is_float(
             equation.outvars[0]
         ):
@@ -218,14 +249,14 @@ class _Lifter(Interpreter):
             raise Unliftable
         if name == "sqrt" and kind == "squares":
             return [_Term(self._norm(args[0].parts))]
+        if name == "pow" and kind in ("hinge", "squares") and _kind(args[1]) == "constant":
+            return [_Term(self._power(*args).astype(like.dtype))]
         if (roots := self._squares(equation, args)) is not None:
-            return [_Term((roots * roots).sum(-1), "squares", roots)]
+            bases = [self._base(arg) if isinstance(arg, _Term) else arg for arg in args]
+            return [_Term(rebind(equation, bases)[0], "squares", roots)]
+        if name == "integer_pow" and params["y"] > 2:
+            return list(map(_Term, rebind(equation, [self._base(args[0])])))
         return list(map(_Term, rebind(equation, list(map(self.value, args)))))
-
-
-def _gathered(parts: Array, axes: Sequence[int], like: Any) -> Array:
-    """With these axes moved into the last."""
-    return jnp.moveaxis(parts, axes, range(-len(axes) - 1, -1)).reshape(*like.shape, -1)
 
 
 def weighted(

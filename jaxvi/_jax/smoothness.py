@@ -28,6 +28,8 @@ class Shape(enum.IntEnum):
 
 _KINKS = {"max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k", "cummax", "cummin"}
 _SWITCHES = {"lt", "le", "gt", "ge", "sign", "argmax", "argmin", "floor", "ceil", "round"}
+#: These guard a formula, as in logsumexp, and leave its value alone.
+GUARDS = {"stop_gradient", "eq", "ne", "is_finite"}
 ROUGH = _KINKS | _SWITCHES | {"abs"}
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy"),
@@ -65,8 +67,7 @@ def _outputs(equation: Any, given: list[Shape]) -> list[Shape]:
     result: Shape
     if worst == Shape.CONSTANT:
         result = worst
-    elif name in ("stop_gradient", "eq", "ne", "is_finite"):
-        # These guard a formula, as in logsumexp, and leave its value alone.
+    elif name in GUARDS:
         result = Shape.CONSTANT
     elif called(equation) is not None:
         return _walk(inner[0], given)

@@ -9,6 +9,8 @@ import scipy.optimize
 import jaxvi
 from benchmarks.kinked import objectives
 from jaxvi import sets
+from jaxvi._form.entry import flatten, prepare
+from jaxvi._solver.defaults import piecewise_chain
 from tests.helpers import close, solved
 
 
@@ -101,3 +103,41 @@ def test_a_group_lasso_in_its_weight():
 def test_the_top_of_a_concave_kink_does_not_pass():
     found = minimise(lambda x: x**2 / 2 - jnp.abs(x), 0.0)
     assert not found.success or abs(abs(found.x) - 1) < 1e-2
+
+
+def test_a_norm_however_it_is_written():
+    spellings = [
+        lambda v: jnp.hypot(v[:, 0], v[:, 1]),
+        lambda v: jnp.sum(v**2, 1) ** 0.5,
+        lambda v: jnp.sqrt(jnp.einsum("ij,ij->i", v, v)),
+        lambda v: jnp.sqrt(jnp.mean(2 * v**2, 1)),
+        lambda v: jnp.linalg.norm(v, axis=1, keepdims=True),
+    ]
+    y = np.random.default_rng(0).normal(size=(len(spellings), 6, 2))
+    f = lambda x: jnp.sum((x - y) ** 2) / 2 + sum(norm(v).sum() for norm, v in zip(spellings, x))
+    shrunk = y * np.maximum(1 - 1 / np.linalg.norm(y, axis=2, keepdims=True), 0)
+    close(solved(minimise(f, 0 * y)).x, shrunk, 1e-7)
+
+
+def test_smooth_terms_that_are_written_with_kinks():
+    y = np.random.default_rng(0).normal(size=50) * 2
+    f = lambda x: jax.nn.logsumexp(x) + jnp.sum(jnp.abs(x - y) ** 1.5) + 1.5 * jnp.abs(x).sum()
+    x = np.asarray(solved(minimise(f, 0 * y)).x)
+    slope = np.exp(x) / np.exp(x).sum() + 1.5 * np.sign(x - y) * np.abs(x - y) ** 0.5
+    close(x - slope - np.clip(x - slope, -1.5, 1.5), x, 1e-6)
+
+
+def test_a_large_dense_lasso():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(300, 220)), rng.normal(size=300)
+    f = lambda x: jnp.sum((A @ x - b) ** 2) / 2 + 10 * jnp.abs(x).sum()
+    x = np.asarray(solved(minimise(f, np.zeros(220))).x)
+    moved = x - A.T @ (A @ x - b)
+    close(moved - np.clip(moved, -10, 10), x, 1e-6)
+
+
+def test_many_norms_of_the_same_unknowns_can_be_factorised():
+    points = np.random.default_rng(0).normal(size=(400, 20))
+    distances = jaxvi.Subdifferential(lambda x: jnp.linalg.norm(x - points, axis=1).sum())
+    flat, _ = flatten(*prepare(None, jaxvi.VI(distances), np.zeros(20)))
+    assert piecewise_chain(flat)
