@@ -22,8 +22,8 @@ from jaxvi._form.pieces import Pieces
 from jaxvi._form.residuals import natural, natural_jacobian, stacked
 from jaxvi._form.slopes import step_near
 from jaxvi._form.solution import Status
-from jaxvi._form.structure import fits_dense
-from jaxvi._jax.batching import only_where
+from jaxvi._form.structure import DENSE_AFTER_KRYLOV, fits_dense
+from jaxvi._jax.batching import Tiles, only_where, run_tiled
 from jaxvi._jax.loops import partial_jvp
 from jaxvi._jax.settings import own_settings
 from jaxvi._jax.smoothness import is_transposable
@@ -83,17 +83,19 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             apply, b, 1e-2 * tol, 20 * krylov.budget(len(b)), 100 * tol
         )[0]
 
+    def checked(apply: Any, b: Array, x: Array, again: Callable[[], Array]) -> Array:
+        missed = ~(norm(apply(x) - b) <= 10 * tol * norm(b)) & jnp.isfinite(b).all()
+        return only_where(missed, again, x)
+
     if is_natural and lifted.structure.pattern is not None:
         matrix, rows, diagonal = jacobian()
         direct = matrix.solver(rows, diagonal, refinements=2)
 
         def solver(apply: Any, b: Array, transposed: bool) -> Array:
             x = jax.linear_transpose(direct, b)(b)[0] if transposed else direct(b)
-            missed = ~(norm(apply(x) - b) <= 10 * tol * norm(b)) & jnp.isfinite(b).all()
-            singular = lambda: (
-                dense.solve_generalised(build, b, transposed) if is_small else by_krylov(apply, b)
-            )
-            return only_where(missed, singular, x)
+            if is_small:
+                return checked(apply, b, x, lambda: dense.solve_generalised(build, b, transposed))
+            return checked(apply, b, x, lambda: by_krylov(apply, b))
 
     elif is_small:
         # Under `shard_map`, all that a solver closes over must vary, so it is given the matrix.
@@ -101,6 +103,13 @@ def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
         def solver(apply: Any, b: Array, transposed: bool) -> Array:
             return dense.solve_generalised(build if ready is None else lambda: ready, b, transposed)
+
+    elif len(w) <= DENSE_AFTER_KRYLOV and not varying_axes(w):
+
+        def solver(apply: Any, b: Array, transposed: bool) -> Array:
+            exact = lambda: dense.solve_generalised(build, b, transposed)
+            one_by_one = lambda: run_tiled(exact, Tiles(1, 1))
+            return checked(apply, b, by_krylov(apply, b), one_by_one)
 
     else:
         return w, by_krylov(matvec, rhs)

@@ -46,7 +46,7 @@ class Flat:
     maps: tuple[Closed, Closed] | None = None  # outer and inner, of a fixed-point problem
     forward_terms: int = static(default=0)  # how many of the last terms are not a bifunction's
     kept_pieces: int | None = static(default=None)  # the size of a verdict's `pieces`
-    has_weights: bool = static(default=False)  # it is a kinked problem, lifted
+    must_factorise: bool = static(default=False)  # Krylov steps would not do
     block: range | None = static(default=None)  # entries on which the Jacobian is diagonal
     is_component: bool = static(default=False)
     is_hasty: bool = static(default=False)  # leave out what is seldom needed, and fail instead

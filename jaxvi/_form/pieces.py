@@ -114,7 +114,7 @@ class Pieces(NamedTuple):
         w = jnp.zeros(size, x.dtype)
         operator = close(lambda w: _operator(flat, functions, w), w).with_fixed_indices()
         region = _region(flat, functions, jnp.concatenate(lower), jnp.concatenate(upper))
-        smooth = Flat(Layout.of(w), "VI", (Term(operator),), region, has_weights=True)
+        smooth = Flat(Layout.of(w), "VI", (Term(operator),), region, must_factorise=True)
         return cls(flat, smooth, functions)
 
     def condensed(self) -> "Pieces | None":

@@ -17,7 +17,8 @@ from jaxvi._linalg.sparse import BAND, Sparse
 # docs/performance.md has the measurements behind these limits, in unknowns and multipliers.
 _DENSE = 400
 _DENSE_WITH_ROWS = 2500  # since Krylov steps do badly on saddle-point systems
-_DENSE_WITH_WEIGHTS = 6000  # since beyond it, kinks are left to averaging
+_DENSE_AT_NEED = 6000  # where nothing else reaches full accuracy
+DENSE_AFTER_KRYLOV = 1500  # at which a rescue that fails takes a few minutes
 _LIBRARY = 250  # below it, a call of the host costs more than a dense factorisation
 _ANALYSED = 300_000  # beyond it, finding the pattern takes longer than Krylov steps do
 _FRONT = 4000  # beyond it, so does a factorisation
@@ -39,8 +40,8 @@ class Structure(NamedTuple):
 
 
 def fits_dense(flat: Flat, duals: int) -> bool:
-    if flat.has_weights:
-        return flat.size + duals <= _DENSE_WITH_WEIGHTS
+    if flat.must_factorise:
+        return flat.size + duals <= _DENSE_AT_NEED
     stated = (
         flat.affine is not None
         and not is_sparse(flat.affine[0])
@@ -76,7 +77,7 @@ class _Question:
 
     def __init__(self, flat: Flat, duals: int) -> None:
         leaves, structure = jax.tree.flatten((flat.terms, flat.region, flat.affine, flat.resolvent))
-        self.key = structure, duals, tuple(np.shape(leaf) for leaf in leaves)
+        self.key = structure, duals, flat.must_factorise, tuple(np.shape(leaf) for leaf in leaves)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Question) and self.key == other.key

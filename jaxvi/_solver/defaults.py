@@ -3,6 +3,7 @@
 from jaxvi._form.flat import Flat
 from jaxvi._form.lifted import dual_size, structure
 from jaxvi._form.pieces import Pieces
+from jaxvi._form.structure import DENSE_AFTER_KRYLOV
 from jaxvi._jax.smoothness import Shape
 from jaxvi.methods import (
     CyclicHalfspaces,
@@ -18,6 +19,7 @@ from jaxvi.methods import (
 )
 from jaxvi.methods.base import Method
 from jaxvi.methods.newton._continuation import BriefNewton, Continuation
+from jaxvi.methods.newton._factorised import Factorised
 from jaxvi.methods.newton._least_squares import LeastSquares
 from jaxvi.methods.newton._piecewise import Piecewise
 from jaxvi.methods.newton._rescue import Rescue
@@ -51,9 +53,12 @@ def _smooth_chain(flat: Flat, is_warm: bool) -> tuple[Method, ...]:
     region, linear = flat.region, structure(flat, rows=True)
     first_order, is_affine = Restarted(Extragradient()), flat.shape <= Shape.AFFINE
     rescue = () if is_affine and region.is_polyhedron else (Rescue(),)
+    is_box = not region.patches and flat.resolvent is None
     if not linear.is_direct:
-        return Newton(), first_order, Newton()
-    if region.patches or flat.resolvent is not None:
+        fits = not is_affine and flat.size + dual_size(flat, rows=True) <= DENSE_AFTER_KRYLOV
+        dense = () if not fits else rescue if is_box else (Continuation(), *rescue)
+        return Newton(), *map(Factorised, dense), first_order, Newton()
+    if not is_box:
         second = (Newton(),) if is_affine else (BriefNewton(), Continuation(), *rescue)
         return *second, first_order, Newton()
     if region.shape == Shape.ROOTED:  # a norm may have its kink at the solution

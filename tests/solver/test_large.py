@@ -126,3 +126,26 @@ def test_a_derivative_whose_linear_solve_fails_is_nan():
         jaxvi.VI(lambda x: weights * x - t), np.zeros(2000), methods.Popov()
     ).x.sum()
     assert np.isnan(jax.grad(run)(jnp.zeros(2000))).all()
+
+
+def test_a_dense_market_on_which_krylov_steps_fail():
+    quality, cost = np.random.default_rng(2).uniform([2, 0.5], [7, 2.5], (450, 2)).T
+
+    def marginal_loss(prices):
+        shares = jax.nn.softmax(jnp.append(quality - prices, 0))[:-1]
+        return shares * ((prices - cost) * (1 - shares) - 1)
+
+    prices = np.asarray(solved(jaxvi.solve(jaxvi.mcp(marginal_loss, cost, np.inf), cost + 2)).x)
+    appeal = np.exp(quality - prices)
+    close(prices - cost, 1 / (1 - appeal / (1 + appeal.sum())), 1e-7)
+
+
+def test_a_dense_derivative_on_which_krylov_steps_fail():
+    rng = np.random.default_rng(0)
+    axes, weights = np.linalg.qr(rng.normal(size=(420, 420)))[0], rng.normal(size=420)
+    Q = axes * np.geomspace(1e-8, 1, 420) @ axes.T
+    total = lambda q: weights @ jaxvi.solve(jaxvi.VI(lambda x: Q @ x - q), np.ones(420)).x
+    expected = np.linalg.solve(Q, weights)
+    close(
+        jax.grad(total)(Q.sum(1)) / np.abs(expected).max(), expected / np.abs(expected).max(), 1e-6
+    )
