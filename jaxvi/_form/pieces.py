@@ -56,7 +56,7 @@ class _Function(NamedTuple):
         It is one, by the chain rule, if the function rises with every kink that is tied.
         """
         _, slopes, value, kinks = self.slopes(w, n, cotangent)
-        true, eps = self.closed(*self.args(w[:n], w[:n])), jnp.finfo(w.dtype).eps
+        true, eps = self.closed(*self.args(w[:n], w[:n])).astype(w.dtype), jnp.finfo(w.dtype).eps
         gap = jnp.sum(
             jnp.abs(cotangent) * positive(jnp.abs(true - value) - 64 * eps * jnp.abs(true))
         )

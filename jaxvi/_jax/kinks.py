@@ -81,12 +81,17 @@ class _Lifter(Interpreter):
         if self.weights is None:
             return start
         self.used += math.prod(shape)
-        return self.weights[self.used - math.prod(shape) : self.used].reshape(shape)
+        own = self.weights[self.used - math.prod(shape) : self.used]
+        return own.reshape(shape).astype(start.dtype)
 
     def _add(self, value: Array, lower: Any, upper: Any, *fields: Any) -> Array:
         lower, upper = (np.broadcast_to(b, fields[0].shape).ravel() for b in (lower, upper))
         self.kinks.append(Kink(lower, upper, *fields))
-        return value if self.bumps is None else value + self.bumps[len(self.kinks) - 1]
+        return (
+            value
+            if self.bumps is None
+            else value + self.bumps[len(self.kinks) - 1].astype(value.dtype)
+        )
 
     def _either(self, lead: Array, size: Any, value_of: Any, switch: Array | None) -> Array:
         start = jnp.full((*lead.shape, 1), 0.5, lead.dtype)
@@ -270,7 +275,12 @@ def weighted(
     `bumps` are added to the kinks' values, for the derivative in each.
     """
     lifter, (*fixed, y) = _Lifter(weights, bumps), fn.operands(args)
-    return lifter.value(lifter.run(fn.jaxpr, [*fixed, _Term(y)])[0]), lifter.kinks
+    value = lifter.value(lifter.run(fn.jaxpr, [*fixed, _Term(y)])[0])
+    # The function may compute in another precision, as it does with data of its own.
+    return jax.tree.map(
+        lambda v: v.astype(y.dtype) if v.dtype.kind == "f" else v,
+        (jnp.asarray(value), lifter.kinks),
+    )
 
 
 def kink_bounds(

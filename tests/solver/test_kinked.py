@@ -141,3 +141,12 @@ def test_many_norms_of_the_same_unknowns_can_be_factorised():
     distances = jaxvi.Subdifferential(lambda x: jnp.linalg.norm(x - points, axis=1).sum())
     flat, _ = flatten(*prepare(None, jaxvi.VI(distances), np.zeros(20)))
     assert piecewise_chain(flat)
+
+
+def test_data_in_another_precision_than_the_unknown():
+    y = np.random.default_rng(0).normal(size=50) * 2
+    f = lambda x: jnp.sum((x - y) ** 2) / 2 + jnp.abs(np.ones(50) * x).sum()
+    limit = sets.Sublevel(lambda x: jnp.abs(x - y).max() - 3)
+    x = solved(minimise(f, np.zeros(50, np.float32), limit)).x
+    assert x.dtype == np.float32
+    close(x, y - np.clip(y, -1, 1), 1e-3)
