@@ -106,14 +106,17 @@ class _Lifter(Interpreter):
         count, top = pieces.shape[-1], pieces.max(-1, keepdims=True)
         if count == 2:
             a, b = pieces[..., 0], pieces[..., 1]
+            a, b = jnp.where(a == -jnp.inf, b - 1, a), jnp.where(b == -jnp.inf, a - 1, b)
             return self._either(a - b, jnp.abs(top[..., 0]), lambda t: b + t * (a - b), None)
         start = jnp.concatenate([jnp.full_like(pieces, 1 / count), top], -1)
         t, level = jnp.split(self._unknowns(start.shape, start), [count], -1)
-        conditions = jnp.concatenate([level - pieces, 1 - t.sum(-1, keepdims=True)], -1)
-        gap = (jnp.abs(t) * (top - pieces)).sum(-1) + jnp.abs(conditions[..., -1])
+        is_masked = pieces == -jnp.inf
+        below = lambda height: jnp.where(is_masked, 1, height - pieces)
+        conditions = jnp.concatenate([below(level), 1 - t.sum(-1, keepdims=True)], -1)
+        gap = (jnp.abs(t) * below(top)).sum(-1) + jnp.abs(conditions[..., -1])
         tied = (top - pieces <= _TIE * jnp.abs(top)).sum(-1) > 1
         lower = np.append(np.zeros(count), -np.inf)
-        value = (t * pieces).sum(-1)
+        value = (t * jnp.where(is_masked, 0, pieces)).sum(-1)
         return self._add(
             value, lower, np.inf, start, conditions, gap, tied | (t.max(-1) < 1 - _TIE)
         )
@@ -161,6 +164,9 @@ class _Lifter(Interpreter):
         return _Term(-self.value(arg))
 
     def _kinked(self, name: str, args: list[Any], params: Any, like: Any) -> Any:
+        if name == "abs" and jnp.iscomplexobj(args[0].value):
+            z = self.value(args[0])
+            return _Term(self._norm(jnp.stack([z.real, z.imag], -1)))
         if name == "abs":
             return self._maximum(
                 [_Term(self.value(args[0])), self._negated(args[0])], like, "hinge"
@@ -231,7 +237,9 @@ class _Lifter(Interpreter):
     def apply(self, equation: Any, args: list[Any]) -> list[Any]:
         name, params, like = equation.primitive.name, equation.params, equation.outvars[0].aval
         true, kind = list(map(_true, args)), _kind(args[0])
-        if name == "exp" or (name in _SUMS and set(map(_kind, args)) == {"positive"}):
+        if (name == "exp" and is_float(equation.outvars[0])) or (
+            name in _SUMS and set(map(_kind, args)) == {"positive"}
+        ):
             return [_Term(rebind(equation, list(map(self.value, args)))[0], "positive")]
         if name == "abs" and kind == "positive":  # as in logsumexp
             return args

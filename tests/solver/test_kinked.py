@@ -150,3 +150,16 @@ def test_data_in_another_precision_than_the_unknown():
     x = solved(minimise(f, np.zeros(50, np.float32), limit)).x
     assert x.dtype == np.float32
     close(x, y - np.clip(y, -1, 1), 1e-3)
+
+
+def test_masked_pieces_and_complex_magnitudes():
+    y = np.random.default_rng(0).normal(size=(3, 16))
+    y[0, :2], mask = [9, 5], np.arange(16) > 0
+
+    def f(x):
+        top = jnp.where(mask, x[0], -jnp.inf).max() + jnp.maximum(x[0, 0], -np.inf * np.ones(()))
+        return jnp.sum((x - y) ** 2) / 2 + top + jnp.abs(x[1] + 1j * x[2]).sum()
+
+    x = solved(minimise(f, 0 * y)).x
+    close(x[0], y[0] - (np.arange(16) < 2), 1e-7)
+    close(x[1:], y[1:] * np.maximum(1 - 1 / np.hypot(*y[1:]), 0), 1e-7)
