@@ -163,3 +163,9 @@ def test_masked_pieces_and_complex_magnitudes():
     x = solved(minimise(f, 0 * y)).x
     close(x[0], y[0] - (np.arange(16) < 2), 1e-7)
     close(x[1:], y[1:] * np.maximum(1 - 1 / np.hypot(*y[1:]), 0), 1e-7)
+
+
+def test_kinks_that_cancel_are_left_to_the_later_methods():
+    y = np.array([3.0, 0.5, -1.5])
+    f = lambda x: jnp.sum((x - y) ** 2) / 2 + jnp.abs(x - jnp.clip(x, -1, 1)).sum()
+    close(solved(minimise(f, 0 * y)).x, [2, 0.5, -1], 1e-4)
