@@ -220,12 +220,12 @@ class _Lifter(Interpreter):
     def step(self, equation: Any, args: list[Any]) -> list[Any]:
         if id(equation) in self.guards:
             return rebind(equation, list(map(_true, args)))
+        if not any(isinstance(arg, _Term) for arg in args):
+            return super().step(equation, args)
         if (body := called(equation)) is not None and origin(body).startswith("hypot at"):
             sides = jnp.stack(jnp.broadcast_arrays(*map(self.value, args)), -1)
-            if any(isinstance(arg, _Term) for arg in args):
-                return [_Term(self._norm(sides.astype(equation.outvars[0].aval.dtype)))]
-        is_nested = equation.primitive.name in ("scan", "while", "cond")
-        if not is_nested or not any(isinstance(arg, _Term) for arg in args):
+            return [_Term(self._norm(sides.astype(equation.outvars[0].aval.dtype)))]
+        if equation.primitive.name not in ("scan", "while", "cond"):
             return super().step(equation, args)
         inside = set().union(*map(primitive_names, jaxprs_in_params(equation.params)))
         if inside & (ROUGH - {"lt"}) or (

@@ -81,7 +81,9 @@ class Pattern:
                 return self.band[1]
             return int((~thin).sum()) + _narrowed(both[thin][:, thin])[1]
 
-        return min(map(without_hubs, (10 * len(degrees) ** 0.5, 10 * degrees.mean())))
+        # Two limits that leave the same rows share one ordering.
+        limits = 10 * len(degrees) ** 0.5, 10 * degrees.mean()
+        return min(map(without_hubs, {degrees[degrees <= most].max(initial=0) for most in limits}))
 
     @functools.cached_property
     def colouring(self) -> tuple[np.ndarray, np.ndarray]:

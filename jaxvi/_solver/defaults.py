@@ -19,10 +19,10 @@ from jaxvi.methods import (
 )
 from jaxvi.methods.base import Method
 from jaxvi.methods.newton._continuation import BriefNewton, Continuation
-from jaxvi.methods.newton._factorised import Factorised
 from jaxvi.methods.newton._least_squares import LeastSquares
 from jaxvi.methods.newton._piecewise import Piecewise
 from jaxvi.methods.newton._rescue import Rescue
+from jaxvi.methods.newton._restated import Factorised
 
 _PIVOTING = 200  # unknowns and rows
 _ELLIPSOID = 40  # unknowns
@@ -53,13 +53,13 @@ def _smooth_chain(flat: Flat, is_warm: bool) -> tuple[Method, ...]:
     region, linear = flat.region, structure(flat, rows=True)
     first_order, is_affine = Restarted(Extragradient()), flat.shape <= Shape.AFFINE
     rescue = () if is_affine and region.is_polyhedron else (Rescue(),)
-    is_box = not region.patches and flat.resolvent is None
+    projects = bool(region.patches) or flat.resolvent is not None
+    remedies = (Continuation(), *rescue) if projects else rescue
     if not linear.is_direct:
         fits = not is_affine and flat.size + dual_size(flat, rows=True) <= DENSE_AFTER_KRYLOV
-        dense = () if not fits else rescue if is_box else (Continuation(), *rescue)
-        return Newton(), *map(Factorised, dense), first_order, Newton()
-    if not is_box:
-        second = (Newton(),) if is_affine else (BriefNewton(), Continuation(), *rescue)
+        return Newton(), *map(Factorised, remedies if fits else ()), first_order, Newton()
+    if projects:
+        second = (Newton(),) if is_affine else (BriefNewton(), *remedies)
         return *second, first_order, Newton()
     if region.shape == Shape.ROOTED:  # a norm may have its kink at the solution
         return Newton(), InteriorPoint(), *rescue, *_ellipsoid(flat)
