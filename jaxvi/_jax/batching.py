@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._jax.internals import custom_vmap, may_tune
-from jaxvi._jax.kernels import as_one_kernel, fits, fitted
+from jaxvi._jax.internals import custom_vmap
+from jaxvi._jax.kernels import fits, fitted
 from jaxvi._jax.lanes import side_by_side
 from jaxvi._jax.loops import any_lane, loop
-from jaxvi._jax.platforms import by_platform
+from jaxvi._jax.platforms import by_platform, compiled
 from jaxvi._jax.pytree import assign, select
 from jaxvi._jax.settings import own_settings
 from jaxvi._jax.tracing import Closed, close, vary, varying_axes
@@ -134,25 +134,20 @@ def map_in_tiles(
     def mapped(tile: int) -> Callable[..., T]:
         return lambda *args: _map_tiles(fn, args, batched, size, tile)
 
-    whole = mapped(tiles.cpu)
+    on_cpu = mapped(tiles.cpu)
     if lanes := min(tiles.lanes, size):
         if size < _FEWEST or jax.sharding.get_abstract_mesh().manual_axes:
             lanes = 1
         on_cpu = lambda *args: kernel(fn, args, tuple(batched), size, lanes)
-        whole = functools.partial(
-            by_platform, functools.partial(as_one_kernel, on_cpu), mapped(tiles.accelerator)
-        )
-    elif min(tiles.cpu, size) != min(tiles.accelerator, size):
-        whole = functools.partial(by_platform, whole, mapped(tiles.accelerator))
+    whole = functools.partial(by_platform, on_cpu, mapped(tiles.accelerator))
     # An outer vmap shares the same budget of lanes.
     return tiled(whole, tiles.divided(max(size, 1)))(*args)
 
 
 def tiled(fn: Callable[..., T], tiles: Tiles, kernel: Any = in_lanes) -> Callable[..., T]:
     """`fn`, which `vmap` will run in tiles. It must close over no tracer."""
-    alone = functools.partial(by_platform, functools.partial(as_one_kernel, fn), fn)
     rule = lambda size, batched, *args: map_in_tiles(fn, args, batched, size, tiles, kernel)
-    return batched_by(alone if tiles.lanes else fn, rule, fn)
+    return batched_by(compiled(fn), rule, fn)
 
 
 def fit_together(tiles: Tiles, *parts: Closed) -> Tiles:
@@ -171,7 +166,7 @@ def run_tiled(compute: Callable[[], T], tiles: Tiles) -> T:
     return tiled(Closed.__call__, fit_together(tiles, closed))(closed)
 
 
-def _branch(needed: Array, compute: Closed, otherwise: T) -> T:
+def _branch(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     return lax.cond(needed, compute, lambda: otherwise)
 
 
@@ -194,15 +189,15 @@ def _only_where_batched(size: int, batched: Any, needed: Array, compute: Closed,
         return pending.at[i].set(False), jax.tree.map(lambda a, b: a.at[i].set(b), results, result)
 
     def in_turn(needed: Array, compute: Closed, otherwise: T) -> T:
-        return loop(
-            lambda carry: jnp.any(carry[0]), functools.partial(one, compute), (needed, otherwise)
-        )[1]
+        # Without the branch, what all instances share would be computed before the loop.
+        goes_on, step = lambda carry: jnp.any(carry[0]), functools.partial(one, compute)
+        return _branch(needed.any(), lambda: loop(goes_on, step, (needed, otherwise))[1], otherwise)
 
     together: Any = jax.vmap(_in_lockstep, (0, _axes(batched[1]), 0))
     return by_platform(in_turn, together, needed, compute, otherwise)
 
 
-_only_where: Callable[..., Any] = batched_by(_branch, _only_where_batched, _in_lockstep)
+_only_where: Callable[..., Any] = batched_by(compiled(_branch), _only_where_batched, _in_lockstep)
 
 
 def only_where(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -217,14 +212,9 @@ def only_where(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def one_by_one(fn: Callable[..., T]) -> Callable[..., T]:
     """A long loop of small steps: on a CPU one kernel an instance, elsewhere across the batch."""
-    alone: Any = (
-        functools.partial(by_platform, functools.partial(as_one_kernel, fn), fn)
-        if may_tune()
-        else fn
-    )
 
     def rule(size: int, batched: Any, *args: Any) -> T:
-        in_turn = lambda *args: _map_tiles(alone, args, batched, size, 1)
+        in_turn = lambda *args: _map_tiles(fn, args, batched, size, 1)
         return by_platform(in_turn, jax.vmap(fn, _axes(tuple(batched))), *args)
 
-    return batched_by(alone, rule, fn)
+    return batched_by(compiled(fn), rule, fn)

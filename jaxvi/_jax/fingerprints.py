@@ -28,7 +28,7 @@ _RESTATED = {
     "custom_jvp_call": {"jvp_jaxpr_fun"},
     "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
     "custom_vmap_call": {"rule", "in_tree", "out_tree"},
-    "deferred_call": {"fn"},
+    "by_platform": {"elsewhere"},
 }
 _keys: weakref.WeakKeyDictionary[Any, dict[int, "_Key"]] = weakref.WeakKeyDictionary()
 _canonical: weakref.WeakValueDictionary["_Key", Any] = weakref.WeakValueDictionary()

@@ -11,7 +11,6 @@ from jax.core import Tracer, eval_context, eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import multihost_utils, sparse
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import linear_util
 from jax.extend.core import (
     ClosedJaxpr,
@@ -22,8 +21,9 @@ from jax.extend.core import (
     Var,
     get_opaque_trace_state,
     jaxprs_in_params,
-    unmapped_aval,
 )
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import func
 from jax.interpreters import batching, mlir, partial_eval
 
 __all__ = [
@@ -38,13 +38,14 @@ __all__ = [
     "custom_vmap",
     "eval_context",
     "eval_jaxpr",
+    "func",
     "get_opaque_trace_state",
+    "ir",
     "jaxprs_in_params",
     "mlir",
     "multihost_utils",
-    "set_xla_metadata",
+    "partial_eval",
     "sparse",
-    "unmapped_aval",
 ]
 
 TRIED = "0.10.", "0.12."  # versions of jaxlib
@@ -53,6 +54,16 @@ TRIED = "0.10.", "0.12."  # versions of jaxlib
 def may_tune() -> bool:
     """Whether XLA's attributes and options may be used. An untried version gets plain programs."""
     return jaxlib.__version__.startswith(TRIED) and os.environ.get("JAXVI_ONE_KERNEL") != "0"
+
+
+def partitioning(context: Any) -> str:
+    """How XLA will split the program over devices: "none", "automatic" or "other"."""
+    axes = context.module_context.axis_context
+    if hasattr(axes, "manual_axes"):
+        return "none" if axes.manual_axes >= set(axes.mesh.axis_names) else "other"
+    if getattr(axes, "num_devices", None) == 1:
+        return "none"
+    return "automatic" if getattr(jax.config, "jax_use_shardy_partitioner", True) else "other"
 
 
 def compiler_options(

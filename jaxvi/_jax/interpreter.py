@@ -22,6 +22,8 @@ def called(equation: Any, rules: bool = False) -> Any:
     name, params = equation.primitive.name, equation.params
     if name in ("jit", "remat2", "checkpoint", "closed_call", "core_call"):
         return params.get("jaxpr", params.get("call_jaxpr"))
+    if name == "by_platform" and rules:
+        return params["jaxpr"]
     if name in ("custom_jvp_call", "custom_vjp_call"):
         # The rules of these say no more than what happens at their kinks.
         kinks = origin(params["call_jaxpr"]).startswith((TIE_BREAKER, "relu at", "relu6 at"))

@@ -1,16 +1,13 @@
-"""Compile a small loop into one CPU kernel.
+"""What XLA can emit as one CPU kernel.
 
-XLA runs a loop on a CPU as a list of kernels, and on a handful of numbers their dispatch costs
-ten times their work. It can also emit a whole call as one function, but does so by itself only
-for the tiniest loops. Its emitter for that lacks library calls, so we ask only for programs made
-of operations known to be safe.
+It runs a loop on a CPU as a list of kernels, and on a handful of numbers their dispatch costs ten
+times their work. It can also emit a whole call as one function. Its emitter for that lacks library
+calls, and aborts on them, so we ask only for operations and sizes known to be safe.
 """
 
-import functools
 import math
 import weakref
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,25 +18,20 @@ from jaxvi._jax.internals import (
     jaxprs_in_params,
     may_tune,
     rewritten,
-    set_xla_metadata,
-    varying_of,
 )
-from jaxvi._jax.tracing import vary
 
-T = TypeVar("T")
-
-_LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
+LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
 LARGEST_REDUCED = 4095  # beyond, XLA hands a reduction to a library
 _LARGEST_MATRIX = 2**13  # times a vector; beyond, a batch gains more from a product of matrices
 _SAFE = frozenset(
     """
-    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim clamp concatenate cond
-    convert_element_type copy cos custom_jvp_call custom_vmap_call deferred_call div dynamic_slice
+    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim by_platform clamp concatenate cond
+    convert_element_type copy cos custom_jvp_call custom_vmap_call div dynamic_slice
     dynamic_update_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p
     logistic lt max min mul ne neg not optimization_barrier or pad platform_index pow reduce_and
     reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n
     shift_right_arithmetic sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
-    transpose unstack while xla_metadata_value xor
+    transpose unstack while xor
     """.split()  # noqa: SIM905
 )
 
@@ -47,9 +39,9 @@ _SAFE = frozenset(
 _known: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
-def _is_safe(equation: Any) -> bool:
+def is_safe(equation: Any) -> bool:
     name = equation.primitive.name
-    limit = LARGEST_REDUCED if name.startswith(("reduce", "arg", "dot")) else _LARGEST
+    limit = LARGEST_REDUCED if name.startswith(("reduce", "arg", "dot")) else LARGEST
     shapes = sorted((getattr(v.aval, "shape", ()) for v in equation.invars), key=len)
     if name == "dot_general" and list(map(len, shapes)) == [1, 2] and 1 not in shapes[1]:
         limit = _LARGEST_MATRIX if equation.outvars[0].aval.ndim == 1 else limit
@@ -64,7 +56,7 @@ def _is_safe(equation: Any) -> bool:
 
 def _all_safe(jaxpr: Any) -> bool:
     if jaxpr not in _known:
-        _known[jaxpr] = all(map(_is_safe, jaxpr.eqns))
+        _known[jaxpr] = all(map(is_safe, jaxpr.eqns))
     return _known[jaxpr]
 
 
@@ -98,8 +90,8 @@ def _by_rows(left: Any, right: Any, numbers: Any) -> Any:
     return lax.map(lambda column: rows @ column, matrix.T).T
 
 
-def _without_library(equation: Any) -> Any:
-    if equation.primitive.name != "dot_general" or _is_safe(equation):
+def without_library(equation: Any) -> Any:
+    if equation.primitive.name != "dot_general" or is_safe(equation):
         return equation
     numbers, dtype = equation.params["dimension_numbers"], equation.outvars[0].aval.dtype
     types = [v.aval for v in equation.invars]
@@ -107,7 +99,7 @@ def _without_library(equation: Any) -> Any:
     for form in (summed_product, _by_rows) if is_plain else (summed_product,):
         product = jax.jit(lambda a, b, form=form: form(a.astype(dtype), b.astype(dtype), numbers))
         (call,) = jax.make_jaxpr(product)(*types).eqns
-        if _is_safe(call):
+        if is_safe(call):
             return call.replace(invars=equation.invars, outvars=equation.outvars)
     return equation
 
@@ -121,31 +113,4 @@ def fitted(jaxpr: Any) -> Any:
     others = (e for e in all_equations(jaxpr) if e.primitive.name != "dot_general")
     if not all(e.primitive.name in _SAFE for e in others):
         return None
-    return plain if fits(plain := rewritten(jaxpr, _without_library, _all_safe)) else None
-
-
-def _marked(fn: Callable[..., T], *args: Any) -> T:
-    # The mark goes on the call through its outputs, any of which may prove unused.
-    results = jax.jit(lambda *a: fn(*a))(*args)
-    return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-
-
-def as_one_kernel(fn: Callable[..., T], *args: Any) -> T:
-    """`fn(*args)` for a CPU. It must be made of what `fits`, and not be differentiated."""
-    # XLA aborts on a kernel with an argument that is no longer used. So all are passed on to a
-    # second call, and none is empty or shows as a constant, which XLA would copy into the kernel.
-    leaves, structure = jax.tree.flatten(args)
-    passed = [i for i, leaf in enumerate(leaves) if jnp.size(leaf)]
-    types = [jax.typeof(leaf) for leaf in leaves]
-
-    def rebuilt(*values: Any) -> T:
-        given = dict(zip(passed, values))
-        whole = [given[i] if i in given else _empty(like) for i, like in enumerate(types)]
-        return fn(*jax.tree.unflatten(structure, whole))
-
-    hidden = lax.optimization_barrier([leaves[i] for i in passed])
-    return _marked(functools.partial(_marked, rebuilt), *hidden)
-
-
-def _empty(like: Any) -> Any:
-    return vary(jnp.zeros(like.shape, like.dtype), varying_of(like))
+    return plain if fits(plain := rewritten(jaxpr, without_library, _all_safe)) else None

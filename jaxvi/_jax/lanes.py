@@ -53,7 +53,7 @@ class _Minor(Interpreter):
 
     def step(self, equation: Any, args: list[Any]) -> list[Any]:
         name, params = equation.primitive.name, equation.params
-        if name in ("xla_metadata_value", "optimization_barrier", "stop_gradient"):
+        if name in ("optimization_barrier", "stop_gradient"):
             return args
         if name == "custom_vmap_call":
             if origin(params["call"]).startswith("any_lane "):
@@ -62,13 +62,13 @@ class _Minor(Interpreter):
         if name == "cond" and (platforms := params.get("branches_platforms")) is not None:
             own = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
             return self.run(params["branches"][own], args[1:])
-        if name in ("jit", "while", "scan", "cond") and not any(
+        if name in ("jit", "by_platform", "while", "scan", "cond") and not any(
             isinstance(a, _Lanes) for a in args
         ):
             # Even with no instances of its own, it must not become a kernel inside this one.
             return (
                 self.run(params["jaxpr"], args)
-                if name == "jit"
+                if name in ("jit", "by_platform")
                 else getattr(self, f"_{name}")(params, args)
             )
         return super().step(equation, args)
@@ -157,6 +157,8 @@ class _Minor(Interpreter):
                 list(map(self._wide, args)), params.get("dimension", params.get("axis"))
             )
         x = self._wide(args[0])
+        if name == "dynamic_slice":
+            return self._picked(x, args[1:], shape)
         if name in _REDUCTIONS:
             return getattr(lax, name)(x, params["axes"])
         if (
@@ -174,6 +176,27 @@ class _Minor(Interpreter):
         if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
             return x.reshape(*shape, self.count)
         return None
+
+    def _picked(self, x: Array, starts: list[Any], shape: Sequence[int]) -> Array | None:
+        """A place that differs between instances, as a sum: a gather would be scalar code."""
+        own = [
+            axis
+            for axis, start in enumerate(starts)
+            if isinstance(start, _Lanes) and shape[axis] < x.shape[axis]
+        ]
+        if not own or any(shape[axis] > 1 or x.shape[axis] > _RANKED for axis in own):
+            return None
+        for axis, start in enumerate(starts):
+            if axis in own:
+                whole = jnp.dtype(f"int{8 * max(x.dtype.itemsize, 4)}")
+                place = jnp.clip(start.value, 0, x.shape[axis] - 1).astype(whole)
+                x = jnp.where(
+                    lax.broadcasted_iota(whole, x.shape, axis) == place, x, jnp.zeros_like(x)
+                )
+                x = x.sum(axis, x.dtype, keepdims=True)
+            elif shape[axis] < x.shape[axis]:
+                x = lax.dynamic_slice_in_dim(x, start, shape[axis], axis)
+        return x
 
     def apply(self, equation: Any, args: list[Any]) -> list[Any]:
         if (result := self._direct(equation, args)) is not None:

@@ -19,8 +19,13 @@ _RUNAWAY = 100  # times an entry's size at the start
 def _largest(scores: Array) -> Array:
     """The places of the largest positive scores, and -1 where there are no more."""
     count = len(Diagnosis.unknown(scores.dtype).suspects)
-    found, places = lax.top_k(jnp.pad(scores, (0, count)), count)
-    return jnp.where(found > 1e-3 * found[0], places, -1).astype(jnp.int32)
+
+    def take(rest: Array, _: None) -> tuple[Array, Array]:
+        place = lax.argmax(rest, 0, jnp.int32)
+        is_large = rest.max() > 1e-3 * scores.max()
+        return jnp.where(jnp.arange(len(rest)) == place, 0, rest), jnp.where(is_large, place, -1)
+
+    return lax.scan(take, scores, None, count)[1]
 
 
 def _blame(flat: Flat, outcome: Outcome, start: Array) -> tuple[Array, Array]:

@@ -1,9 +1,8 @@
 """The only outer loop: when to check, when to stop, and which point to return."""
 
 import functools
-import sys
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +10,7 @@ from jax import Array
 from jaxvi._form.certificates import Report, Verdict, assess
 from jaxvi._form.flat import Flat
 from jaxvi._form.solution import RUNNING, Status
-from jaxvi._jax.batching import Tiles, run_tiled
+from jaxvi._jax.batching import run_tiled
 from jaxvi._jax.compaction import run_until_done
 from jaxvi._jax.loops import when
 from jaxvi._jax.pytree import select
@@ -20,8 +19,6 @@ from jaxvi._linalg.vectors import max_norm
 from jaxvi._solver.records import Records
 from jaxvi._solver.stages import Leg, first_check, go_on
 from jaxvi.methods.base import Method, give_up, running
-
-T = TypeVar("T")
 
 _UNWATCHED_GROWTH = 3  # with tol=0 a check only looks for a failure, so gaps may grow this fast
 _FAR = 1e15  # times the size of the start: beyond it the start is lost in rounding, so DIVERGED
@@ -68,14 +65,6 @@ class Plan(NamedTuple):
     def to_the_end(self) -> Array:
         return jnp.asarray(self.limits.tol is not None and self.limits.tol == 0)
 
-    @property
-    def is_long(self) -> bool:
-        return sum(method._pace(self.flat).steps > 0 for method in self.methods) > 1
-
-    def part(self, compute: Callable[[], T]) -> T:
-        """A long plan gets a kernel for each part: LLVM takes twice as long over one for all."""
-        return run_tiled(compute, Tiles(1, sys.maxsize, lanes=1)) if self.is_long else compute()
-
     def pace(self, name: str, stage: Any) -> Any:
         values = [getattr(method._pace(self.flat), name) for method in self.methods]
         return values[0] if len(set(values)) == 1 else jnp.array(values)[stage]
@@ -117,7 +106,7 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
     def one_round(run: _Run) -> _Run:
         run, leg = _advance_to_next_check(plan, starts, run)
         is_last = (leg.k >= run.turn.budget) | (leg.status != RUNNING.value)
-        verdict = plan.part(lambda: assess(plan.flat, leg.report, plan.default, is_last))
+        verdict = assess(plan.flat, leg.report, plan.default, is_last)
         run = _keep_if_better(plan, run, leg, verdict)
         run = _record(run, verdict)
         run = _stop_if_done(plan, run, leg, verdict)
@@ -134,7 +123,6 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
         )
 
     tiles = min((method._tiles(plan.flat) for method in plan.methods), key=lambda t: t.accelerator)
-    tiles = tiles._replace(lanes=0) if plan.is_long else tiles
     if len(plan.methods) == 1 and plan.methods[0]._idles and before.records is None:
         # One round is all that it takes, and a loop would copy the state in and out.
         return run_tiled(lambda: one_round(start()).outcome, tiles)
@@ -193,12 +181,10 @@ def _advance_to_next_check(plan: Plan, starts: Sequence[Closed], run: _Run) -> t
 
     def advance(index: int, state: Any) -> tuple[Any, Leg]:
         if index:
-            state = when(
-                turn.is_fresh, lambda _: plan.part(lambda: starts[index](run.outcome)), state
-            )
+            state = when(turn.is_fresh, lambda _: starts[index](run.outcome), state)
         aim = jnp.where(plan.to_the_end, -1, plan.aim(index))
         method, live = plan.methods[index], run.live & (turn.stage == index)
-        return plan.part(lambda: go_on(method, plan.flat, state, turn.k, stop, live, aim))
+        return go_on(method, plan.flat, state, turn.k, stop, live, aim)
 
     if len(states) == 1:
         states[0], leg = advance(0, states[0])

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from jaxvi._jax.internals import eval_jaxpr
-from jaxvi._jax.kernels import as_one_kernel, fits, fitted
+from jaxvi._jax.kernels import fits, fitted
+from jaxvi._jax.platforms import compiled
 from tests.helpers import close
 
 
@@ -27,7 +28,7 @@ def test_the_largest_arrays_and_an_argument_that_xla_drops(shape):
 
     A, x = np.random.default_rng(0).uniform(0.1, 1, shape), np.full(shape[0], 2.0)
     assert fits(jax.make_jaxpr(run)(A, x, 1).jaxpr)
-    got = jax.jit(lambda A, x, n: as_one_kernel(run, A, x, n))(A, x, 1)
+    got = jax.jit(lambda A, x, n: compiled(run)(A, x, n))(A, x, 1)
     close(got, mixture(np, A, mixture(np, A, x)), 1e-10)
 
 
@@ -39,7 +40,7 @@ def test_large_elementwise_work_and_batched_products():
 
     big, A = np.full((180, 180), 0.5), np.random.default_rng(0).normal(size=(32, 4, 4))
     assert fits(jax.make_jaxpr(run)(big, A).jaxpr)
-    close(jax.jit(lambda *args: as_one_kernel(run, *args))(big, A), run(big, A), 1e-12)
+    close(jax.jit(lambda *args: compiled(run)(*args))(big, A), run(big, A), 1e-12)
 
 
 @pytest.mark.core
@@ -51,7 +52,7 @@ def test_the_largest_products_with_a_matrix(shape):
     rng = np.random.default_rng(0)
     args = [rng.normal(size=size) for size in (shape, (2, shape[0]), (2, shape[1]))]
     kernel = functools.partial(eval_jaxpr, fitted(jax.make_jaxpr(run)(*args).jaxpr), ())
-    close(jax.jit(lambda *args: as_one_kernel(kernel, *args))(*args), run(*args), 1e-10)
+    close(jax.jit(lambda *args: compiled(kernel)(*args))(*args), run(*args), 1e-10)
 
 
 @pytest.mark.core
@@ -59,7 +60,7 @@ def test_constant_and_empty_arguments():
     def run(x, count, nothing):
         return jax.lax.fori_loop(0, count, lambda _, y: jnp.cos(y) + nothing.sum(), x)
 
-    twice = lambda _, x: as_one_kernel(run, x, jnp.int32(1) + 1, jnp.zeros(0) * x)
+    twice = lambda _, x: compiled(run)(x, jnp.int32(1) + 1, jnp.zeros(0) * x)
     close(jax.jit(lambda x: jax.lax.fori_loop(0, 2, twice, x))(0.0), np.cos(np.cos(np.cos(1))))
 
 

@@ -21,7 +21,7 @@ def is_right(x, t):
 
 
 @pytest.mark.core
-def test_a_mesh_with_explicit_axes():
+def test_a_mesh_with_explicit_or_automatic_axes():
     code = """
     from tests.jax_floor.test_modes import cubic, is_right
     t = np.linspace(1, 9, 16).reshape(8, 2)
@@ -33,6 +33,9 @@ def test_a_mesh_with_explicit_axes():
         is_right(jaxvi.sweep(cubic, t).x, t)
         slopes = jax.jit(jax.grad(lambda t: jax.vmap(cubic)(t).x.sum()))(split)
     np.testing.assert_allclose(slopes, 1 / (3 * jax.vmap(cubic)(t).x ** 2 + 1))
+    mesh = jax.make_mesh((4,), ("b",), axis_types=(jax.sharding.AxisType.Auto,))
+    along = jax.NamedSharding(mesh, jax.P("b"))
+    is_right(jax.jit(lambda t: jax.vmap(cubic)(t).x, in_shardings=along, out_shardings=along)(t), t)
     """
     finish(start_script(code, devices=4))
 

@@ -1,0 +1,202 @@
+"""Write a graph as StableHLO."""
+
+import functools
+from collections import ChainMap
+from collections.abc import Callable, MutableMapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxvi._jax.compiler.fusion import stored
+from jaxvi._jax.compiler.graph import COMPARISONS, Block, Value, identity
+from jaxvi._jax.compiler.outlining import Kernel, Outliner
+from jaxvi._jax.compiler.pruning import Needed
+from jaxvi._jax.internals import bind, func, ir, mlir, partitioning
+
+Names = MutableMapping[Value, Any]
+
+
+def _operation(
+    name: str, types: Any, operands: Any, attributes: Any = None, regions: int = 0
+) -> Any:
+    return ir.Operation.create(name, types, operands, attributes, regions=regions)
+
+
+def _integers(values: Any) -> Any:
+    return ir.DenseI64ArrayAttr.get(list(map(int, values)))
+
+
+def _attributes(value: Value) -> dict[str, Any] | None:
+    op, detail = value.op, value.detail
+    if op == "slice":
+        starts, limits, strides = zip(*((r.start, r[-1] + 1, r.step) for r in detail))
+        lists = {"start_indices": starts, "limit_indices": limits, "strides": strides}
+    elif op == "pad":
+        lists = dict(
+            zip(("edge_padding_low", "edge_padding_high", "interior_padding"), zip(*detail))
+        )
+    elif op == "dynamic_slice":
+        lists = {"slice_sizes": value.shape}
+    elif op in ("broadcast_in_dim", "transpose"):
+        lists = {"permutation" if op == "transpose" else "broadcast_dimensions": detail}
+    elif op in ("iota", "concatenate"):
+        return {"iota_dimension" if op == "iota" else "dimension": mlir.i64_attr(detail)}
+    else:
+        return None
+    return {name: _integers(values) for name, values in lists.items()}
+
+
+class _Writer:
+    def __init__(self, context: Any, top: Block) -> None:
+        self.context, self.needed = context, Needed(top)
+        self.stored, self.outliner = stored(top, self.needed), Outliner(self.needed)
+        self.same = functools.cache(lambda kind: self.function(list, [kind]))
+        self.tensor = functools.cache(
+            lambda shape, dtype: ir.RankedTensorType.get(shape, mlir.dtype_to_ir_type(dtype))
+        )
+        self.parsed = functools.cache(ir.Attribute.parse)
+        self.array = functools.cache(
+            lambda data, dtype, shape: mlir.ir_attribute(np.frombuffer(data, dtype).reshape(shape))
+        )
+
+    def types(self, values: Sequence[Value]) -> list[Any]:
+        return [self.tensor(value.shape, value.dtype) for value in values]
+
+    def constant(self, data: bytes, dtype: Any, shape: tuple[int, ...] = ()) -> Any:
+        attributes = {"value": self.array(data, dtype, shape)}
+        return _operation("stablehlo.constant", [self.tensor(shape, dtype)], [], attributes).result
+
+    def name(self, value: Value, names: Names) -> Any:
+        if value not in names:
+            names[value] = self.single(value, [self.name(arg, names) for arg in value.args])
+        return names[value]
+
+    def single(self, value: Value, operands: list[Any]) -> Any:
+        op, attributes = value.op, _attributes(value)
+        if op == "constant" or (op == "splat" and not value.shape):
+            return self.constant(value.detail, value.dtype, value.shape)
+        if op == "reduce":
+            return self.reduce(value, operands[0])
+        if op == "splat":
+            op, operands = "broadcast_in_dim", [self.constant(value.detail, value.dtype)]
+            attributes = {"broadcast_dimensions": _integers(())}
+        elif op in COMPARISONS:
+            direction = self.parsed(f"#stablehlo<comparison_direction {op}>")
+            op, attributes = "compare", {"comparison_direction": direction}
+        return _operation(f"stablehlo.{op}", self.types([value]), operands, attributes).result
+
+    def reduce(self, value: Value, operand: Any) -> Any:
+        (op, axes), dtype = value.detail, value.dtype
+        start = self.constant(np.asarray(identity(op, dtype), dtype).tobytes(), dtype)
+        attributes, scalar = {"dimensions": _integers(axes)}, self.tensor((), dtype)
+        whole = _operation("stablehlo.reduce", self.types([value]), [operand, start], attributes, 1)
+        combine = lambda pair: [_operation(f"stablehlo.{op}", [scalar], pair).result]
+        _fill(whole.regions[0], [scalar] * 2, combine)
+        return whole.result
+
+    def equation(self, value: Value, operands: list[Any]) -> Any:
+        equation = value.detail.equation
+        avals = [variable.aval for variable in equation.invars]
+        context = self.context.replace(avals_in=avals, tokens_out=None, const_lowering={})
+        return mlir.lower_fun(lambda *args: bind(equation, args))(context, *operands)
+
+    def control(self, value: Value, operands: list[Any], names: Names, is_inside: bool) -> Any:
+        places = self.needed.places(value)
+        types = self.types(self.needed.results(value, value.detail[-1]))
+        whole = _operation(f"stablehlo.{value.op}", types, operands, regions=len(value.detail))
+        if value.op == "while":  # XLA would find nothing more, and take long to look
+            _mark(whole, _xla_disable_loop_instr_hoisting="true")
+        for region, block in zip(whole.regions, value.detail):
+            carried = [block.parameters[place] for place in places if block.parameters]
+
+            def body(arguments: list[Any], block: Block = block, carried: Any = carried) -> Any:
+                inner = ChainMap(dict(zip(carried, arguments)), names)
+                return self.block(block, self.needed.results(value, block), inner, is_inside)
+
+            _fill(region, self.types(carried), body)
+        return dict(zip(places, whole.results))
+
+    def step(self, value: Value, names: Names, is_inside: bool) -> None:
+        operands = [self.name(arg, names) for arg in self.needed.args(value)]
+        if value.dtype is not None:
+            names[value] = name = self.single(value, operands)
+            if is_inside and value in self.stored:  # XLA fuses across anything but a call
+                (names[value],) = _call(self.same(name.type), [name])
+            return
+        if value.op == "equation":
+            found = self.equation(value, operands)
+        else:
+            found = self.control(value, operands, names, is_inside)
+        names.update({result: found[result.detail] for result in self.needed.taken[value]})
+
+    def function(self, body: Callable[[list[Any]], Any], types: list[Any]) -> Any:
+        module = self.context.module_context
+        function = func.FuncOp("kernel", (types, []), visibility="private", ip=module.ip)
+        module.symbol_table.insert(function)
+        with ir.InsertionPoint(block := function.add_entry_block()):
+            func.ReturnOp(results := list(body(list(block.arguments))))
+        kind = ir.FunctionType.get(types, [result.type for result in results])
+        function.function_type = ir.TypeAttr.get(kind)
+        return function
+
+    def whole(self, name: Any) -> Any:
+        """The same on every device, since a kernel cannot talk to the others."""
+        if partitioning(self.context) == "none":
+            return name
+        axes = ", ".join(["{}"] * name.type.rank)
+        attributes = {"sharding": self.parsed(f"#sdy.sharding<mesh<[]>, [{axes}]>")}
+        return _operation("sdy.sharding_constraint", [name.type], [name], attributes).result
+
+    def kernel(self, kernel: Kernel, names: Names) -> None:
+        def body(arguments: list[Any]) -> list[Any]:
+            inner = dict(zip(kernel.inputs, arguments))
+            for step in kernel.steps:
+                self.step(step, inner, is_inside=True)
+            return [inner[output] for output in kernel.outputs]
+
+        def called(body: Callable[[list[Any]], Any], operands: Sequence[Any]) -> Any:
+            return _call(self.function(body, types), operands, xla_cpu_small_call="true")
+
+        # XLA aborts on a kernel with an argument that is no longer used. So all are passed on to
+        # a second call, and none shows as a constant, which XLA would copy into the kernel.
+        types, hidden = (
+            self.types(kernel.inputs),
+            [self.whole(names[value]) for value in kernel.inputs],
+        )
+        # Without a spare operand, the barrier could take over the tuple of a `top_k`, an abort too.
+        hidden.append(self.constant(b"\0", np.dtype(bool)))
+        barrier = _operation("stablehlo.optimization_barrier", [v.type for v in hidden], hidden)
+        hidden = list(barrier.results)[:-1]
+        names.update(
+            zip(kernel.outputs, map(self.whole, called(functools.partial(called, body), hidden)))
+        )
+
+    def block(self, block: Block, results: list[Value], names: Names, is_inside: bool) -> list[Any]:
+        for part in self.needed.steps(block) if is_inside else self.outliner.parts(block, results):
+            if isinstance(part, Kernel):
+                self.kernel(part, names)
+            else:
+                self.step(part, names, is_inside)
+        return [self.name(result, names) for result in results]
+
+
+def _fill(region: Any, types: list[Any], body: Callable[[list[Any]], list[Any]]) -> None:
+    block = region.blocks.append(*types)
+    with ir.InsertionPoint(block):
+        _operation("stablehlo.return", [], body(list(block.arguments)))
+
+
+def _mark(operation: Any, **marks: str) -> None:
+    strings = {name: ir.StringAttr.get(text) for name, text in marks.items()}
+    operation.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(strings)
+
+
+def _call(function: Any, operands: Sequence[Any], **marks: str) -> Any:
+    _mark(whole := func.CallOp(function, list(operands)), inlineable="false", **marks)
+    return whole.results
+
+
+def emit(context: Any, top: Block, arguments: Sequence[Any]) -> list[Any]:
+    """At the current place of a lowering rule."""
+    names = dict(zip(top.parameters, arguments))
+    return _Writer(context, top).block(top, top.results, names, is_inside=False)

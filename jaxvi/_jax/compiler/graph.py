@@ -1,0 +1,273 @@
+"""A program as a graph of StableHLO's operations, which is simplified as it is built.
+
+Equal values are one node, constants are folded, and what a loop does not change is put before it.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxvi._jax.kernels import LARGEST, LARGEST_REDUCED
+
+#: These only say where to read, so they are written out again for each reader.
+VIEWS = frozenset({"splat", "iota", "broadcast_in_dim", "reshape", "slice"})
+COMPARISONS = {
+    "EQ": np.equal,
+    "NE": np.not_equal,
+    "LT": np.less,
+    "LE": np.less_equal,
+    "GT": np.greater,
+    "GE": np.greater_equal,
+}
+_FOLDS: dict[str, Any] = {
+    **COMPARISONS,
+    "add": np.add,
+    "subtract": np.subtract,
+    "multiply": np.multiply,
+    "negate": np.negative,
+    "abs": np.abs,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "not": np.invert,
+    "is_finite": np.isfinite,
+}
+_NEUTRAL = {"add": 0, "subtract": 0, "multiply": 1, "divide": 1, "or": 0}
+
+
+@dataclasses.dataclass(eq=False, slots=True, repr=False)
+class Value:
+    op: str
+    args: tuple["Value", ...]
+    shape: tuple[int, ...]
+    dtype: Any
+    detail: Any  # what else defines it, such as axes; for a loop or a branch, its blocks
+    block: "Block"
+    is_elementwise: bool = False
+    is_free: bool = False  # a view, or arithmetic on indices alone
+    reads_memory: bool = True
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def number(self) -> Any:
+        """The one constant that all entries equal, or None."""
+        return np.frombuffer(self.detail, self.dtype)[0] if self.op == "splat" else None
+
+
+class Block:
+    """Values in an order in which they can be computed. They may use those of outer blocks."""
+
+    def __init__(self, outer: "Block | None" = None, repeats: bool = False) -> None:
+        self.outer, self.repeats = outer, repeats
+        self.depth: int = outer.depth + 1 if outer else 0
+        self.values: list[Value] = []
+        self.parameters: list[Value] = []
+        self.results: list[Value] = []
+        self._known: dict[Any, Value] = {}
+
+    def parameter(self, shape: Sequence[int], dtype: Any) -> Value:
+        place = len(self.parameters)
+        self.parameters.append(Value("parameter", (), tuple(shape), np.dtype(dtype), place, self))
+        return self.parameters[-1]
+
+    def add(
+        self,
+        op: str,
+        args: Sequence[Value],
+        shape: Sequence[int],
+        dtype: Any,
+        detail: Any = None,
+        is_elementwise: bool = False,
+    ) -> Value:
+        args, shape, dtype = tuple(args), tuple(shape), np.dtype(dtype)
+        if 0 in shape and op != "splat":
+            return self.splat(0, shape, dtype)
+        return self._placed(op, args, shape, dtype, detail, is_elementwise)
+
+    def _placed(self, *key: Any) -> Value:
+        op, args, shape, _, _, is_elementwise = key
+        needed = max([0, *(a.block.depth for a in args)])
+        block: Any = self
+        while block and block.depth >= needed:
+            if key in block._known:
+                return block._known[key]
+            block = block.outer
+        is_view = op in VIEWS or (op == "constant" and math.prod(shape) <= LARGEST_REDUCED)
+        reads_memory = (
+            op == "constant" or not (is_view or is_elementwise) or any(a.reads_memory for a in args)
+        )
+        is_free, block = is_view or not reads_memory, self
+        # Before a loop, a large array would hold more memory than all that it is made from.
+        may_leave = math.prod(shape) <= max([LARGEST, *(a.size for a in args if not a.is_free)])
+        while (is_free or (block.repeats and may_leave)) and block.depth > needed:
+            block = block.outer
+        value = block._known[key] = Value(*key[:-1], block, is_elementwise, is_free, reads_memory)
+        block.values.append(value)
+        return value
+
+    def _results(self, whole: Value, like: Sequence[Any]) -> list[Value]:
+        known = whole.block._known
+        return [
+            known.setdefault(
+                (whole, place),
+                Value("result", (whole,), v.shape, np.dtype(v.dtype), place, whole.block),
+            )
+            if math.prod(v.shape)
+            else self.splat(0, v.shape, v.dtype)
+            for place, v in enumerate(like)
+        ]
+
+    def _control(self, op: str, args: Sequence[Value], blocks: Sequence["Block"]) -> list[Value]:
+        self.values.append(Value(op, tuple(args), (), None, blocks, self))
+        return self._results(self.values[-1], blocks[-1].results)
+
+    def equation(self, detail: Any, args: Sequence[Value], like: Sequence[Any]) -> list[Value]:
+        """The results of what is left to JAX."""
+        size = max((math.prod(v.shape) for v in like), default=0)
+        return self._results(
+            self._placed("equation", tuple(args), (size,), None, detail, False), like
+        )
+
+    def branch(self, index: Value, cases: Sequence[Callable[["Block"], Any]]) -> list[Value]:
+        if index.op == "splat":
+            return cases[index.number](self)
+        branches = [Block(self) for _ in cases]
+        for branch, case in zip(branches, cases):
+            branch.results = case(branch)
+        found = self._control("case", [index], branches)
+        choices = zip(*(branch.results for branch in branches))
+        return [values[0] if len(set(values)) == 1 else new for new, values in zip(found, choices)]
+
+    def loop(
+        self,
+        test: Callable[["Block", list[Value]], Value],
+        step: Callable[["Block", list[Value]], Sequence[Value]],
+        start: Sequence[Value],
+    ) -> list[Value]:
+        """A `while` that carries only what its step changes."""
+        moving = [i for i, value in enumerate(start) if value.size]
+
+        def merged(changed: Sequence[Value]) -> list[Value]:
+            given = dict(zip(moving, changed))
+            return [given.get(i, value) for i, value in enumerate(start)]
+
+        def entered(inner: Block) -> list[Value]:
+            return merged([inner.parameter(start[i].shape, start[i].dtype) for i in moving])
+
+        while True:
+            body = Block(self, repeats=True)
+            new = step(body, old := entered(body))
+            if (changing := [i for i in moving if new[i] not in (old[i], start[i])]) == moving:
+                break
+            moving = changing
+        condition, first = Block(self, repeats=True), [start[i] for i in moving]
+        condition.results = [test(condition, entered(condition))]
+        body.results = [new[i] for i in moving]
+        return merged(self._control("while", first, (condition, body)))
+
+    def splat(self, number: Any, shape: Sequence[int], dtype: Any) -> Value:
+        with np.errstate(all="ignore"):
+            return self.add("splat", (), shape, dtype, np.asarray(number).astype(dtype).tobytes())
+
+    def broadcast(self, x: Value, shape: Sequence[int], axes: Sequence[int] = ()) -> Value:
+        """With the axes of x as these `axes` of the result."""
+        if x.op == "splat":
+            return self.add("splat", (), shape, x.dtype, x.detail)
+        if x.op == "broadcast_in_dim":
+            return self.broadcast(x.args[0], shape, [axes[axis] for axis in x.detail])
+        if x.shape == tuple(shape) and list(axes) == sorted(axes):
+            return x
+        return self.add("broadcast_in_dim", [x], shape, x.dtype, tuple(axes))
+
+    def reshape(self, x: Value, shape: Sequence[int]) -> Value:
+        if x.op == "reshape" or (x.op == "broadcast_in_dim" and _only_adds_ones(x)):
+            return self.reshape(x.args[0], shape)
+        if x.op == "splat" or not x.shape:
+            return self.broadcast(x, shape)
+        return x if x.shape == tuple(shape) else self.add("reshape", [x], shape, x.dtype)
+
+    def slice(self, x: Value, ranges: Sequence[range]) -> Value:
+        if (shape := tuple(map(len, ranges))) == x.shape or x.op == "splat":
+            return self.broadcast(x, shape, range(len(shape)))
+        return self.add("slice", [x], shape, x.dtype, tuple(ranges))
+
+    def concatenate(self, parts: Sequence[Value], axis: int, shape: Sequence[int]) -> Value:
+        if len(filled := [part for part in parts if part.size]) == 1:
+            return filled[0]
+        return self.add("concatenate", filled, shape, parts[0].dtype, axis)
+
+    def reduce(self, op: str, x: Value, axes: Sequence[int]) -> Value:
+        shape = [size for axis, size in enumerate(x.shape) if axis not in axes]
+        if not x.size:
+            return self.splat(identity(op, x.dtype), shape, x.dtype)
+        if math.prod(shape) == x.size:
+            return self.reshape(x, shape)
+        if x.op == "splat" and op != "add":
+            return self.broadcast(x, shape)
+        return self.add("reduce", [x], shape, x.dtype, (op, tuple(sorted(axes))))
+
+    def apply(self, op: str, *args: Value, dtype: Any = None) -> Value:
+        """An elementwise operation. Operands with one entry along an axis are broadcast."""
+        dtype = np.dtype(dtype or (bool if op in (*COMPARISONS, "is_finite") else args[-1].dtype))
+        shape = args[0].shape
+        if any(a.shape != shape for a in args):
+            shape = np.broadcast_shapes(*(a.shape for a in args))
+            args = tuple(self.broadcast(a, shape, range(len(a.shape))) for a in args)
+        if (simpler := self._simpler(op, args, dtype)) is not None:
+            return simpler
+        spread = [a for a in args if a.op != "splat"]
+        forms = {
+            (a.detail, a.args[0].shape) if a.op == "broadcast_in_dim" else None for a in spread
+        }
+        if len(forms) == 1 and (form := forms.pop()):  # compute first, and broadcast then
+            small = [a.args[0] if a in spread else self.broadcast(a, form[1]) for a in args]
+            return self.broadcast(self.apply(op, *small, dtype=dtype), shape, form[0])
+        return self.add(op, args, shape, dtype, is_elementwise=True)
+
+    def _simpler(self, op: str, args: Sequence[Value], dtype: Any) -> Value | None:
+        first, last = args[0], args[-1]
+        if op == "convert" and first.dtype == dtype:
+            return first
+        if op == "select" and (first.op == "splat" or args[1] is last):
+            return args[1] if first.number else last
+        if all(a.op != "splat" for a in args):
+            return None
+        numbers = [a.number for a in args]
+        if op == "convert" and (first.dtype.kind != "f" or dtype.kind == "f"):
+            return self.splat(numbers[0], first.shape, dtype)
+        if op in _FOLDS and None not in numbers:
+            with np.errstate(all="ignore"):
+                return self.splat(_FOLDS[op](*numbers), first.shape, dtype)
+        orders = [(0, -1)] if op in ("subtract", "divide") else [(0, -1), (-1, 0)]
+        for kept, other in orders:
+            if op in _NEUTRAL and numbers[other] == _NEUTRAL[op]:
+                return args[kept]
+            if op in ("and", "or") and dtype.kind == "b" and numbers[other] is not None:
+                return args[kept if numbers[other] == (op == "and") else other]
+        return None
+
+
+def blocks_of(value: Value) -> Any:
+    return value.detail if value.op in ("while", "case") else ()
+
+
+def _only_adds_ones(broadcast: Value) -> bool:
+    is_in_order = list(broadcast.detail) == sorted(broadcast.detail)
+    return is_in_order and broadcast.size == broadcast.args[0].size
+
+
+def identity(op: str, dtype: Any) -> Any:
+    """What a reduction by this operation starts from."""
+    if op in ("add", "or") or dtype.kind == "b":
+        return op in ("and", "minimum")
+    if op == "and":
+        return ~dtype.type(0)
+    low, high = (
+        (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    )
+    return low if op == "maximum" else high

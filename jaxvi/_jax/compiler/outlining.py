@@ -1,0 +1,80 @@
+"""Gather the small steps of a program into kernels, each of which XLA emits as one function."""
+
+import collections
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from jaxvi._jax.compiler.graph import Block, Value, blocks_of
+from jaxvi._jax.compiler.pruning import Needed, sources
+from jaxvi._jax.kernels import LARGEST, LARGEST_REDUCED, is_safe
+
+# LLVM's time grows faster than a function's length, and it compiles several side by side.
+_LONGEST = 1500  # operations
+_SELDOM = 500  # the same in a long branch, where a few more calls do not show
+
+
+class Kernel(NamedTuple):
+    steps: list[Value]
+    inputs: list[Value]
+    outputs: list[Value]
+
+
+def _whole(value: Value) -> Value:
+    return value.args[0] if value.op == "result" else value
+
+
+def _is_in_branch(block: Block) -> bool:
+    return block.outer is not None and (not block.repeats or _is_in_branch(block.outer))
+
+
+class Outliner:
+    def __init__(self, needed: Needed) -> None:
+        self.needed, self.length = needed, functools.cache(self._length)
+
+    def _length(self, value: Value) -> float:
+        """In operations; infinite for what no kernel can hold."""
+        if value.op == "equation":
+            return 1 if is_safe(value.detail.equation) else math.inf
+        limit = LARGEST_REDUCED if value.op == "reduce" else LARGEST
+        read = (*self.needed.args(value), *self.needed.reads(value))
+        if any(other.size > limit for other in (value, *read)):
+            return math.inf
+        inner = (step for block in blocks_of(value) for step in self.needed.steps(block))
+        return 1 + sum(map(self.length, inner))
+
+    def _stretches(self, steps: list[Value], longest: int) -> Iterator[list[Value]]:
+        """The steps in as few turns of small and large ones as their order allows."""
+        turn: dict[Value, int] = {}
+        for step in steps:
+            first = max((turn.get(_whole(v), 0) for v in self.needed.reads(step)), default=0)
+            turn[step] = first + (first + (self.length(step) > longest)) % 2
+        stretch: list[Value] = []
+        length = 0.0
+        for step in sorted(steps, key=turn.__getitem__):
+            if stretch and (turn[step] > turn[stretch[0]] or length + self.length(step) > longest):
+                yield stretch
+                stretch, length = [], 0
+            stretch.append(step)
+            length += self.length(step)
+        yield stretch
+
+    def parts(self, block: Block, results: list[Value]) -> Iterator[Kernel | Value]:
+        steps = self.needed.steps(block)
+        readers: dict[Value, set[Value | None]] = collections.defaultdict(set)
+        for step in steps:
+            for source in self.needed.reads(step):
+                readers[source].add(step)
+        for source in (source for result in results for source in sources(result)):
+            readers[source].add(None)
+        longest = _SELDOM if _is_in_branch(block) else _LONGEST
+        for stretch in self._stretches(steps, longest):
+            if not 2 <= sum(map(self.length, stretch)) <= longest:
+                yield from stretch
+                continue
+            own = set(stretch)
+            read = dict.fromkeys(source for step in stretch for source in self.needed.reads(step))
+            made = (value for step in stretch for value in self.needed.taken.get(step, [step]))
+            inputs = [value for value in read if _whole(value) not in own]
+            yield Kernel(stretch, inputs, [value for value in made if readers[value] - own])

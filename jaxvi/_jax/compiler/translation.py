@@ -1,0 +1,278 @@
+"""From a jaxpr to a graph. Calls are inlined, and an equation with no rule is left to JAX."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxvi._jax.compiler.graph import Block, Value
+from jaxvi._jax.internals import Literal, inputs, opened, scan_sizes
+from jaxvi._jax.kernels import without_library
+
+_SMALL_PRODUCT = 256  # multiplications; beyond, XLA's own loop is worth its longer code
+
+_ELEMENTWISE = {
+    **{name: name for name in ("abs", "add", "and", "clamp", "is_finite", "log", "not", "or")},
+    **{name: name for name in ("rsqrt", "shift_right_arithmetic", "sqrt", "tanh", "xor")},
+    **{name: name.upper() for name in ("eq", "ne", "lt", "le", "gt", "ge")},
+    "add_any": "add",
+    "convert_element_type": "convert",
+    "cos": "cosine",
+    "div": "divide",
+    "exp": "exponential",
+    "expm1": "exponential_minus_one",
+    "log1p": "log_plus_one",
+    "max": "maximum",
+    "min": "minimum",
+    "mul": "multiply",
+    "neg": "negate",
+    "pow": "power",
+    "rem": "remainder",
+    "sin": "sine",
+    "sub": "subtract",
+}
+_REDUCTIONS = {"sum": "add", "max": "maximum", "min": "minimum", "and": "and", "or": "or"}
+_CALLS = {
+    "jit": "jaxpr",
+    "by_platform": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+
+
+class Unsupported(Exception):
+    """The program has effects, random keys or shapes that are symbols."""
+
+
+class _Equation:
+    """One that is left to JAX. It equals another that does the same to its operands."""
+
+    def __init__(self, equation: Any) -> None:
+        self.equation, self.key = (
+            equation,
+            (equation.primitive, equation.ctx, *equation.params.items()),
+        )
+
+    def __eq__(self, other: Any) -> bool:
+        return self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+
+def _checked(aval: Any) -> Any:
+    is_array = isinstance(getattr(aval, "dtype", None), np.dtype) and aval.dtype.itemsize
+    if not is_array or not all(type(size) is int for size in aval.shape):
+        raise Unsupported
+    return aval
+
+
+def _is_plain(dtype: Any) -> bool:
+    return dtype.kind in "biu" or dtype in (np.float32, np.float64)
+
+
+def _constant(block: Block, given: Any, aval: Any) -> Value:
+    array = np.asarray(given, _checked(aval).dtype)
+    data = array.tobytes()
+    if data == data[: array.itemsize] * array.size:
+        return block.splat(array.flat[0] if array.size else 0, array.shape, array.dtype)
+    return block.add("constant", (), array.shape, array.dtype, data)
+
+
+def translated(jaxpr: Any) -> Block:
+    if jaxpr.effects:
+        raise Unsupported
+    block = Block()
+    args = [block.parameter(v.aval.shape, _checked(v.aval).dtype) for v in jaxpr.invars]
+    block.results = _run(block, jaxpr, [_unless_empty(block, arg) for arg in args])
+    return block
+
+
+def _unless_empty(block: Block, x: Value) -> Value:
+    return x if x.size else block.splat(0, x.shape, x.dtype)
+
+
+def _run(block: Block, body: Any, args: Sequence[Value]) -> list[Value]:
+    jaxpr, consts = opened(body)
+    fixed = [_constant(block, const, v.aval) for const, v in zip(consts, inputs(jaxpr))]
+    values = dict(zip(inputs(jaxpr), [*fixed, *args], strict=True))
+
+    def read(atom: Any) -> Value:
+        return _constant(block, atom.val, atom.aval) if type(atom) is Literal else values[atom]
+
+    for equation in jaxpr.eqns:
+        values.update(
+            zip(equation.outvars, _equation(block, equation, [*map(read, equation.invars)]))
+        )
+    return list(map(read, jaxpr.outvars))
+
+
+def _equation(block: Block, equation: Any, args: list[Value]) -> Sequence[Value]:
+    name, params = equation.primitive.name, equation.params
+    if name in _CALLS:
+        return _run(block, params[_CALLS[name]], args)
+    if name in ("copy", "stop_gradient", "pvary"):
+        return args
+    outs = [_checked(v.aval) for v in equation.outvars]
+    if name == "cond":
+        return _branch(block, params, args)
+    if name == "scan":
+        return _scan(block, params, args, outs)
+    if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:
+        first, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        test = lambda inner, carry: _run(inner, params["cond_jaxpr"], [*args[:first], *carry])[0]
+        step = lambda inner, carry: _run(inner, params["body_jaxpr"], [*args[first:fixed], *carry])
+        return block.loop(test, step, args[fixed:])
+    if name in ("split", "unstack"):
+        ends = list(itertools.accumulate(params.get("sizes", [1] * len(outs)), initial=0))
+        parts = [_part(block, args[0], params["axis"], *pair) for pair in itertools.pairwise(ends)]
+        return [block.reshape(part, out.shape) for part, out in zip(parts, outs)]
+    if len(outs) == 1:
+        is_plain = all(_is_plain(v.dtype) for v in (*args, *outs))
+        found = _arithmetic(block, name, params, args, outs[0]) if is_plain else None
+        if found := found or _rearranged(block, name, params, args, outs[0]):
+            return [found]
+    if (other := without_library(equation)) is not equation:
+        return _equation(block, other, args)
+    return block.equation(_Equation(equation), args, outs)
+
+
+def _part(block: Block, x: Value, axis: int, start: int, stop: int) -> Value:
+    return block.slice(
+        x, [range(start, stop) if a == axis else range(n) for a, n in enumerate(x.shape)]
+    )
+
+
+def _arithmetic(block: Block, name: str, params: Any, args: list[Value], out: Any) -> Value | None:
+    if name in _ELEMENTWISE and all(a.dtype == args[0].dtype for a in args):
+        if name == "convert_element_type" or out.dtype in (bool, args[0].dtype):
+            return block.apply(_ELEMENTWISE[name], *args, dtype=out.dtype)
+    elif name.startswith("reduce_") and name[7:] in _REDUCTIONS:
+        return block.reduce(_REDUCTIONS[name[7:]], args[0], params["axes"])
+    elif name == "select_n" and args[0].dtype == bool and len(args) == 3:
+        return block.apply("select", args[0], args[2], args[1])
+    elif name == "sign" and out.dtype.kind != "u":
+        return block.apply("sign", *args)
+    elif name == "bitcast_convert_type" and out.shape == args[0].shape:
+        return block.apply("bitcast_convert", *args, dtype=out.dtype)
+    elif name in ("integer_pow", "square"):
+        return _power(block, args[0], params.get("y", 2))
+    elif name == "dot_general" and args[0].dtype == args[1].dtype == out.dtype != bool:
+        return _small_product(block, *args, *params["dimension_numbers"], out.shape)
+    return None
+
+
+def _power(block: Block, x: Value, exponent: int) -> Value:
+    one = block.splat(1, x.shape, x.dtype)
+    if exponent <= 0:
+        return block.apply("divide", one, _power(block, x, -exponent)) if exponent else one
+    half = _power(block, x, exponent // 2)
+    return block.apply("multiply", block.apply("multiply", half, half), x if exponent % 2 else one)
+
+
+def _small_product(
+    block: Block, left: Value, right: Value, summed: Any, batch: Any, shape: Any
+) -> Value | None:
+    whole = (*shape, *(left.shape[axis] for axis in summed[0]))
+    if np.prod(whole) > _SMALL_PRODUCT:
+        return None
+    free, factors = itertools.count(len(batch[0])), []
+    for side, x in enumerate((left, right)):
+        places = {axis: place for place, axis in enumerate(batch[side])}
+        places |= {axis: len(shape) + place for place, axis in enumerate(summed[side])}
+        axes = [places[axis] if axis in places else next(free) for axis in range(len(x.shape))]
+        factors.append(block.broadcast(x, whole, axes))
+    return block.reduce("add", block.apply("multiply", *factors), range(len(shape), len(whole)))
+
+
+def _rearranged(block: Block, name: str, params: Any, args: list[Value], out: Any) -> Value | None:
+    shape, dtype = out.shape, out.dtype
+    if name == "iota":
+        return block.add("iota", (), shape, dtype, params["dimension"])
+    if name == "broadcast_in_dim":
+        return block.broadcast(args[0], shape, params["broadcast_dimensions"])
+    if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+        return block.reshape(args[0], shape)
+    if name == "slice":
+        strides = params["strides"] or [1] * len(shape)
+        return block.slice(
+            args[0], [*map(range, params["start_indices"], params["limit_indices"], strides)]
+        )
+    if name == "concatenate":
+        return block.concatenate(args, params["dimension"], shape)
+    if name == "stack":
+        one = [1 if axis == params["axis"] else size for axis, size in enumerate(shape)]
+        return block.concatenate([block.reshape(a, one) for a in args], params["axis"], shape)
+    if name == "transpose":
+        return _transposed(block, args[0], params["permutation"], shape)
+    if name == "pad" and args[0].size:
+        return block.add("pad", args, shape, dtype, tuple(map(tuple, params["padding_config"])))
+    if name == "dynamic_slice":
+        return _window(block, args[0], args[1:], shape)
+    if name == "dynamic_update_slice":
+        return block.add(name, args, shape, dtype) if args[1].size else args[0]
+    return None
+
+
+def _transposed(block: Block, x: Value, order: Sequence[int], shape: Any) -> Value:
+    if x.op in ("splat", "broadcast_in_dim") and (x.op == "splat" or x.args[0].size < x.size):
+        return block.broadcast(x, shape, np.argsort(order).tolist())
+    if (moved := [axis for axis in order if x.shape[axis] > 1]) == sorted(moved):
+        return block.reshape(x, shape)
+    if x.op == "transpose":
+        return _transposed(block, x.args[0], [x.detail[axis] for axis in order], shape)
+    return block.add("transpose", [x], shape, x.dtype, tuple(order))
+
+
+def _window(block: Block, x: Value, starts: Sequence[Value], shape: Any) -> Value:
+    if x.op != "splat" and any(
+        s.op != "splat" and n < m for s, n, m in zip(starts, shape, x.shape)
+    ):
+        return block.add("dynamic_slice", [x, *starts], shape, x.dtype)
+    firsts = [min(max(int(s.number or 0), 0), m - n) for s, n, m in zip(starts, shape, x.shape)]
+    return block.slice(x, [range(first, first + n) for first, n in zip(firsts, shape)])
+
+
+def _branch(block: Block, params: Any, args: list[Value]) -> Sequence[Value]:
+    bodies, (index, *operands) = params["branches"], args
+    if (platforms := params.get("branches_platforms")) is not None:
+        own = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
+        return _run(block, bodies[own], operands)
+    return block.branch(
+        index, [functools.partial(_run, body=body, args=operands) for body in bodies]
+    )
+
+
+def _scan(block: Block, params: Any, args: list[Value], outs: list[Any]) -> list[Value]:
+    (fixed, carried), length = scan_sizes(params), params["length"]
+    index = lambda number: block.splat(number, (), np.uint32)
+
+    def step(inner: Block, carry: list[Value]) -> list[Value]:
+        count, *state = carry
+        place = inner.apply("subtract", index(length - 1), count) if params["reverse"] else count
+        corner = lambda x: [place, *[index(0)] * (len(x.shape) - 1)]
+        rows = [
+            inner.reshape(_window(inner, x, corner(x), (1, *x.shape[1:])), x.shape[1:])
+            for x in args[fixed + carried :]
+        ]
+        new = _run(inner, params["jaxpr"], [*args[:fixed], *state[:carried], *rows])
+        stacks = [
+            inner.add(
+                "dynamic_update_slice",
+                [stack, inner.reshape(row, (1, *row.shape)), *corner(stack)],
+                stack.shape,
+                stack.dtype,
+            )
+            for stack, row in zip(state[carried:], new[carried:])
+        ]
+        return [inner.apply("add", count, index(1)), *new[:carried], *stacks]
+
+    start = [index(0), *args[fixed : fixed + carried]]
+    start += [block.splat(0, out.shape, out.dtype) for out in outs[carried:]]
+    if length <= 1:
+        return (step(block, start) if length else start)[1:]
+    return block.loop(lambda inner, carry: inner.apply("LT", carry[0], index(length)), step, start)[
+        1:
+    ]
