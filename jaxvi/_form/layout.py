@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._jax.pytree import PyTree, as_array
+from jaxvi._jax.pytree import PyTree, as_array, is_traced
 from jaxvi._linalg.matrices import require_real
 
 
@@ -38,9 +38,15 @@ class Layout:
     def zeros(self) -> Array:
         return jnp.zeros(self.size, self.dtype)
 
+    def _raveled(self, leaf: Any) -> Array:
+        """Every call traces this again, so it does nothing that it need not."""
+        is_ready = is_traced(leaf) and leaf.dtype == self.dtype and not leaf.weak_type
+        array = leaf if is_ready else jnp.asarray(leaf, self.dtype)
+        return array if array.ndim == 1 else array.reshape(-1)
+
     def ravel(self, tree: PyTree) -> Array:
         require_real(tree, "A function's result")
-        leaves = [jnp.ravel(jnp.asarray(leaf, self.dtype)) for leaf in jax.tree.leaves(tree)]
+        leaves = list(map(self._raveled, jax.tree.leaves(tree)))
         return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)
 
     def unravel(self, flat: Array) -> PyTree:
@@ -48,7 +54,8 @@ class Layout:
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
-            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+            part = flat if stop - start == flat.shape[-1] else flat[..., start:stop]
+            leaves.append(part if len(shape) == 1 else part.reshape(flat.shape[:-1] + shape))
             start = stop
         return self.structure.unflatten(leaves)
 

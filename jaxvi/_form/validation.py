@@ -37,7 +37,9 @@ def raise_if_invalid(tree: PyTree) -> None:
 def is_invalid(tree: PyTree) -> Any:
     """Whether any requirement is broken, for numbers that may be traced."""
     flags = [broken for node in _checked_nodes(tree) for broken, _ in node._requirements()]
-    return functools.reduce(operator.or_, (np.any(flag) for flag in flags), np.False_)
+    # Each operation on a traced flag adds to the fixed cost of a sweep.
+    open_ = [np.any(f) if np.ndim(f) else f for f in flags if is_traced(f) or np.any(f)]
+    return functools.reduce(operator.or_, open_) if open_ else np.False_
 
 
 def _stated_dtypes(tree: PyTree) -> list[Any]:

@@ -19,7 +19,7 @@ from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 
 T = TypeVar("T")
 
-_FEWEST = 16  # instances that are worth running side by side
+_VECTOR = 8  # lanes
 
 
 class Tiles(NamedTuple):
@@ -28,6 +28,8 @@ class Tiles(NamedTuple):
     cpu: int
     accelerator: int
     lanes: int = 0  # on a CPU, if all fits in one kernel; 0 for never
+    fewest: int = 16  # instances for which it pays to compile the lanes
+    rounds: int = 8  # of a loop, before the lanes that still run are first packed
 
     def divided(self, size: int) -> "Tiles":
         cpu = 1 if self.lanes else max(1, self.cpu // size)
@@ -116,8 +118,9 @@ def lanes_of(fn: Callable[..., T], args: Any, batched: Any, count: int) -> Close
 
 def in_lanes(fn: Callable[..., T], args: Any, batched: Any, size: int, lanes: int) -> T:
     """`vmap(fn)` inside one kernel: tile after tile of instances side by side, or one by one."""
-    if lanes > 1 and (run := lanes_of(fn, args, batched, evened(size, lanes))):
-        return in_pieces(run, args, batched, size, evened(size, lanes))
+    tile = min(-(-evened(size, lanes) // _VECTOR) * _VECTOR, lanes)
+    if lanes > 1 and (run := lanes_of(fn, args, batched, tile)):
+        return in_pieces(run, args, batched, size, tile)
     return _map_tiles(fn, args, batched, size, 1)
 
 
@@ -136,7 +139,7 @@ def map_in_tiles(
 
     on_cpu = mapped(tiles.cpu)
     if lanes := min(tiles.lanes, size):
-        if size < _FEWEST or jax.sharding.get_abstract_mesh().manual_axes:
+        if size < tiles.fewest or jax.sharding.get_abstract_mesh().manual_axes:
             lanes = 1
         on_cpu = lambda *args: kernel(fn, args, tuple(batched), size, lanes)
     whole = functools.partial(by_platform, on_cpu, mapped(tiles.accelerator))

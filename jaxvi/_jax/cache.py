@@ -42,13 +42,13 @@ def _are_patterns(leaves: Any) -> bool:
 
 
 @functools.lru_cache(4 * _CAPACITY)
-def _is_ours(structure: Any) -> bool:
+def is_ours(structure: Any) -> bool:
     """Whether a pytree has no node that could run a user's code."""
     if (node := structure.node_data()) is None:
         return True
     plain = node[0] in (tuple, list, dict, type(None), sparse.BCOO)
     ours = plain or node[0].__module__.startswith("jaxvi.")
-    return ours and all(map(_is_ours, structure.children()))
+    return ours and all(map(is_ours, structure.children()))
 
 
 @functools.lru_cache(_CAPACITY)
@@ -117,7 +117,7 @@ def staged(describe: Callable[..., tuple[Any, ...]], *args: Any) -> Staged:
     with own_settings(users_precision()):
         eager = not is_staged()
         fixed = {i: leaf for i, leaf in enumerate(leaves) if not _is_number(leaf)}
-        if _is_ours(structure) and (not fixed or _are_patterns(fixed.values())):
+        if is_ours(structure) and (not fixed or _are_patterns(fixed.values())):
             if fixed:
                 indices = Indices({i: np.asarray(leaf) for i, leaf in fixed.items()})
                 first, structure = (

@@ -23,14 +23,14 @@ from jaxvi._jax.batching import (
     run_tiled,
     tiled,
 )
-from jaxvi._jax.lanes import differing
 from jaxvi._jax.loops import any_lane, loop
+from jaxvi._jax.spreading import differing
 from jaxvi._jax.tracing import Closed, close
 
 T = TypeVar("T")
 
 _GROUP = 4096  # instances whose states are held at once
-_ROUNDS = 8  # between two packings: this many, or this share of those so far
+_SHARE = 8  # packings come after this share of the rounds so far
 
 
 def _until_done(step: Callable[[Any], Any], carry: Any) -> Any:
@@ -42,7 +42,7 @@ def _some_rounds(step: Closed, carry: Any, rounds: Array) -> Any:
     return loop(goes_on, lambda both: (step(both[0]), both[1] - 1), (carry, rounds))[0]
 
 
-def _packed(start: Closed, step: Closed, batched: Any, size: int, lanes: int) -> Any:
+def _packed(start: Closed, step: Closed, batched: Any, size: int, lanes: int, least: int) -> Any:
     """The final carries of one group, or None if its lanes do not fit in one kernel."""
     first = over_batched(lambda const: const[0], (start, step), batched)
     differs = start.outputs.unflatten(differing(first[0], first[1], jax.tree.leaves(batched)))
@@ -53,14 +53,14 @@ def _packed(start: Closed, step: Closed, batched: Any, size: int, lanes: int) ->
         own = jax.tree.map(lambda a, flag: take(a, places if flag else places[0]), carries, differs)
         return over_batched(lambda const: take(const, places), step, batched[1]), own, rounds
 
-    everyone, fewest = jnp.arange(size, dtype=jnp.uint32), jnp.uint32(_ROUNDS)
+    everyone, fewest = jnp.arange(size, dtype=jnp.uint32), jnp.uint32(least)
     example = arguments(carries, everyone[:lanes], fewest)
     if not (run := lanes_of(_some_rounds, example, (batched[1], differs, False), lanes)):
         return None
 
     def phase(state: Any) -> Any:
         carries, queue, count, done = state
-        rounds = jnp.maximum(fewest, done // fewest)
+        rounds = jnp.maximum(fewest, done // _SHARE)
 
         def tile(index: Array, state: Any) -> Any:
             # A short tile is filled up with copies of its last instance.
@@ -103,7 +103,7 @@ def run_until_done(
         group = evened(size, _GROUP)
 
         def one_group(*args: Closed) -> T:
-            if (carries := _packed(args[0], args[1], batched, group, lanes)) is None:
+            if (carries := _packed(args[0], args[1], batched, group, lanes, tiles.rounds)) is None:
                 return in_lanes(whole, args, batched, group, 1)
             return result(carries)
 

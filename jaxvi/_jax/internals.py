@@ -87,6 +87,18 @@ def compiler_options(
     return options
 
 
+def on_default_device(arrays: Sequence[np.ndarray]) -> list[Any]:
+    """`device_put` for arrays of JAX's own dtypes, in a third of the time."""
+    is_usual = jaxlib.__version__.startswith(TRIED) and jax.config.jax_default_device is None  # type: ignore[attr-defined]
+    if not is_usual or any(array.dtype.kind == "V" for array in arrays):
+        return jax.device_put(list(arrays))
+    device, put = jax.local_devices()[0], jax._src.interpreters.pxla.batched_device_put
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    return [
+        put(jax.core.ShapedArray(a.shape, a.dtype), sharding, [a], [device], False) for a in arrays
+    ]
+
+
 def inside_jit() -> bool:
     """There, even a constant is traced."""
     with eval_context():

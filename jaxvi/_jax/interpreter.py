@@ -31,6 +31,15 @@ def called(equation: Any, rules: bool = False) -> Any:
     return None
 
 
+def entered(equation: Any) -> Any:
+    """The jaxpr that an equation stands for on a CPU, or None."""
+    name, params = equation.primitive.name, equation.params
+    if name == "cond" and (platforms := params.get("branches_platforms")) is not None:
+        pairs = zip(params["branches"], platforms)
+        return next(branch for branch, names in pairs if names is None or "cpu" in names)
+    return params["call"] if name == "custom_vmap_call" else called(equation, rules=True)
+
+
 def rebind(equation: Any, args: Sequence[Any]) -> list[Any]:
     """`bind`, for operands that may vary over more axes of a `shard_map` than they did."""
     if equation.primitive.name == "pvary":

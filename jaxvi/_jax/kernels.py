@@ -5,6 +5,7 @@ times their work. It can also emit a whole call as one function. Its emitter for
 calls, and aborts on them, so we ask only for operations and sizes known to be safe.
 """
 
+import itertools
 import math
 import weakref
 from typing import Any
@@ -27,7 +28,7 @@ _SAFE = frozenset(
     """
     abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim by_platform clamp concatenate cond
     convert_element_type copy cos custom_jvp_call custom_vmap_call div dynamic_slice
-    dynamic_update_slice eq exp expm1 gather ge gt integer_pow iota is_finite jit le log log1p
+    dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
     logistic lt max min mul ne neg not optimization_barrier or pad platform_index pow reduce_and
     reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n
     shift_right_arithmetic sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
@@ -45,7 +46,8 @@ def is_safe(equation: Any) -> bool:
     shapes = sorted((getattr(v.aval, "shape", ()) for v in equation.invars), key=len)
     if name == "dot_general" and list(map(len, shapes)) == [1, 2] and 1 not in shapes[1]:
         limit = _LARGEST_MATRIX if equation.outvars[0].aval.ndim == 1 else limit
-    sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*equation.invars, *equation.outvars)]
+    touched = (*equation.invars[name == "gather" :], *equation.outvars)
+    sizes = [math.prod(getattr(v.aval, "shape", ())) for v in touched]
     if not all(isinstance(size, int) and size <= limit for size in sizes):
         return False
     if name == "dot_general":  # products with a vector need no library
@@ -67,18 +69,17 @@ def fits(jaxpr: Any) -> bool:
 
 def summed_product(left: Any, right: Any, numbers: Any, spare: int = 0) -> Any:
     """`dot_general` as a product and a sum, elementwise along the `spare` last axes."""
-    (contracted, batch), pair = numbers, (left, right)
-    frees = [
-        [axis for axis in range(x.ndim - spare) if axis not in (*contracted[i], *batch[i])]
-        for i, x in enumerate(pair)
-    ]
-    factors = []
-    for side, x in enumerate(pair):
-        order = [*contracted[side], *batch[side], *frees[side]]
-        start = len(order) - len(frees[side]) + (0 if side else len(frees[0]))
-        factor = x.transpose(*order, *range(len(order), x.ndim))
-        factors.append(jnp.expand_dims(factor, range(start, start + len(frees[1 - side]))))
-    return (factors[0] * factors[1]).sum(tuple(range(len(contracted[0]))))
+    (summed, partners), (batch, others) = numbers
+    own, paired = left.ndim - spare, dict(zip((*partners, *others), (*summed, *batch)))
+    # The left factor keeps the order of its axes, and the right one's free axes follow them.
+    free = itertools.count(own)
+    places = [paired[axis] if axis in paired else next(free) for axis in range(right.ndim)]
+    order, rank = sorted(range(right.ndim), key=places.__getitem__), next(free)
+    left = jnp.expand_dims(left, range(own, rank - spare))
+    right = jnp.expand_dims(right.transpose(order), [*{*range(rank)} - {*places}])
+    kept = [axis for axis in range(rank) if axis not in summed]
+    wanted = [*batch, *(axis for axis in kept if axis not in batch)]
+    return (left * right).sum(tuple(summed)).transpose([kept.index(axis) for axis in wanted])
 
 
 def _by_rows(left: Any, right: Any, numbers: Any) -> Any:

@@ -4,25 +4,35 @@ JAX's own puts them first wherever shapes differ, and in every loop. On a handfu
 innermost loop is then too short to fill a vector.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._jax.internals import bind, origin, scan_sizes
-from jaxvi._jax.interpreter import Interpreter
+from jaxvi._jax import powers
+from jaxvi._jax.internals import bind, scan_sizes
+from jaxvi._jax.interpreter import Interpreter, entered
 from jaxvi._jax.kernels import summed_product
 from jaxvi._jax.smoothness import ELEMENTWISE
+from jaxvi._jax.spreading import PASSED_ON, carried_by_scan, carried_by_while, is_any_lane
 from jaxvi._jax.tracing import Closed
 
 _RANKED = 32  # entries of an `argmax`, whose places take five bits
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
+_BY_ARITHMETIC: dict[str, Any] = {"pow": jax.jit(powers.power), "log": jax.jit(powers.log)}
+_FLOATS = {"float32"}, {"float64"}
+_COSTLY_PICK = 64  # entries to choose from, beyond which it pays to ask if all lanes agree
 
 
 class _Lanes(NamedTuple):
     value: Array
+
+
+def _flags(values: Sequence[Any]) -> list[bool]:
+    return [isinstance(value, _Lanes) for value in values]
 
 
 def _first_best(x: Array, axis: int) -> Array:
@@ -37,9 +47,31 @@ def _first_best(x: Array, axis: int) -> Array:
     return ~keys.max(axis) & mask
 
 
+def _one_along(x: Array, places: Array, axis: int) -> Array:
+    """Each lane's own entry, as a sum: a gather would be scalar code."""
+    whole = jnp.dtype(f"int{8 * max(x.dtype.itemsize, 4)}")
+    places = jnp.clip(places, 0, x.shape[axis] - 1).astype(whole)
+
+    def summed() -> Array:
+        is_own = lax.broadcasted_iota(whole, x.shape, axis) == places
+        return jnp.where(is_own, x, jnp.zeros_like(x)).sum(axis, x.dtype, keepdims=True)
+
+    if x.size <= _COSTLY_PICK * len(places):
+        return summed()
+
+    def common() -> Array:
+        # As one long row, which LLVM does not unroll into scalar code.
+        rows, width = x.reshape(*x.shape[:axis], -1), math.prod(x.shape[axis + 1 :])
+        part = lax.dynamic_slice_in_dim(
+            rows, places[0] * width, width, axis, allow_negative_indices=False
+        )
+        return part.reshape(*x.shape[:axis], 1, *x.shape[axis + 1 :])
+
+    return lax.cond((places == places[0]).all(), common, summed)
+
+
 class _Minor(Interpreter):
     tracked = _Lanes
-    enters_rules = True
 
     def __init__(self, count: int) -> None:
         self.count = count
@@ -52,25 +84,15 @@ class _Minor(Interpreter):
         return x if shape is None else jnp.broadcast_to(x, (*shape, self.count))
 
     def step(self, equation: Any, args: list[Any]) -> list[Any]:
-        name, params = equation.primitive.name, equation.params
-        if name in ("optimization_barrier", "stop_gradient"):
+        name = equation.primitive.name
+        if name in PASSED_ON:
             return args
-        if name == "custom_vmap_call":
-            if origin(params["call"]).startswith("any_lane "):
-                return [self.value(args[0]).any()]
-            return self.run(params["call"], args)
-        if name == "cond" and (platforms := params.get("branches_platforms")) is not None:
-            own = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
-            return self.run(params["branches"][own], args[1:])
-        if name in ("jit", "by_platform", "while", "scan", "cond") and not any(
-            isinstance(a, _Lanes) for a in args
-        ):
-            # Even with no instances of its own, it must not become a kernel inside this one.
-            return (
-                self.run(params["jaxpr"], args)
-                if name in ("jit", "by_platform")
-                else getattr(self, f"_{name}")(params, args)
-            )
+        if is_any_lane(equation):
+            return [self.value(args[0]).any()]
+        if (inner := entered(equation)) is not None:
+            return self.run(inner, args[name == "cond" :])
+        if name in ("while", "scan"):
+            return getattr(self, f"_{name}")(equation.params, args)
         return super().step(equation, args)
 
     def _as(self, flags: Sequence[bool], values: Sequence[Any]) -> list[Any]:
@@ -78,26 +100,12 @@ class _Minor(Interpreter):
             self._all_tracked([v])[0] if flag else jnp.asarray(v) for flag, v in zip(flags, values)
         ]
 
-    def _spread(self, step: Callable[[list[Any]], list[Any]], carry: list[Any]) -> list[bool]:
-        """Which of a loop's values come to differ between instances. The rest stay single."""
-        flags = [isinstance(value, _Lanes) for value in carry]
-        while True:
-            found = jax.eval_shape(lambda c: step(c), self._as(flags, carry))
-            new = [flag or isinstance(value, _Lanes) for flag, value in zip(flags, found)]
-            if new == flags:
-                return flags
-            flags = new
-
     def _while(self, params: Any, args: list[Any]) -> list[Any]:
         first, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         test = lambda carry: self.run(params["cond_jaxpr"], [*args[:first], *carry])[0]
         body = lambda carry: self.run(params["body_jaxpr"], [*args[first:fixed], *carry])
-        is_own = lambda flags: isinstance(
-            jax.eval_shape(test, self._as(flags, args[fixed:])), _Lanes
-        )
-        flags = [isinstance(value, _Lanes) for value in args[fixed:]]
-        is_batched = params["cond_jaxpr"].out_avals[0].shape != ()  # by a `vmap` of its own
-        if not (is_batched or is_own(flags) or is_own(flags := self._spread(body, args[fixed:]))):
+        flags, is_own = carried_by_while(params, _flags(args))
+        if not is_own:
             return lax.while_loop(
                 test, lambda c: self._as(flags, body(c)), self._as(flags, args[fixed:])
             )
@@ -118,11 +126,7 @@ class _Minor(Interpreter):
         (fixed, carried), length = scan_sizes(params), params["length"]
         carry, xs = args[fixed : fixed + carried], args[fixed + carried :]
         body = lambda carry, x: self.run(params["jaxpr"], [*args[:fixed], *carry, *x])
-        flags = (
-            self._spread(lambda c: body(c, jax.tree.map(lambda v: v[0], xs))[:carried], carry)
-            if length
-            else [False] * carried
-        )
+        flags = carried_by_scan(params, _flags(args))
 
         def step(carry: list[Any], x: list[Any]) -> Any:
             out = body(carry, x)
@@ -146,6 +150,8 @@ class _Minor(Interpreter):
             equation.params,
             equation.outvars[0].aval.shape,
         )
+        if name in _BY_ARITHMETIC and {v.aval.dtype.name for v in equation.invars} in _FLOATS:
+            return _BY_ARITHMETIC[name](*(self._wide(arg, shape) for arg in args))
         if name in ELEMENTWISE:
             return bind(equation, [self._wide(arg, shape) for arg in args])[0]
         if name == "dot_general":
@@ -173,29 +179,25 @@ class _Minor(Interpreter):
             return lax.broadcast_in_dim(
                 x, (*shape, self.count), (*params["broadcast_dimensions"], len(shape))
             )
+        if name == "transpose":
+            return x.transpose(*params["permutation"], len(shape))
         if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
             return x.reshape(*shape, self.count)
         return None
 
     def _picked(self, x: Array, starts: list[Any], shape: Sequence[int]) -> Array | None:
-        """A place that differs between instances, as a sum: a gather would be scalar code."""
-        own = [
-            axis
-            for axis, start in enumerate(starts)
-            if isinstance(start, _Lanes) and shape[axis] < x.shape[axis]
-        ]
-        if not own or any(shape[axis] > 1 or x.shape[axis] > _RANKED for axis in own):
+        """`dynamic_slice`, if it takes single entries along short axes where the lanes differ."""
+        cut = [axis for axis, size in enumerate(shape) if size < x.shape[axis]]
+        own = [axis for axis in cut if isinstance(starts[axis], _Lanes)]
+        if any(shape[axis] > 1 or x.shape[axis] > _RANKED for axis in own):
             return None
-        for axis, start in enumerate(starts):
+        for axis in cut:
             if axis in own:
-                whole = jnp.dtype(f"int{8 * max(x.dtype.itemsize, 4)}")
-                place = jnp.clip(start.value, 0, x.shape[axis] - 1).astype(whole)
-                x = jnp.where(
-                    lax.broadcasted_iota(whole, x.shape, axis) == place, x, jnp.zeros_like(x)
+                x = _one_along(x, starts[axis].value, axis)
+            else:
+                x = lax.dynamic_slice_in_dim(
+                    x, starts[axis], shape[axis], axis, allow_negative_indices=False
                 )
-                x = x.sum(axis, x.dtype, keepdims=True)
-            elif shape[axis] < x.shape[axis]:
-                x = lax.dynamic_slice_in_dim(x, start, shape[axis], axis)
         return x
 
     def apply(self, equation: Any, args: list[Any]) -> list[Any]:
@@ -212,19 +214,3 @@ def side_by_side(fn: Closed, leaves: Sequence[Array], batched: Sequence[bool], c
     args = [_Lanes(jnp.moveaxis(v, 0, -1)) if flag else v for v, flag in zip(leaves, batched)]
     outs = minor._all_tracked(minor.run(fn.jaxpr, [*fn.consts, *args]))
     return fn.outputs.unflatten([jnp.moveaxis(out.value, -1, 0) for out in outs])
-
-
-def differing(start: Closed, step: Closed, batched: Sequence[bool]) -> list[bool]:
-    """Which leaves of a loop's carry come to differ between instances; the others stay single.
-
-    `batched` flags the constants of the two functions.
-    """
-    minor, split, found = _Minor(2), len(start.consts), []
-
-    def trace(consts: list[Any]) -> None:
-        consts = minor._as(batched, consts)
-        carry = minor.run(start.jaxpr, consts[:split])
-        found.extend(minor._spread(lambda c: minor.run(step.jaxpr, [*consts[split:], *c]), carry))
-
-    jax.eval_shape(trace, [*start.consts, *step.consts])
-    return found

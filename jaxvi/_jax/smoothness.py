@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxvi._jax.internals import Literal, all_equations, jaxprs_in_params
 from jaxvi._jax.interpreter import called
-from jaxvi._jax.tracing import close
+from jaxvi._jax.tracing import Closed, close
 
 
 class Shape(enum.IntEnum):
@@ -107,7 +107,8 @@ def _walk(jaxpr: Any, given: Sequence[Shape]) -> list[Shape]:
 def shape_of(fn: Callable[[Any], Any], x: Any) -> Shape:
     """The roughest way in which any output of `fn` depends on its argument."""
     given = [Shape.AFFINE] * len(jax.tree.leaves(x))
-    shape = max(_walk(close(fn, x).jaxpr, given), default=Shape.CONSTANT)
+    closed = fn if isinstance(fn, Closed) else close(fn, x)
+    shape = max(_walk(closed.jaxpr, given), default=Shape.CONSTANT)
     return Shape.KINKED if shape == Shape.HINGE else shape
 
 

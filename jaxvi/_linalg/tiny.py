@@ -78,7 +78,7 @@ def eliminate(matrix: Array, rhs: Array) -> tuple[Array, Array]:
         table = jnp.pad(table, ((0, 0), (0, _WIDE - width)))
     start = vary(chosen(table, jnp.ones(n, table.dtype), jnp.uint32(0)), axes)
     (table, *_), (order, pivots) = lax.scan(step, start, rows + 1)
-    return table[order, n:width].reshape(rhs.shape), pivots
+    return table[:, n:width][order].reshape(rhs.shape), pivots
 
 
 def inverse(matrix: Array) -> Array:

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxvi._jax import machine
 from jaxvi._jax.haste import announced, postponing
-from jaxvi._jax.internals import compiler_options, jit_settings, wrap_key_like
+from jaxvi._jax.internals import compiler_options, jit_settings, on_default_device, wrap_key_like
 from jaxvi._jax.machine import cores
 from jaxvi._jax.pytree import PyTree
 from jaxvi._jax.smoothness import primitive_names
@@ -21,6 +21,7 @@ from jaxvi._sweeps.cases import is_key, on_host
 _CPU_CHUNK = 2048  # beyond this, a chunk's fixed cost no longer shows
 _CPU_MEMORY = 2**27  # bytes for one chunk on one core
 _WATCHED_CHUNKS = 32  # at least, when someone waits for progress or checkpoints
+_PASSED = 256  # entries
 _LIBM = "pow", "exp", "log", "sin", "cos", "tan", "atan"
 
 
@@ -100,10 +101,21 @@ class Program:
 
     def assemble(self, buffers: list[np.ndarray]) -> PyTree:
         """The results as JAX arrays, which on a CPU share the buffers' memory."""
-        pairs = zip(jax.device_put(buffers), self.results)
+        pairs = zip(on_default_device(buffers), self.results)
         return self.structure.unflatten(
             [wrap_key_like(leaf, result) if is_key(result) else leaf for leaf, result in pairs]
         )
+
+    def _shared(self, const: Any) -> Any:
+        """A small one costs less to pass from the host with every chunk."""
+        is_small = self.on_cpu and np.size(const) <= _PASSED and not is_key(const)
+        if (
+            is_small
+            and not jax.typeof(const).weak_type
+            and getattr(const, "is_fully_addressable", True)
+        ):
+            return np.asarray(const, jax.typeof(const).dtype)
+        return jax.device_put(const, self.shared)
 
     def runner(self, cases: PyTree, chunk: int) -> Callable[[int, int], list[np.ndarray] | None]:
         """A function, safe in any thread, from a range of at most `chunk` cases to its results.
@@ -115,7 +127,7 @@ class Program:
         hosted = [on_host(leaf) for leaf in leaves]
         dtypes = [jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in hosted]
         x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-        consts = jax.device_put(self.closed.consts, self.shared) if self.closed.consts else ()
+        consts = tuple(map(self._shared, self.closed.consts))
 
         def piece(start: int, stop: int) -> list[np.ndarray]:
             # A short range is filled up with its last case, so that one shape serves all.

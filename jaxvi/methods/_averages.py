@@ -36,17 +36,16 @@ class Evidence(NamedTuple):
     def vector(self) -> Array:
         return self.normal + self.element if len(self.element) else self.normal
 
-    def with_element(self, term: Term, u: Array, offset: Array) -> "Evidence":
-        """Add u, an element of the term at `offset` from the reference point."""
+    def with_element(self, term: Term, u: Array) -> "Evidence":
+        """Add u, an element of the term at the reference point."""
         if not term.set_valued:
             return self
-        moment, size = self.moment + dot(u, offset), self.size + jnp.abs(u).max()
-        return self._replace(element=self.element + u, moment=moment, size=size)
+        return self._replace(element=self.element + u, size=self.size + jnp.abs(u).max())
 
-    def with_normal(self, normal: Array, offset: Array, rows: Array | None = None) -> "Evidence":
+    def with_normal(self, normal: Array, rows: Array | None = None) -> "Evidence":
+        """Add a normal of the set at the reference point."""
         rows = self.rows if rows is None else self.rows + rows
-        moment = self.moment + dot(normal, offset)
-        return self._replace(normal=self.normal + normal, moment=moment, rows=rows)
+        return self._replace(normal=self.normal + normal, rows=rows)
 
     def moved(self, shift: Array) -> "Evidence":
         """The same about a reference point that lies `shift` further on."""
@@ -105,7 +104,7 @@ class Average(NamedTuple):
         first = Evidence.none(flat, x)
         for term in flat.terms:
             if term.set_valued:
-                first = first.with_element(term, term.total(x), jnp.zeros_like(x))
+                first = first.with_element(term, term.total(x))
         return select(self.weight > 0, mean, first).report(flat, x, self.variance)
 
 

@@ -4,6 +4,7 @@ import copy
 import math
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,7 +15,7 @@ from jaxvi._form.flat import Flat
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._form.validation import cast_floats, raise_if_invalid, working_dtype
 from jaxvi._jax.batching import Tiles
-from jaxvi._jax.cache import staged
+from jaxvi._jax.cache import is_ours, staged
 from jaxvi._jax.pytree import PyTree, Requirements, assign, is_array
 from jaxvi._jax.tracing import close, vary, varying_axes
 
@@ -71,7 +72,10 @@ class Method:
         def closed(value: Any) -> Any:
             if isinstance(value, Method):
                 return value._closed(flat, x)
-            return close(value, vary(jnp.int32(0), varying_axes(x))) if callable(value) else value
+            parts = jax.tree.structure(value)
+            if not callable(value) or (parts.num_nodes > 1 and is_ours(parts)):
+                return value
+            return close(value, vary(jnp.int32(0), varying_axes(x)))
 
         traced = copy.copy(self)
         assign(traced, **{name: closed(value) for name, value in vars(self).items()})
@@ -150,6 +154,16 @@ class _Recheck(Method):
 def tiles_for(numbers: int, most: int, lanes: int = 1) -> Tiles:
     """Tiles for a state of so many numbers: within the cache on a CPU, large elsewhere."""
     return Tiles(min(max(2**18 // numbers, 1), most), max(2**27 // numbers, 1), lanes)
+
+
+def dense_tiles(size: int) -> Tiles:
+    """For a method that eliminates in a matrix of this order.
+
+    Its lanes take seconds longer to compile, and pay only while their matrices fit in the cache.
+    """
+    return tiles_for(16 * size**2, 32, lanes=32 if size <= 10 else 1)._replace(
+        fewest=1024, rounds=1
+    )
 
 
 def averaging_pace(flat: Flat) -> Pace:

@@ -2,7 +2,7 @@
 
 import functools
 from collections import ChainMap
-from collections.abc import Callable, MutableMapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxvi._jax.compiler.outlining import Kernel, Outliner
 from jaxvi._jax.compiler.pruning import Needed
 from jaxvi._jax.internals import bind, func, ir, mlir, partitioning
 
-Names = MutableMapping[Value, Any]
+Names = ChainMap[Value, Any]
 
 
 def _operation(
@@ -67,7 +67,8 @@ class _Writer:
         return _operation("stablehlo.constant", [self.tensor(shape, dtype)], [], attributes).result
 
     def name(self, value: Value, names: Names) -> Any:
-        if value not in names:
+        """A view is written anew in each region: as an operand of a loop it would be stored."""
+        if value.is_free and value not in names.maps[0]:
             names[value] = self.single(value, [self.name(arg, names) for arg in value.args])
         return names[value]
 
@@ -75,6 +76,8 @@ class _Writer:
         op, attributes = value.op, _attributes(value)
         if op == "constant" or (op == "splat" and not value.shape):
             return self.constant(value.detail, value.dtype, value.shape)
+        if op == "stored":
+            return self.fenced(operands[0])
         if op == "reduce":
             return self.reduce(value, operands[0])
         if op == "splat":
@@ -110,18 +113,21 @@ class _Writer:
             carried = [block.parameters[place] for place in places if block.parameters]
 
             def body(arguments: list[Any], block: Block = block, carried: Any = carried) -> Any:
-                inner = ChainMap(dict(zip(carried, arguments)), names)
+                inner = names.new_child(dict(zip(carried, arguments)))
                 return self.block(block, self.needed.results(value, block), inner, is_inside)
 
             _fill(region, self.types(carried), body)
         return dict(zip(places, whole.results))
 
+    def fenced(self, name: Any) -> Any:
+        """The same, in memory: XLA fuses across anything but a call."""
+        return _call(self.same(name.type), [name])[0]
+
     def step(self, value: Value, names: Names, is_inside: bool) -> None:
         operands = [self.name(arg, names) for arg in self.needed.args(value)]
         if value.dtype is not None:
-            names[value] = name = self.single(value, operands)
-            if is_inside and value in self.stored:  # XLA fuses across anything but a call
-                (names[value],) = _call(self.same(name.type), [name])
+            name = self.single(value, operands)
+            names[value] = self.fenced(name) if is_inside and value in self.stored else name
             return
         if value.op == "equation":
             found = self.equation(value, operands)
@@ -149,7 +155,7 @@ class _Writer:
 
     def kernel(self, kernel: Kernel, names: Names) -> None:
         def body(arguments: list[Any]) -> list[Any]:
-            inner = dict(zip(kernel.inputs, arguments))
+            inner = ChainMap(dict(zip(kernel.inputs, arguments)))
             for step in kernel.steps:
                 self.step(step, inner, is_inside=True)
             return [inner[output] for output in kernel.outputs]
@@ -198,5 +204,5 @@ def _call(function: Any, operands: Sequence[Any], **marks: str) -> Any:
 
 def emit(context: Any, top: Block, arguments: Sequence[Any]) -> list[Any]:
     """At the current place of a lowering rule."""
-    names = dict(zip(top.parameters, arguments))
+    names = ChainMap(dict(zip(top.parameters, arguments)))
     return _Writer(context, top).block(top, top.results, names, is_inside=False)

@@ -2,11 +2,12 @@
 
 import collections
 
-from jaxvi._jax.compiler.graph import Block, Value, blocks_of
+from jaxvi._jax.compiler.graph import VECTORS, Block, Value, blocks_of
 from jaxvi._jax.compiler.pruning import Needed
 
 _LOOP = 3  # what a loop of its own costs, in operations for each entry
 _FLAGS = 3  # times as much for booleans, which are packed into bytes and out again
+_UNROLLED = 120  # operations of a sum that LLVM unrolls, which lets it vectorise the loop around
 _ENDS_A_LOOP = "reduce", "concatenate", "pad"
 _MOVES = "transpose", "dynamic_slice"
 _EXPENSIVE = frozenset(
@@ -29,7 +30,9 @@ def _is_cheap(value: Value, limit: float) -> bool:
     seen, pending = {value}, [value]
     while pending and len(seen) <= limit:
         for arg in pending.pop().args:
-            is_uniform = arg.op == "broadcast_in_dim" and not arg.args[0].shape
+            is_uniform = (
+                value.shape and not (arg.args[0] if arg.op == "broadcast_in_dim" else arg).shape
+            )
             if arg.reads_memory and not is_uniform and arg not in seen:
                 seen.add(arg)
                 if arg.is_elementwise and arg.op not in _EXPENSIVE and arg.block is value.block:
@@ -50,6 +53,16 @@ def _repeats(value: Value) -> float:
     return value.size / value.args[0].size if is_repeated else 1
 
 
+def _kept_apart(value: Value) -> list[Value]:
+    """What would keep the innermost loop from using vector instructions if it were fused here."""
+    if value.op == "reduce" and value.shape[-1:] >= (VECTORS,):
+        (operand,), axes = value.args, value.detail[1]
+        limit = _UNROLLED * value.size / operand.size
+        if len(operand.shape) - 1 not in axes and not _is_cheap(operand, max(limit, 4)):
+            return [operand]
+    return []
+
+
 def stored(top: Block, needed: Needed) -> set[Value]:
     readers: dict[Value, Loops] = collections.defaultdict(dict)
     found = set()
@@ -61,10 +74,11 @@ def stored(top: Block, needed: Needed) -> set[Value]:
             loops = readers[value]
             if not _is_fused(value):
                 loops = {value: 1}
-            elif not value.is_free and _pays(value, loops):
+            elif not value.is_free and (value in found or _pays(value, loops)):
                 if loops.keys() != {value}:
                     found.add(value)
                 loops = {value: 1}
+            found.update(_kept_apart(value))
             for arg in needed.args(value):
                 own = readers[arg]
                 if not _is_fused(value) and value.op not in _ENDS_A_LOOP:

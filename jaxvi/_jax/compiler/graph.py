@@ -22,6 +22,8 @@ COMPARISONS = {
     "GT": np.greater,
     "GE": np.greater_equal,
 }
+VECTORS = 16  # entries of an innermost loop from which vector instructions matter
+_FEW_PARTS = 4
 _FOLDS: dict[str, Any] = {
     **COMPARISONS,
     "add": np.add,
@@ -199,7 +201,25 @@ class Block:
     def concatenate(self, parts: Sequence[Value], axis: int, shape: Sequence[int]) -> Value:
         if len(filled := [part for part in parts if part.size]) == 1:
             return filled[0]
-        return self.add("concatenate", filled, shape, parts[0].dtype, axis)
+        is_wide = math.prod(shape[axis + 1 :]) >= VECTORS and math.prod(shape) <= LARGEST
+        if not is_wide or not 0 < len(filled) <= _FEW_PARTS:
+            return self.add("concatenate", filled, shape, parts[0].dtype, axis)
+        # XLA would ask for each entry which part it is from, and so use no vector instructions.
+        whole, start = (
+            self.add("stored", [self.splat(0, shape, parts[0].dtype)], shape, parts[0].dtype),
+            0,
+        )
+        for part in filled:
+            corner = [self.splat(start * (a == axis), (), np.int32) for a in range(len(shape))]
+            whole, start = self.update(whole, part, corner), start + part.shape[axis]
+        return whole
+
+    def update(self, x: Value, part: Value, corner: Sequence[Value]) -> Value:
+        return (
+            self.add("dynamic_update_slice", [x, part, *corner], x.shape, x.dtype)
+            if part.size
+            else x
+        )
 
     def reduce(self, op: str, x: Value, axes: Sequence[int]) -> Value:
         shape = [size for axis, size in enumerate(x.shape) if axis not in axes]

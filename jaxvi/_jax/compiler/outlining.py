@@ -11,7 +11,7 @@ from jaxvi._jax.compiler.pruning import Needed, sources
 from jaxvi._jax.kernels import LARGEST, LARGEST_REDUCED, is_safe
 
 # LLVM's time grows faster than a function's length, and it compiles several side by side.
-_LONGEST = 1500  # operations
+_LONGEST = 4000  # operations
 _SELDOM = 500  # the same in a long branch, where a few more calls do not show
 
 
@@ -37,9 +37,9 @@ class Outliner:
         """In operations; infinite for what no kernel can hold."""
         if value.op == "equation":
             return 1 if is_safe(value.detail.equation) else math.inf
-        limit = LARGEST_REDUCED if value.op == "reduce" else LARGEST
-        read = (*self.needed.args(value), *self.needed.reads(value))
-        if any(other.size > limit for other in (value, *read)):
+        if value.op == "reduce" and value.args[0].size > LARGEST_REDUCED:
+            return math.inf
+        if (value.args[1] if value.op == "dynamic_update_slice" else value).size > LARGEST:
             return math.inf
         inner = (step for block in blocks_of(value) for step in self.needed.steps(block))
         return 1 + sum(map(self.length, inner))

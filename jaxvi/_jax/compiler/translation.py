@@ -9,12 +9,17 @@ import numpy as np
 
 from jaxvi._jax.compiler.graph import Block, Value
 from jaxvi._jax.internals import Literal, inputs, opened, scan_sizes
+from jaxvi._jax.interpreter import entered
 from jaxvi._jax.kernels import without_library
 
+_TURNED = 200  # operations that are restated to spare a transposition
 _SMALL_PRODUCT = 256  # multiplications; beyond, XLA's own loop is worth its longer code
 
 _ELEMENTWISE = {
-    **{name: name for name in ("abs", "add", "and", "clamp", "is_finite", "log", "not", "or")},
+    **{
+        name: name
+        for name in ("abs", "add", "and", "clamp", "floor", "is_finite", "log", "not", "or")
+    },
     **{name: name for name in ("rsqrt", "shift_right_arithmetic", "sqrt", "tanh", "xor")},
     **{name: name.upper() for name in ("eq", "ne", "lt", "le", "gt", "ge")},
     "add_any": "add",
@@ -34,12 +39,6 @@ _ELEMENTWISE = {
     "sub": "subtract",
 }
 _REDUCTIONS = {"sum": "add", "max": "maximum", "min": "minimum", "and": "and", "or": "or"}
-_CALLS = {
-    "jit": "jaxpr",
-    "by_platform": "jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-}
 
 
 class Unsupported(Exception):
@@ -111,13 +110,14 @@ def _run(block: Block, body: Any, args: Sequence[Value]) -> list[Value]:
 
 def _equation(block: Block, equation: Any, args: list[Value]) -> Sequence[Value]:
     name, params = equation.primitive.name, equation.params
-    if name in _CALLS:
-        return _run(block, params[_CALLS[name]], args)
+    if (inner := entered(equation)) is not None:
+        return _run(block, inner, args[name == "cond" :])
     if name in ("copy", "stop_gradient", "pvary"):
         return args
     outs = [_checked(v.aval) for v in equation.outvars]
     if name == "cond":
-        return _branch(block, params, args)
+        cases = [functools.partial(_run, body=body, args=args[1:]) for body in params["branches"]]
+        return block.branch(args[0], cases)
     if name == "scan":
         return _scan(block, params, args, outs)
     if name == "while" and not params["cond_jaxpr"].out_avals[0].shape:
@@ -212,17 +212,39 @@ def _rearranged(block: Block, name: str, params: Any, args: list[Value], out: An
     if name == "dynamic_slice":
         return _window(block, args[0], args[1:], shape)
     if name == "dynamic_update_slice":
-        return block.add(name, args, shape, dtype) if args[1].size else args[0]
+        return block.update(args[0], args[1], args[2:])
     return None
 
 
+def _is_spread(x: Value, known: dict[Value, bool]) -> bool:
+    """Whether it is arithmetic on broadcasts alone, as the columns of many a Jacobian are."""
+    if x not in known:
+        is_source = x.op in ("splat", "iota") or (
+            x.op == "broadcast_in_dim" and x.args[0].size < x.size
+        )
+        is_short = x.is_elementwise and len(known) < _TURNED
+        known[x] = False
+        known[x] = is_source or (is_short and all(_is_spread(arg, known) for arg in x.args))
+    return known[x]
+
+
 def _transposed(block: Block, x: Value, order: Sequence[int], shape: Any) -> Value:
-    if x.op in ("splat", "broadcast_in_dim") and (x.op == "splat" or x.args[0].size < x.size):
-        return block.broadcast(x, shape, np.argsort(order).tolist())
+    places = np.argsort(order).tolist()
+
+    @functools.cache
+    def turned(x: Value) -> Value:
+        if x.is_elementwise:
+            return block.apply(x.op, *map(turned, x.args), dtype=x.dtype)
+        if x.op == "iota":
+            return block.add("iota", (), shape, x.dtype, places[x.detail])
+        return block.broadcast(x, shape, places)
+
+    if _is_spread(x, {}):
+        return turned(x)
     if (moved := [axis for axis in order if x.shape[axis] > 1]) == sorted(moved):
         return block.reshape(x, shape)
-    if x.op == "transpose":
-        return _transposed(block, x.args[0], [x.detail[axis] for axis in order], shape)
+    if x.op == "transpose" and [x.detail[axis] for axis in order] == sorted(order):
+        return x.args[0]
     return block.add("transpose", [x], shape, x.dtype, tuple(order))
 
 
@@ -233,16 +255,6 @@ def _window(block: Block, x: Value, starts: Sequence[Value], shape: Any) -> Valu
         return block.add("dynamic_slice", [x, *starts], shape, x.dtype)
     firsts = [min(max(int(s.number or 0), 0), m - n) for s, n, m in zip(starts, shape, x.shape)]
     return block.slice(x, [range(first, first + n) for first, n in zip(firsts, shape)])
-
-
-def _branch(block: Block, params: Any, args: list[Value]) -> Sequence[Value]:
-    bodies, (index, *operands) = params["branches"], args
-    if (platforms := params.get("branches_platforms")) is not None:
-        own = next(i for i, names in enumerate(platforms) if names is None or "cpu" in names)
-        return _run(block, bodies[own], operands)
-    return block.branch(
-        index, [functools.partial(_run, body=body, args=operands) for body in bodies]
-    )
 
 
 def _scan(block: Block, params: Any, args: list[Value], outs: list[Any]) -> list[Value]:
@@ -259,12 +271,7 @@ def _scan(block: Block, params: Any, args: list[Value], outs: list[Any]) -> list
         ]
         new = _run(inner, params["jaxpr"], [*args[:fixed], *state[:carried], *rows])
         stacks = [
-            inner.add(
-                "dynamic_update_slice",
-                [stack, inner.reshape(row, (1, *row.shape)), *corner(stack)],
-                stack.shape,
-                stack.dtype,
-            )
+            inner.update(stack, inner.reshape(row, (1, *row.shape)), corner(stack))
             for stack, row in zip(state[carried:], new[carried:])
         ]
         return [inner.apply("add", count, index(1)), *new[:carried], *stacks]

@@ -202,16 +202,21 @@ def _weighted(flat: Flat, search: _Search, record: Array) -> tuple[Report, Array
         r = positive(dot(g, h))
         productive = kind == 1
         evidence = none.with_normal(
-            jnp.where(productive | (kind < 0), 0, e), offset, (rows == kind).astype(e.dtype)
+            jnp.where(productive | (kind < 0), 0, e), (rows == kind).astype(e.dtype)
         )
         if flat.is_set_valued:
             single = flat.single_valued(
                 jnp.where(productive, entry[:n], flat.region.clip(reference))
             )
             term = next(term for term in flat.terms if term.set_valued)
-            evidence = evidence.with_element(term, jnp.where(productive, e - single, 0), offset)
+            evidence = evidence.with_element(term, jnp.where(productive, e - single, 0))
         weight = jnp.where(exact, index == search.cuts - 1, r.sum())
-        parts = productive, productive * offset, productive * dot(offset, offset), *evidence
+        parts = (
+            productive,
+            productive * offset,
+            productive * dot(offset, offset),
+            *evidence.moved(-offset),
+        )
         return (
             index - 1,
             g - r[:, None] * e,

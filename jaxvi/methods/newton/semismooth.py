@@ -17,7 +17,7 @@ from jaxvi._linalg import krylov
 from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import finite_or, joined, max_norm, norm, ratio
 from jaxvi.methods._search import backtrack
-from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
+from jaxvi.methods.base import Method, Pace, dense_tiles, give_up, running, tiles_for
 from jaxvi.methods.newton._equations import FischerBurmeister, NormalMap
 
 _SLOW_STEPS = 6  # steps that gain little, before the problem is perturbed
@@ -166,9 +166,8 @@ class Newton(Method):
 
     def _tiles(self, flat: Flat) -> Tiles:
         size = flat.size + dual_size(flat, uses_rows(flat))
-        return tiles_for(
-            16 * size**2 if structure(flat, uses_rows(flat)).is_dense else 2**18 + 32 * size, 32
-        )
+        is_dense = structure(flat, uses_rows(flat)).is_dense
+        return dense_tiles(size) if is_dense else tiles_for(2**18 + 32 * size, 32)
 
 
 def uses_rows(flat: Flat) -> bool:

@@ -15,7 +15,7 @@ from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi._jax.smoothness import Shape
 from jaxvi._linalg import dense
 from jaxvi._linalg.vectors import max_norm
-from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
+from jaxvi.methods.base import Method, Pace, dense_tiles, give_up, running
 from jaxvi.methods.pivoting._lemke import lemke_on_box
 from jaxvi.methods.pivoting._tableau import Tableau
 
@@ -115,8 +115,7 @@ class Pivoting(Method):
         return 2**20  # it says itself when it is done
 
     def _tiles(self, flat: Flat) -> Tiles:
-        size = flat.size + dual_size(flat, rows=True)
-        return tiles_for(16 * size**2, 32)
+        return dense_tiles(flat.size + dual_size(flat, rows=True))
 
 
 def _often_stalls(flat: Flat) -> bool:

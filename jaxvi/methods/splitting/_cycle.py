@@ -13,8 +13,8 @@ from jaxvi._linalg.vectors import norm, ratio
 from jaxvi.methods._averages import Evidence
 
 C = TypeVar("C")
-#: Takes a point, the step that led to it, the reference point and the evidence so far; returns
-#: the projected point, and the evidence with that projection's normal.
+#: Takes a point, the step that led to it, that step's origin and the evidence about the origin;
+#: returns the projected point, and the evidence about it with that projection's normal.
 Projector: TypeAlias = Callable[[Array, Array, Array, Evidence], tuple[Array, Evidence]]
 
 
@@ -52,7 +52,8 @@ def exact(flat: Flat) -> Projector:
         else:
             landed, duals = region.nearest(point)
             rows = ratio(duals[: region.row_count], step)
-        return landed, evidence.with_normal(ratio(point - landed, step), landed - origin, rows)
+        normal = (point - landed) * ratio(1, step)
+        return landed, evidence.moved(landed - origin).with_normal(normal, rows)
 
     return project
 
@@ -68,16 +69,12 @@ def cycle(
     def visit(carry: Any, term: Term, element: Callable[[Array], Array]) -> Any:
         y, evidence, low, high = carry
         u = element(y)
-        low, high = jnp.minimum(low, y), jnp.maximum(high, y)
-        return (
-            *project(y - step * u, step, start, evidence.with_element(term, u, y - start)),
-            low,
-            high,
-        )
+        landed, evidence = project(y - step * u, step, y, evidence.with_element(term, u))
+        return landed, evidence, jnp.minimum(low, y), jnp.maximum(high, y)
 
     end, evidence, low, high = _fold(flat, visit, (start, evidence, start, start))
-    spread = jnp.maximum(high - end, end - low).max()
-    return end, evidence.moved(end - start)._replace(spread=spread)
+    reach = jnp.maximum(high - end, end - low) if flat.evaluations > 1 else jnp.abs(end - start)
+    return end, evidence._replace(spread=reach.max())
 
 
 def whole_step(
@@ -87,7 +84,7 @@ def whole_step(
     evidence, u = Evidence.none(flat, y), jnp.zeros_like(y)
     for term in flat.terms:
         element = term.total(y)
-        evidence, u = evidence.with_element(term, element, jnp.zeros_like(y)), u + element
+        evidence, u = evidence.with_element(term, element), u + element
     step = step_for(u)
     z, evidence = project(y - step * u, step, y, evidence)
-    return z, step, evidence._replace(spread=jnp.abs(z - y).max())
+    return z, step, evidence.moved(y - z)._replace(spread=jnp.abs(z - y).max())

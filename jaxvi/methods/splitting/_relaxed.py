@@ -53,16 +53,19 @@ def _search(region: Region, x: Array) -> Array:
     return loop(lambda carry: carry[-1] < _SEARCH_STEPS, step, start)[1]
 
 
-def distance_bound(region: Region, anchor: Anchor | None, y: Array) -> Array:
-    """A bound on the distance from y to the set; with no Slater point, only an estimate."""
+def is_far(region: Region, anchor: Anchor | None, y: Array, reach: Array) -> Array:
+    """Whether a bound on y's distance from the set exceeds `reach`.
+
+    The bound is c(y) |y - w| / (c(y) - c(w)) for a Slater point w; with none, only an estimate.
+    """
     value, normal, _ = region.cut(y)
     if anchor is None:
         assert region.distance is not None
-        return jnp.where(value > 0, region.distance(y), 0)
-    bound = value * norm(y - anchor.point) / (value - anchor.value)
+        return (value > 0) & (region.distance(y) > reach)
+    exceeds = value * norm(y - anchor.point) > reach * (value - anchor.value)
     if region.slater is None:
-        bound = jnp.where(anchor.value < 0, bound, value / norm(normal))
-    return jnp.where(value > 0, bound, 0)
+        exceeds = jnp.where(anchor.value < 0, exceeds, value > reach * norm(normal))
+    return (value > 0) & exceeds
 
 
 def linearised(cut: Cut, y: Array) -> Halfspace:
@@ -76,17 +79,18 @@ def onto(region: Region, halfspace: Halfspace, row: Array) -> Projector:
         point: Array, step: Array, origin: Array, evidence: Evidence
     ) -> tuple[Array, Evidence]:
         multiplier = halfspace.multiplier(point)
-        landed, rate = point - multiplier * halfspace.normal, ratio(multiplier, step)
-        evidence = evidence.with_normal(rate * halfspace.normal, landed - origin, rate * row)
-        return within_bounds(region, landed, step, origin, evidence)
+        landed, rate = point - multiplier * halfspace.normal, multiplier * ratio(1, step)
+        evidence = evidence.moved(landed - origin).with_normal(rate * halfspace.normal, rate * row)
+        return within_bounds(region, landed, step, evidence)
 
     return project
 
 
 def within_bounds(
-    region: Region, point: Array, step: Array, origin: Array, evidence: Evidence
+    region: Region, point: Array, step: Array, evidence: Evidence
 ) -> tuple[Array, Evidence]:
+    """The evidence comes in about the point, and goes out about its projection."""
     if not region.has_bounds:
         return point, evidence
     landed = region.clip(point)
-    return landed, evidence.with_normal(ratio(point - landed, step), landed - origin)
+    return landed, evidence.moved(landed - point).with_normal((point - landed) * ratio(1, step))

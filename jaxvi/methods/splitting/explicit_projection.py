@@ -15,7 +15,7 @@ from jaxvi.methods._schedules import power
 from jaxvi.methods.base import step_at
 from jaxvi.methods.splitting._averaging import Averaging, AveragingState
 from jaxvi.methods.splitting._cycle import exact, whole_step
-from jaxvi.methods.splitting._relaxed import INNER_STEPS, distance_bound, linearised, onto
+from jaxvi.methods.splitting._relaxed import INNER_STEPS, is_far, linearised, onto
 
 
 @pytree_dataclass
@@ -40,22 +40,19 @@ class ExplicitProjection(Averaging):
         size = step_at(self.stepsize, state.k, y)
         pushes, project = Evidence.none(flat, y), exact(flat)
 
-        def is_far(carry: tuple[Array, Cut, Evidence]) -> Array:
+        def goes_on(carry: tuple[Array, Cut, Evidence]) -> Array:
             y, cut, _ = carry
-            far = distance_bound(region, state.anchor, y) > self.theta * size
+            far = is_far(region, state.anchor, y, self.theta * size)
             return far & (cut.normal != 0).any()
 
         def approach(carry: tuple[Array, Cut, Evidence]) -> tuple[Array, Cut, Evidence]:
             y, cut, pushes = carry
-            y, pushes = onto(region, linearised(cut, y), cut.row)(
-                y, jnp.ones_like(size), state.z, pushes
-            )
+            y, pushes = onto(region, linearised(cut, y), cut.row)(y, jnp.ones_like(size), y, pushes)
             return y, region.cut(y), pushes
 
         if not region.has_formula:
-            y, cut, pushes = inner_loop(is_far, approach, (y, region.cut(y), pushes), INNER_STEPS)
+            y, cut, pushes = inner_loop(goes_on, approach, (y, region.cut(y), pushes), INNER_STEPS)
             project = onto(region, linearised(cut, y), cut.row)
         z, step, evidence = whole_step(flat, y, lambda u: size / jnp.maximum(1, norm(u)), project)
-        pushes = pushes.moved(y - state.z)
         evidence = Evidence(*(own + ratio(push, step) for own, push in zip(evidence, pushes)))
         return state.after(z, size, state.averaged(step, y, evidence), flat.evaluations)

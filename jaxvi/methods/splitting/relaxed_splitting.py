@@ -18,7 +18,7 @@ from jaxvi.methods.splitting._averaging import Averaging, AveragingState
 from jaxvi.methods.splitting._cycle import cycle, exact, largest_element
 from jaxvi.methods.splitting._relaxed import (
     INNER_STEPS,
-    distance_bound,
+    is_far,
     linearised,
     onto,
     within_bounds,
@@ -66,10 +66,9 @@ class RelaxedSplitting(Averaging):
         step = size / jnp.maximum(1, largest_element(flat, y)) if self.normalize else size
         evidence, project = Evidence.none(flat, z), exact(flat)
         if near is not None:
-            evidence = evidence.with_normal(
-                ratio(z - near.y, step), near.y - y, ratio(near.rows, step)
-            )
-            _, evidence = within_bounds(region, near.y, step, y, evidence)
+            rate = ratio(1, step)
+            evidence = evidence.with_normal(rate * (z - near.y), rate * near.rows)
+            _, evidence = within_bounds(region, near.y, step, evidence)
             project = onto(region, near.halfspace, near.row)
         z, evidence = cycle(flat, y, step, project, evidence)
         count = flat.evaluations * (2 if self.normalize and flat.evaluations > 1 else 1)
@@ -81,7 +80,7 @@ class RelaxedSplitting(Averaging):
         region, z = flat.region, state.z
 
         def goes_on(near: _Approach) -> Array:
-            far = distance_bound(region, state.anchor, near.y) > reach
+            far = is_far(region, state.anchor, near.y, reach)
             return far & ~near.empty & (state.status == RUNNING.value)
 
         def step(old: _Approach) -> _Approach:
@@ -95,6 +94,7 @@ class RelaxedSplitting(Averaging):
         cut = region.cut(z)
         first = Halfspace(jnp.where(cut.value > 0, cut.normal, 0), cut.value, z)
         clear = cut.value > jnp.finfo(z.dtype).eps ** 0.5  # not an outside made by rounding
-        empty = clear & (dot(first.normal, first.normal) == 0)
-        start = _Approach(first.project(z), first, cut.row, first.multiplier(z) * cut.row, empty)
+        square = dot(first.normal, first.normal)
+        length, empty = ratio(cut.value, square), clear & (square == 0)
+        start = _Approach(z - length * first.normal, first, cut.row, length * cut.row, empty)
         return inner_loop(goes_on, step, start, INNER_STEPS)
