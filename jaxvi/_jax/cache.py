@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxvi._jax.fingerprints import CACHED_CALL
-from jaxvi._jax.haste import announced
+from jaxvi._jax.haste import announced, uncollected
 from jaxvi._jax.indexing import Indices, is_whole
 from jaxvi._jax.internals import compiler_options, eval_context, eval_jaxpr, sparse
 from jaxvi._jax.pytree import is_array, is_traced
@@ -57,6 +57,7 @@ def _compiled(
 ) -> Callable[..., Any]:
     """`describe` is our own function of a pytree of this `structure`, or a jaxpr that gives one."""
 
+    @uncollected()
     def program(numbers: list[Any]) -> Any:
         _on_trace.get(lambda: None)()
         numbers = on_mesh(numbers)

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import gc
 import sys
 import threading
 import warnings
@@ -70,6 +71,18 @@ def announced(wanted: bool = True) -> Iterator[None]:
         yield
     finally:
         timer.cancel()
+
+
+@contextlib.contextmanager
+def uncollected() -> Iterator[None]:
+    """Tracing makes a million objects that all live on, and looking them over takes a sixth."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def shows_progress(progress: bool | None) -> bool:

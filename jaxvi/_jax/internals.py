@@ -23,7 +23,6 @@ from jax.extend.core import (
     jaxprs_in_params,
 )
 from jax.extend.mlir import ir
-from jax.extend.mlir.dialects import func
 from jax.interpreters import batching, mlir, partial_eval
 
 __all__ = [
@@ -38,7 +37,6 @@ __all__ = [
     "custom_vmap",
     "eval_context",
     "eval_jaxpr",
-    "func",
     "get_opaque_trace_state",
     "ir",
     "jaxprs_in_params",

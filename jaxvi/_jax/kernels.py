@@ -26,11 +26,11 @@ LARGEST_REDUCED = 4095  # beyond, XLA hands a reduction to a library
 _LARGEST_MATRIX = 2**13  # times a vector; beyond, a batch gains more from a product of matrices
 _SAFE = frozenset(
     """
-    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim by_platform clamp concatenate cond
-    convert_element_type copy cos custom_jvp_call custom_vmap_call div dynamic_slice
-    dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite jit le log log1p
-    logistic lt max min mul ne neg not optimization_barrier or pad platform_index pow reduce_and
-    reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n
+    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim by_platform clamp
+    concatenate cond convert_element_type copy cos custom_jvp_call custom_vmap_call div
+    dynamic_slice dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite
+    jit le log log1p logistic lt max min mul ne neg not optimization_barrier or pad platform_index
+    pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n
     shift_right_arithmetic sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
     transpose unstack while xor
     """.split()  # noqa: SIM905

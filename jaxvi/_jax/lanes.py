@@ -21,6 +21,7 @@ from jaxvi._jax.spreading import PASSED_ON, carried_by_scan, carried_by_while, i
 from jaxvi._jax.tracing import Closed
 
 _RANKED = 32  # entries of an `argmax`, whose places take five bits
+_COMPARED = 4  # up to so many, one after another is quicker
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 _BY_ARITHMETIC: dict[str, Any] = {"pow": jax.jit(powers.power), "log": jax.jit(powers.log)}
 _FLOATS = {"float32"}, {"float64"}
@@ -42,6 +43,13 @@ def _first_best(x: Array, axis: int) -> Array:
     since XLA may compute x twice, with different rounding.
     """
     whole, mask = jnp.dtype(f"int{8 * x.dtype.itemsize}"), 2 ** (x.shape[axis] - 1).bit_length() - 1
+    if x.shape[axis] <= _COMPARED:
+        best, *others = jnp.unstack(x, axis=axis)
+        found = jnp.zeros(best.shape, whole)
+        for place, other in enumerate(others, 1):
+            wins = ~(other <= best) & (best == best)  # the first NaN wins, as in NumPy
+            best, found = jnp.where(wins, other, best), jnp.where(wins, place, found)
+        return found
     bits = lax.bitcast_convert_type(jnp.abs(x), whole)
     keys = (jnp.where(x < 0, -bits, bits) | mask) - lax.broadcasted_iota(whole, x.shape, axis)
     return ~keys.max(axis) & mask

@@ -10,6 +10,7 @@ import jax
 
 from jaxvi._jax.compiler.emission import emit
 from jaxvi._jax.compiler.translation import Unsupported, translated
+from jaxvi._jax.haste import uncollected
 from jaxvi._jax.internals import (
     Primitive,
     batching,
@@ -68,6 +69,7 @@ def _pruned(used: list[bool], *rest: Any) -> Any:
     return [True] * len(equation.invars), equation
 
 
+@uncollected()
 def _lowered(context: Any, *operands: Any, jaxpr: Any, elsewhere: Any) -> Any:
     if may_tune() and partitioning(context) != "other":
         with contextlib.suppress(Unsupported):
@@ -88,7 +90,9 @@ mlir.register_lowering(_either, _lowered, platform="cpu")
 def by_platform(cpu: Callable[..., T], accelerator: Callable[..., T], *args: Any) -> T:
     """`cpu(*args)` or `accelerator(*args)`. Neither may close over a tracer. No derivative."""
     structure = jax.tree.structure(args)
-    return _bind(cpu, lambda *flat: jax.tree.leaves(accelerator(*structure.unflatten(flat))), args)
+    return _bind(
+        cpu, lambda *flat: jax.tree.leaves(accelerator(*jax.tree.unflatten(structure, flat))), args
+    )
 
 
 def compiled(fn: Callable[..., T]) -> Callable[..., T]:

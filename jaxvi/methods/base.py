@@ -72,7 +72,7 @@ class Method:
         def closed(value: Any) -> Any:
             if isinstance(value, Method):
                 return value._closed(flat, x)
-            parts = jax.tree.structure(value)
+            parts: Any = jax.tree.structure(value)
             if not callable(value) or (parts.num_nodes > 1 and is_ours(parts)):
                 return value
             return close(value, vary(jnp.int32(0), varying_axes(x)))

@@ -87,6 +87,27 @@ def test_packed_instances_get_what_they_would_alone():
     close(batch.x[batch.success, 0] * cases[0][batch.success], np.ones(batch.success.sum()), 1e-6)
 
 
+def test_newton_and_pivoting_across_lanes():
+    rng = np.random.default_rng(0)
+    A, q = rng.normal(size=(1030, 4, 4)), rng.normal(size=(1030, 4))
+    M = A @ A.mT + 2 * (A - A.mT) + 0.1 * np.eye(4)
+    M[7, 0], q[7, 0], q[9, 1] = 0, -1, np.nan  # no solution, and no problem
+    sound = ~np.isin(np.arange(len(q)), [7, 9])
+
+    def run(M, q):
+        curved = jaxvi.mcp(lambda x: M @ x + q + x**1.5 * jnp.any(M, 1), 0.0, jnp.inf)
+        pivoted = jaxvi.solve(jaxvi.lcp(M, q), method=methods.Pivoting())
+        return pivoted, jaxvi.solve(curved, np.ones(4), methods.Newton())
+
+    batch = jax.jit(jax.vmap(run))
+    for weight, found, turned in zip((0, 1), batch(M, q), batch(M[::-1], q[::-1])):
+        x = np.asarray(found.x)
+        assert (found.success == sound).all() and np.isfinite(x).all()
+        misfit = np.minimum(x, np.einsum("bij,bj->bi", M, x) + q + weight * x**1.5)
+        assert np.abs(misfit[sound]).max() < 1e-7
+        close((x, found.steps), (turned.x[::-1], turned.steps[::-1]), 0)
+
+
 def layer(Q, q):
     return jaxvi.solve(jaxvi.VI(jaxvi.Affine(Q, q), sets.Polyhedron(Q, q))).x.sum()
 

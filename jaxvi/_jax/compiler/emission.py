@@ -11,7 +11,7 @@ from jaxvi._jax.compiler.fusion import stored
 from jaxvi._jax.compiler.graph import COMPARISONS, Block, Value, identity
 from jaxvi._jax.compiler.outlining import Kernel, Outliner
 from jaxvi._jax.compiler.pruning import Needed
-from jaxvi._jax.internals import bind, func, ir, mlir, partitioning
+from jaxvi._jax.internals import bind, ir, mlir, partitioning
 
 Names = ChainMap[Value, Any]
 
@@ -106,9 +106,9 @@ class _Writer:
     def control(self, value: Value, operands: list[Any], names: Names, is_inside: bool) -> Any:
         places = self.needed.places(value)
         types = self.types(self.needed.results(value, value.detail[-1]))
-        whole = _operation(f"stablehlo.{value.op}", types, operands, regions=len(value.detail))
-        if value.op == "while":  # XLA would find nothing more, and take long to look
-            _mark(whole, _xla_disable_loop_instr_hoisting="true")
+        # XLA would find nothing more to take out of a loop, and take long to look.
+        marks = _marks(_xla_disable_loop_instr_hoisting="true") if value.op == "while" else None
+        whole = _operation(f"stablehlo.{value.op}", types, operands, marks, len(value.detail))
         for region, block in zip(whole.regions, value.detail):
             carried = [block.parameters[place] for place in places if block.parameters]
 
@@ -122,6 +122,11 @@ class _Writer:
     def fenced(self, name: Any) -> Any:
         """The same, in memory: XLA fuses across anything but a call."""
         return _call(self.same(name.type), [name])[0]
+
+    def returned(self, results: list[Any]) -> list[Any]:
+        """XLA would share the work of a lone result among threads, which a kernel does not have."""
+        is_lone = len(results) == 1 and results[0].type.rank
+        return [self.fenced(results[0])] if is_lone else results
 
     def step(self, value: Value, names: Names, is_inside: bool) -> None:
         operands = [self.name(arg, names) for arg in self.needed.args(value)]
@@ -137,12 +142,14 @@ class _Writer:
 
     def function(self, body: Callable[[list[Any]], Any], types: list[Any]) -> Any:
         module = self.context.module_context
-        function = func.FuncOp("kernel", (types, []), visibility="private", ip=module.ip)
+        signature = lambda results: ir.TypeAttr.get(ir.FunctionType.get(types, results))
+        marks = {"sym_name": "kernel", "sym_visibility": "private"}
+        with module.ip:
+            attributes = {**_strings(marks), "function_type": signature([])}
+            function = _operation("func.func", [], [], attributes, regions=1)
         module.symbol_table.insert(function)
-        with ir.InsertionPoint(block := function.add_entry_block()):
-            func.ReturnOp(results := list(body(list(block.arguments))))
-        kind = ir.FunctionType.get(types, [result.type for result in results])
-        function.function_type = ir.TypeAttr.get(kind)
+        results = _fill(function.regions[0], types, body, "func")
+        function.attributes["function_type"] = signature([result.type for result in results])
         return function
 
     def whole(self, name: Any) -> Any:
@@ -158,7 +165,7 @@ class _Writer:
             inner = ChainMap(dict(zip(kernel.inputs, arguments)))
             for step in kernel.steps:
                 self.step(step, inner, is_inside=True)
-            return [inner[output] for output in kernel.outputs]
+            return self.returned([inner[output] for output in kernel.outputs])
 
         def called(body: Callable[[list[Any]], Any], operands: Sequence[Any]) -> Any:
             return _call(self.function(body, types), operands, xla_cpu_small_call="true")
@@ -183,23 +190,32 @@ class _Writer:
                 self.kernel(part, names)
             else:
                 self.step(part, names, is_inside)
-        return [self.name(result, names) for result in results]
+        found = [self.name(result, names) for result in results]
+        return self.returned(found) if is_inside else found
 
 
-def _fill(region: Any, types: list[Any], body: Callable[[list[Any]], list[Any]]) -> None:
+def _fill(
+    region: Any, types: list[Any], body: Callable[..., Any], dialect: str = "stablehlo"
+) -> Any:
     block = region.blocks.append(*types)
     with ir.InsertionPoint(block):
-        _operation("stablehlo.return", [], body(list(block.arguments)))
+        _operation(f"{dialect}.return", [], results := list(body(list(block.arguments))))
+    return results
 
 
-def _mark(operation: Any, **marks: str) -> None:
-    strings = {name: ir.StringAttr.get(text) for name, text in marks.items()}
-    operation.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(strings)
+def _strings(texts: dict[str, str]) -> dict[str, Any]:
+    return {name: ir.StringAttr.get(text) for name, text in texts.items()}
+
+
+def _marks(**marks: str) -> dict[str, Any]:
+    return {"mhlo.frontend_attributes": ir.DictAttr.get(_strings(marks))}
 
 
 def _call(function: Any, operands: Sequence[Any], **marks: str) -> Any:
-    _mark(whole := func.CallOp(function, list(operands)), inlineable="false", **marks)
-    return whole.results
+    attributes = _marks(inlineable="false", **marks)
+    attributes["callee"] = ir.FlatSymbolRefAttr.get(function.attributes["sym_name"].value)
+    types = function.attributes["function_type"].value.results
+    return _operation("func.call", types, list(operands), attributes).results
 
 
 def emit(context: Any, top: Block, arguments: Sequence[Any]) -> list[Any]:

@@ -2,7 +2,7 @@
 
 import collections
 
-from jaxvi._jax.compiler.graph import VECTORS, Block, Value, blocks_of
+from jaxvi._jax.compiler.graph import EXPENSIVE, VECTORS, Block, Value, blocks_of
 from jaxvi._jax.compiler.pruning import Needed
 
 _LOOP = 3  # what a loop of its own costs, in operations for each entry
@@ -10,12 +10,6 @@ _FLAGS = 3  # times as much for booleans, which are packed into bytes and out ag
 _UNROLLED = 120  # operations of a sum that LLVM unrolls, which lets it vectorise the loop around
 _ENDS_A_LOOP = "reduce", "concatenate", "pad"
 _MOVES = "transpose", "dynamic_slice"
-_EXPENSIVE = frozenset(
-    """
-    cosine divide exponential exponential_minus_one log log_plus_one power remainder rsqrt sine
-    sqrt tanh
-    """.split()  # noqa: SIM905
-)
 
 Loops = dict[Value, float]  # the value that each computes, and how often it reads an entry
 
@@ -35,9 +29,9 @@ def _is_cheap(value: Value, limit: float) -> bool:
             )
             if arg.reads_memory and not is_uniform and arg not in seen:
                 seen.add(arg)
-                if arg.is_elementwise and arg.op not in _EXPENSIVE and arg.block is value.block:
+                if arg.is_elementwise and arg.op not in EXPENSIVE and arg.block is value.block:
                     pending.append(arg)
-    return len(seen) <= limit and value.op not in _EXPENSIVE
+    return len(seen) <= limit and value.op not in EXPENSIVE
 
 
 def _pays(value: Value, loops: Loops) -> bool:

@@ -23,6 +23,13 @@ COMPARISONS = {
     "GE": np.greater_equal,
 }
 VECTORS = 16  # entries of an innermost loop from which vector instructions matter
+EXPENSIVE = frozenset(
+    """
+    cosine divide exponential exponential_minus_one log log_plus_one power remainder rsqrt sine
+    sqrt tanh
+    """.split()  # noqa: SIM905
+)
+_LOW = 6  # operations on indices, one after another, that each reader does again
 _FEW_PARTS = 4
 _FOLDS: dict[str, Any] = {
     **COMPARISONS,
@@ -48,8 +55,9 @@ class Value:
     detail: Any  # what else defines it, such as axes; for a loop or a branch, its blocks
     block: "Block"
     is_elementwise: bool = False
-    is_free: bool = False  # a view, or arithmetic on indices alone
+    is_free: bool = False  # a view, or a little arithmetic on indices alone
     reads_memory: bool = True
+    height: int = 0  # of that arithmetic
 
     @property
     def size(self) -> int:
@@ -71,6 +79,7 @@ class Block:
         self.parameters: list[Value] = []
         self.results: list[Value] = []
         self._known: dict[Any, Value] = {}
+        self._kept: dict[Any, set[int]] = outer._kept if outer else {}
 
     def parameter(self, shape: Sequence[int], dtype: Any) -> Value:
         place = len(self.parameters)
@@ -92,7 +101,7 @@ class Block:
         return self._placed(op, args, shape, dtype, detail, is_elementwise)
 
     def _placed(self, *key: Any) -> Value:
-        op, args, shape, _, _, is_elementwise = key
+        op, args, shape, dtype, detail, is_elementwise = key
         needed = max([0, *(a.block.depth for a in args)])
         block: Any = self
         while block and block.depth >= needed:
@@ -100,29 +109,30 @@ class Block:
                 return block._known[key]
             block = block.outer
         is_view = op in VIEWS or (op == "constant" and math.prod(shape) <= LARGEST_REDUCED)
-        reads_memory = (
-            op == "constant" or not (is_view or is_elementwise) or any(a.reads_memory for a in args)
-        )
+        height = max([0, *(a.height for a in args)]) + is_elementwise
+        is_light = is_view or (is_elementwise and op not in EXPENSIVE and height <= _LOW)
+        reads_memory = op == "constant" or not is_light or any(a.reads_memory for a in args)
         is_free, block = is_view or not reads_memory, self
         # Before a loop, a large array would hold more memory than all that it is made from.
         may_leave = math.prod(shape) <= max([LARGEST, *(a.size for a in args if not a.is_free)])
         while (is_free or (block.repeats and may_leave)) and block.depth > needed:
             block = block.outer
-        value = block._known[key] = Value(*key[:-1], block, is_elementwise, is_free, reads_memory)
+        value = block._known[key] = Value(
+            op, args, shape, dtype, detail, block, is_elementwise, is_free, reads_memory, height
+        )
         block.values.append(value)
         return value
 
     def _results(self, whole: Value, like: Sequence[Any]) -> list[Value]:
-        known = whole.block._known
-        return [
-            known.setdefault(
-                (whole, place),
-                Value("result", (whole,), v.shape, np.dtype(v.dtype), place, whole.block),
-            )
-            if math.prod(v.shape)
-            else self.splat(0, v.shape, v.dtype)
-            for place, v in enumerate(like)
-        ]
+        def result(place: int, shape: tuple[int, ...], dtype: Any) -> Value:
+            new = Value("result", (whole,), shape, np.dtype(dtype), place, whole.block)
+            return whole.block._known.setdefault((whole, place), new)
+
+        return [self.unless_empty(result(i, v.shape, v.dtype)) for i, v in enumerate(like)]
+
+    def unless_empty(self, x: Value) -> Value:
+        """XLA aborts on a kernel with an empty argument, so none is ever computed."""
+        return x if x.size else self.splat(0, x.shape, x.dtype)
 
     def _control(self, op: str, args: Sequence[Value], blocks: Sequence["Block"]) -> list[Value]:
         self.values.append(Value(op, tuple(args), (), None, blocks, self))
@@ -131,9 +141,8 @@ class Block:
     def equation(self, detail: Any, args: Sequence[Value], like: Sequence[Any]) -> list[Value]:
         """The results of what is left to JAX."""
         size = max((math.prod(v.shape) for v in like), default=0)
-        return self._results(
-            self._placed("equation", tuple(args), (size,), None, detail, False), like
-        )
+        whole = self._placed("equation", tuple(args), (size,), None, detail, False)
+        return self._results(whole, like)
 
     def branch(self, index: Value, cases: Sequence[Callable[["Block"], Any]]) -> list[Value]:
         if index.op == "splat":
@@ -150,9 +159,13 @@ class Block:
         test: Callable[["Block", list[Value]], Value],
         step: Callable[["Block", list[Value]], Sequence[Value]],
         start: Sequence[Value],
+        name: Any,
     ) -> list[Value]:
-        """A `while` that carries only what its step changes."""
-        moving = [i for i, value in enumerate(start) if value.size]
+        """A `while` that carries only what its step changes.
+
+        What it leaves alone is remembered by `name`, and tried first: each new finding costs
+        another pass over the step, and over all loops within it.
+        """
 
         def merged(changed: Sequence[Value]) -> list[Value]:
             given = dict(zip(moving, changed))
@@ -161,12 +174,17 @@ class Block:
         def entered(inner: Block) -> list[Value]:
             return merged([inner.parameter(start[i].shape, start[i].dtype) for i in moving])
 
+        guess, kept = self._kept.get(name, set()), set[int]()
         while True:
+            moving = [i for i, value in enumerate(start) if value.size and i not in guess | kept]
             body = Block(self, repeats=True)
             new = step(body, old := entered(body))
-            if (changing := [i for i in moving if new[i] not in (old[i], start[i])]) == moving:
-                break
-            moving = changing
+            same = {i for i, value in enumerate(new) if value in (old[i], start[i])}
+            if guess <= same:
+                kept = self._kept[name] = kept | same
+                if same.isdisjoint(moving):
+                    break
+            guess = set()
         condition, first = Block(self, repeats=True), [start[i] for i in moving]
         condition.results = [test(condition, entered(condition))]
         body.results = [new[i] for i in moving]
@@ -205,21 +223,17 @@ class Block:
         if not is_wide or not 0 < len(filled) <= _FEW_PARTS:
             return self.add("concatenate", filled, shape, parts[0].dtype, axis)
         # XLA would ask for each entry which part it is from, and so use no vector instructions.
-        whole, start = (
-            self.add("stored", [self.splat(0, shape, parts[0].dtype)], shape, parts[0].dtype),
-            0,
-        )
+        zeros, start = self.splat(0, shape, parts[0].dtype), 0
+        whole = self.add("stored", [zeros], shape, zeros.dtype)
         for part in filled:
             corner = [self.splat(start * (a == axis), (), np.int32) for a in range(len(shape))]
             whole, start = self.update(whole, part, corner), start + part.shape[axis]
         return whole
 
     def update(self, x: Value, part: Value, corner: Sequence[Value]) -> Value:
-        return (
-            self.add("dynamic_update_slice", [x, part, *corner], x.shape, x.dtype)
-            if part.size
-            else x
-        )
+        if not part.size:
+            return x
+        return self.add("dynamic_update_slice", [x, part, *corner], x.shape, x.dtype)
 
     def reduce(self, op: str, x: Value, axes: Sequence[int]) -> Value:
         shape = [size for axis, size in enumerate(x.shape) if axis not in axes]
@@ -253,6 +267,8 @@ class Block:
         first, last = args[0], args[-1]
         if op == "convert" and first.dtype == dtype:
             return first
+        if op == "convert" and first.dtype == bool and dtype.kind == "f":  # a mask, with no packing
+            return self.apply("select", first, *(self.splat(n, first.shape, dtype) for n in (1, 0)))
         if op == "select" and (first.op == "splat" or args[1] is last):
             return args[1] if first.number else last
         if all(a.op != "splat" for a in args):
@@ -287,7 +303,6 @@ def identity(op: str, dtype: Any) -> Any:
         return op in ("and", "minimum")
     if op == "and":
         return ~dtype.type(0)
-    low, high = (
-        (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    )
-    return low if op == "maximum" else high
+    if dtype.kind == "f":
+        return -np.inf if op == "maximum" else np.inf
+    return np.iinfo(dtype).min if op == "maximum" else np.iinfo(dtype).max

@@ -13,6 +13,7 @@ from jaxvi._jax.kernels import LARGEST, LARGEST_REDUCED, is_safe
 # LLVM's time grows faster than a function's length, and it compiles several side by side.
 _LONGEST = 4000  # operations
 _SELDOM = 500  # the same in a long branch, where a few more calls do not show
+_AMONG_LARGE = 60  # fewer do better fused with the large steps around them
 
 
 class Kernel(NamedTuple):
@@ -69,8 +70,11 @@ class Outliner:
         for source in (source for result in results for source in sources(result)):
             readers[source].add(None)
         longest = _SELDOM if _is_in_branch(block) else _LONGEST
+        is_mixed = math.inf in map(self.length, steps)
         for stretch in self._stretches(steps, longest):
-            if not 2 <= sum(map(self.length, stretch)) <= longest:
+            is_loop = any(step.op == "while" for step in stretch)
+            shortest = _AMONG_LARGE if is_mixed and not is_loop else 2
+            if not shortest <= sum(map(self.length, stretch)) <= longest:
                 yield from stretch
                 continue
             own = set(stretch)

@@ -15,12 +15,11 @@ from jaxvi._jax.kernels import without_library
 _TURNED = 200  # operations that are restated to spare a transposition
 _SMALL_PRODUCT = 256  # multiplications; beyond, XLA's own loop is worth its longer code
 
+_SAME_NAME = (
+    "abs add and clamp floor is_finite log not or rsqrt shift_right_arithmetic sqrt tanh xor"
+)
 _ELEMENTWISE = {
-    **{
-        name: name
-        for name in ("abs", "add", "and", "clamp", "floor", "is_finite", "log", "not", "or")
-    },
-    **{name: name for name in ("rsqrt", "shift_right_arithmetic", "sqrt", "tanh", "xor")},
+    **{name: name for name in _SAME_NAME.split()},
     **{name: name.upper() for name in ("eq", "ne", "lt", "le", "gt", "ge")},
     "add_any": "add",
     "convert_element_type": "convert",
@@ -49,10 +48,8 @@ class _Equation:
     """One that is left to JAX. It equals another that does the same to its operands."""
 
     def __init__(self, equation: Any) -> None:
-        self.equation, self.key = (
-            equation,
-            (equation.primitive, equation.ctx, *equation.params.items()),
-        )
+        self.equation = equation
+        self.key = equation.primitive, equation.ctx, *equation.params.items()
 
     def __eq__(self, other: Any) -> bool:
         return self.key == other.key
@@ -85,12 +82,8 @@ def translated(jaxpr: Any) -> Block:
         raise Unsupported
     block = Block()
     args = [block.parameter(v.aval.shape, _checked(v.aval).dtype) for v in jaxpr.invars]
-    block.results = _run(block, jaxpr, [_unless_empty(block, arg) for arg in args])
+    block.results = _run(block, jaxpr, list(map(block.unless_empty, args)))
     return block
-
-
-def _unless_empty(block: Block, x: Value) -> Value:
-    return x if x.size else block.splat(0, x.shape, x.dtype)
 
 
 def _run(block: Block, body: Any, args: Sequence[Value]) -> list[Value]:
@@ -124,7 +117,7 @@ def _equation(block: Block, equation: Any, args: list[Value]) -> Sequence[Value]
         first, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         test = lambda inner, carry: _run(inner, params["cond_jaxpr"], [*args[:first], *carry])[0]
         step = lambda inner, carry: _run(inner, params["body_jaxpr"], [*args[first:fixed], *carry])
-        return block.loop(test, step, args[fixed:])
+        return block.loop(test, step, args[fixed:], params["body_jaxpr"])
     if name in ("split", "unstack"):
         ends = list(itertools.accumulate(params.get("sizes", [1] * len(outs)), initial=0))
         parts = [_part(block, args[0], params["axis"], *pair) for pair in itertools.pairwise(ends)]
@@ -160,7 +153,7 @@ def _arithmetic(block: Block, name: str, params: Any, args: list[Value], out: An
     elif name in ("integer_pow", "square"):
         return _power(block, args[0], params.get("y", 2))
     elif name == "dot_general" and args[0].dtype == args[1].dtype == out.dtype != bool:
-        return _small_product(block, *args, *params["dimension_numbers"], out.shape)
+        return _small_product(block, args, params["dimension_numbers"], out.shape)
     return None
 
 
@@ -172,14 +165,13 @@ def _power(block: Block, x: Value, exponent: int) -> Value:
     return block.apply("multiply", block.apply("multiply", half, half), x if exponent % 2 else one)
 
 
-def _small_product(
-    block: Block, left: Value, right: Value, summed: Any, batch: Any, shape: Any
-) -> Value | None:
-    whole = (*shape, *(left.shape[axis] for axis in summed[0]))
+def _small_product(block: Block, pair: list[Value], numbers: Any, shape: Any) -> Value | None:
+    summed, batch = numbers
+    whole = (*shape, *(pair[0].shape[axis] for axis in summed[0]))
     if np.prod(whole) > _SMALL_PRODUCT:
         return None
     free, factors = itertools.count(len(batch[0])), []
-    for side, x in enumerate((left, right)):
+    for side, x in enumerate(pair):
         places = {axis: place for place, axis in enumerate(batch[side])}
         places |= {axis: len(shape) + place for place, axis in enumerate(summed[side])}
         axes = [places[axis] if axis in places else next(free) for axis in range(len(x.shape))]
@@ -280,6 +272,5 @@ def _scan(block: Block, params: Any, args: list[Value], outs: list[Any]) -> list
     start += [block.splat(0, out.shape, out.dtype) for out in outs[carried:]]
     if length <= 1:
         return (step(block, start) if length else start)[1:]
-    return block.loop(lambda inner, carry: inner.apply("LT", carry[0], index(length)), step, start)[
-        1:
-    ]
+    goes_on = lambda inner, carry: inner.apply("LT", carry[0], index(length))
+    return block.loop(goes_on, step, start, params["jaxpr"])[1:]
