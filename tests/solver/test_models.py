@@ -16,6 +16,7 @@ from benchmarks.models import contact_error, read_contacts
 from benchmarks.planted import FAMILIES
 from benchmarks.sparse import lane_game, lane_positions
 from jaxvi import examples, sets
+from jaxvi.methods.newton._continuation import Continuation
 from tests import data
 from tests.helpers import central_difference, close, solved
 
@@ -105,6 +106,15 @@ def test_contacts_from_the_siconos_suite():
             example = examples.friction(BCOO.from_scipy_sparse(W), q, mu)
             found = solved(jaxvi.solve(example.problem, example.start))
             assert contact_error(W, q, mu, found.x) < 1e-6
+
+
+@data.needs_data
+def test_a_pile_of_rocks_however_its_data_are_rounded():
+    _, W, q, mu = next(c for c in read_contacts(data.FOLDER / "contact") if c[0] == "rock-pile")
+    for noise in (0, 1e-14 * np.random.default_rng(2).normal(size=q.shape)):
+        example = examples.friction(BCOO.from_scipy_sparse(W), q * (1 + noise), mu)
+        found = solved(jaxvi.solve(example.problem, example.start, Continuation()))
+        assert contact_error(W, q, mu, found.x) < 1e-6
 
 
 def test_a_lane_change_and_its_gradient():

@@ -21,6 +21,7 @@ from jaxvi.methods.newton.semismooth import Newton
 _MEMORY = 20  # a step must beat only the worst of so many before it
 _PULL = 0.3  # beside the operator's slope, at the start
 _PATIENCE = 200  # steps in which the residual must halve
+_FAR = 1e-2  # of the first residual
 
 
 class _State(NamedTuple):
@@ -73,10 +74,16 @@ class Continuation(Method):
         _, residual, length, tries = backtrack(attempt, jnp.ones_like(step), 0.4, 4)
         merit = norm(residual)
         idle = jnp.where(merit < state.record / 2, 0, state.idle + 1)
+        # One that has come far starts afresh from here: a lucky low may have set too hard a record.
+        is_renewed = (idle > _PATIENCE) & (state.record < _FAR * state.first)
+        idle, merits = (
+            jnp.where(is_renewed, 0, idle),
+            jnp.where(is_renewed, state.first, state.merits),
+        )
         return state._replace(
             w=w + length * move,
             residual=residual,
-            merits=jnp.append(state.merits[1:], merit),
+            merits=jnp.append(merits[1:], merit),
             record=jnp.where(idle == 0, merit, state.record),
             idle=idle,
             estimate=ratio(max_norm(residual), max_norm(w), 1),
