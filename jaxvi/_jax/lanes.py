@@ -4,7 +4,6 @@ JAX's own puts them first wherever shapes differ, and in every loop. On a handfu
 innermost loop is then too short to fill a vector.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -66,15 +65,7 @@ def _one_along(x: Array, places: Array, axis: int) -> Array:
 
     if x.size <= _COSTLY_PICK * len(places):
         return summed()
-
-    def common() -> Array:
-        # As one long row, which LLVM does not unroll into scalar code.
-        rows, width = x.reshape(*x.shape[:axis], -1), math.prod(x.shape[axis + 1 :])
-        part = lax.dynamic_slice_in_dim(
-            rows, places[0] * width, width, axis, allow_negative_indices=False
-        )
-        return part.reshape(*x.shape[:axis], 1, *x.shape[axis + 1 :])
-
+    common = lambda: lax.dynamic_slice_in_dim(x, places[0], 1, axis, allow_negative_indices=False)
     return lax.cond((places == places[0]).all(), common, summed)
 
 

@@ -25,6 +25,11 @@ def on_cpu(looped: Callable[..., Array], plain: Callable[..., Array]) -> Callabl
     return differentiated_as(functools.partial(by_platform, looped, plain), plain)
 
 
+def _all_but(place: Array, like: Array) -> Array:
+    """Ones, with a 0 at that place. Multiplying by it is quicker than a choice, which branches."""
+    return (jnp.arange(len(like), dtype=like.dtype) != place.astype(like.dtype)).astype(like.dtype)
+
+
 class Exchange(NamedTuple):
     """The swap of a basic and a nonbasic variable: clear their row and column, add a product.
 
@@ -43,16 +48,15 @@ class Exchange(NamedTuple):
             lax.dynamic_index_in_dim(table, i, 0, False),
             lax.dynamic_index_in_dim(table, j, 1, False),
         )
-        at_row = (jnp.arange(len(column), dtype=i.dtype) == i) & wanted
-        at_column = (jnp.arange(len(row), dtype=j.dtype) == j) & wanted
+        rows = _all_but(jnp.where(wanted, i, len(column)), column)
+        columns = _all_but(jnp.where(wanted, j, len(row)), row)
         inverse = jnp.where(wanted, 1 / jnp.where(wanted, row[j], 1), 0)
-        masks = (~at_row).astype(table.dtype), (~at_column).astype(table.dtype)
-        return cls(jnp.where(at_row, 1, column) * inverse, jnp.where(at_column, -1, row), *masks)
+        left, right = (column * rows + (1 - rows)) * inverse, row * columns - (1 - columns)
+        return cls(left, right, rows, columns)
 
     def apply(self, table: Array) -> Array:
-        return (
-            table * self.other_rows[:, None] * self.other_columns - self.left[:, None] * self.right
-        )
+        kept = table * self.other_rows[:, None] * self.other_columns
+        return kept - self.left[:, None] * self.right
 
 
 def eliminate(matrix: Array, rhs: Array) -> tuple[Array, Array]:
@@ -63,7 +67,7 @@ def eliminate(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     def chosen(table: Array, unused: Array, j: Any) -> Any:
         column = lax.dynamic_index_in_dim(table, j, 1, False)
         i = near_argmax(jnp.where(unused > 0, jnp.abs(column), -1))
-        at = (rows == i).astype(table.dtype)
+        at = 1 - _all_but(i, column)
         row = table[i] * (1 / column[i])
         return table, row, column * (1 - at) - at, 1 - at, unused * (1 - at), (i, column[i])
 

@@ -13,7 +13,7 @@ from jaxvi._jax.interpreter import entered
 from jaxvi._jax.kernels import without_library
 
 _TURNED = 200  # operations that are restated to spare a transposition
-_SMALL_PRODUCT = 256  # multiplications; beyond, XLA's own loop is worth its longer code
+_SMALL_PRODUCT = 128  # multiplications; beyond, XLA's own loop is worth its longer code
 
 _SAME_NAME = (
     "abs add and clamp floor is_finite log not or rsqrt shift_right_arithmetic sqrt tanh xor"
@@ -244,6 +244,10 @@ def _window(block: Block, x: Value, starts: Sequence[Value], shape: Any) -> Valu
     if x.op != "splat" and any(
         s.op != "splat" and n < m for s, n, m in zip(starts, shape, x.shape)
     ):
+        if len(shape) > 2 and tuple(shape[1:]) == x.shape[1:]:
+            # As long rows, which LLVM does not unroll into scalar code.
+            rows = block.reshape(x, (x.shape[0], x.size // x.shape[0]))
+            return block.reshape(_window(block, rows, starts[:2], (shape[0], rows.shape[1])), shape)
         return block.add("dynamic_slice", [x, *starts], shape, x.dtype)
     firsts = [min(max(int(s.number or 0), 0), m - n) for s, n, m in zip(starts, shape, x.shape)]
     return block.slice(x, [range(first, first + n) for first, n in zip(firsts, shape)])
