@@ -56,7 +56,7 @@ def go_on(
         return method._advance(flat, carry[0]), carry[1] + (active(carry) if method._idles else 1)
 
     if method._idles:
-        # These steps may fit in one kernel where the start and the certificate do not.
+        # Under `vmap` these steps may go one by one where the start and the certificate cannot.
         steps = lambda: loop(lambda carry: any_lane(active(carry)), step, (state, start))
         state, k = run_tiled(steps, method._tiles(flat))
     else:

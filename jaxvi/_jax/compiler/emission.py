@@ -172,17 +172,13 @@ class _Writer:
 
         # XLA aborts on a kernel with an argument that is no longer used. So all are passed on to
         # a second call, and none shows as a constant, which XLA would copy into the kernel.
-        types, hidden = (
-            self.types(kernel.inputs),
-            [self.whole(names[value]) for value in kernel.inputs],
-        )
+        types = self.types(kernel.inputs)
+        hidden = [self.whole(names[value]) for value in kernel.inputs]
         # Without a spare operand, the barrier could take over the tuple of a `top_k`, an abort too.
         hidden.append(self.constant(b"\0", np.dtype(bool)))
         barrier = _operation("stablehlo.optimization_barrier", [v.type for v in hidden], hidden)
-        hidden = list(barrier.results)[:-1]
-        names.update(
-            zip(kernel.outputs, map(self.whole, called(functools.partial(called, body), hidden)))
-        )
+        results = called(functools.partial(called, body), list(barrier.results)[:-1])
+        names.update(zip(kernel.outputs, map(self.whole, results)))
 
     def block(self, block: Block, results: list[Value], names: Names, is_inside: bool) -> list[Any]:
         for part in self.needed.steps(block) if is_inside else self.outliner.parts(block, results):
