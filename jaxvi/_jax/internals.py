@@ -91,7 +91,8 @@ def on_default_device(arrays: Sequence[np.ndarray]) -> list[Any]:
     if not is_usual or any(array.dtype.kind == "V" for array in arrays):
         return jax.device_put(list(arrays))
     device, put = jax.local_devices()[0], jax._src.interpreters.pxla.batched_device_put
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    on_one = getattr(jax.sharding, "make_single_device_sharding", None)
+    sharding = (on_one or jax.sharding.SingleDeviceSharding)(device)
     return [
         put(jax.core.ShapedArray(a.shape, a.dtype), sharding, [a], [device], False) for a in arrays
     ]
