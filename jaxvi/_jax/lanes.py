@@ -4,7 +4,7 @@ JAX's own puts them first wherever shapes differ, and in every loop. On a handfu
 innermost loop is then too short to fill a vector.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,14 +17,27 @@ from jaxvi._jax.interpreter import Interpreter, entered
 from jaxvi._jax.kernels import summed_product
 from jaxvi._jax.smoothness import ELEMENTWISE
 from jaxvi._jax.spreading import PASSED_ON, carried_by_scan, carried_by_while, is_any_lane
-from jaxvi._jax.tracing import Closed
+from jaxvi._jax.tracing import Closed, close
 
 _RANKED = 32  # entries of an `argmax`, whose places take five bits
 _COMPARED = 4  # up to so many, one after another is quicker
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
-_BY_ARITHMETIC: dict[str, Any] = {"pow": jax.jit(powers.power), "log": jax.jit(powers.log)}
+_BY_ARITHMETIC: dict[str, Any] = {
+    "pow": jax.jit(powers.power),
+    "log": jax.jit(powers.log),
+    "exp": jax.jit(powers.exp),
+}
 _FLOATS = {"float32"}, {"float64"}
 _COSTLY_PICK = 64  # entries to choose from, beyond which it pays to ask if all lanes agree
+_instead: dict[str, Callable[..., Any]] = {}
+
+
+def across_lanes_as(other: Callable[..., Array], fn: Callable[..., Array]) -> Callable[..., Array]:
+    """`fn` of arrays. Only where instances go side by side is `other` traced, and run instead."""
+    named = lambda *args: fn(*args)
+    named.__name__ = f"{fn.__module__}.{fn.__name__}"
+    _instead[named.__name__] = other
+    return jax.jit(named)
 
 
 class _Lanes(NamedTuple):
@@ -88,6 +101,9 @@ class _Minor(Interpreter):
             return args
         if is_any_lane(equation):
             return [self.value(args[0]).any()]
+        if name == "jit" and (other := _instead.get(equation.params["name"])):
+            closed = close(other, *(variable.aval for variable in equation.invars))
+            return self.run(closed.jaxpr, [*closed.consts, *args])
         if (inner := entered(equation)) is not None:
             return self.run(inner, args[name == "cond" :])
         if name in ("while", "scan"):
@@ -164,6 +180,9 @@ class _Minor(Interpreter):
         x = self._wide(args[0])
         if name == "dynamic_slice":
             return self._picked(x, args[1:], shape)
+        if name == "dynamic_update_slice" and not any(_flags(args[2:])):
+            corner = [*args[2:], jnp.zeros_like(args[2])]
+            return bind(equation, [x, self._wide(args[1]), *corner])[0]
         if name in _REDUCTIONS:
             return getattr(lax, name)(x, params["axes"])
         if (

@@ -1,4 +1,7 @@
-"""Logarithms and powers in plain arithmetic, where XLA would call libm for one entry at a time."""
+"""Logarithms, exponentials and powers in plain arithmetic, which runs in vectors.
+
+XLA would call libm for one entry at a time, and its own exponential is twice as long.
+"""
 
 import decimal
 import math
@@ -19,6 +22,31 @@ def _leading(x: Array) -> Array:
     return lax.bitcast_convert_type(_bits(x) & -(2 ** (jnp.finfo(x.dtype).nmant // 2 + 1)), x.dtype)
 
 
+def _polynomial(coefficients: list[Any], x: Array) -> Array:
+    """From the constant upwards, in pairs: in Horner's order each step would wait for the last."""
+    pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2])]
+    pairs += coefficients[2 * len(pairs) :]
+    return pairs[0] if len(pairs) == 1 else _polynomial(pairs, x * x)
+
+
+def _log_of_two(digits: int) -> tuple[float, float]:
+    """As a sum of two numbers, the first of which times any exponent is exact."""
+    coarse = round(math.log(2) * 2 ** (digits - 11)) / 2 ** (digits - 11)
+    return coarse, float(decimal.Decimal(2).ln(decimal.Context(prec=40)) - decimal.Decimal(coarse))
+
+
+def _exponential(x: Array, rest: Array | None = None) -> Array:
+    """exp(x + rest) where that is a normal number, as 2^k exp(r) with |r| <= log(2) / 2."""
+    digits = jnp.finfo(x.dtype).nmant
+    coarse, fine = _log_of_two(digits)
+    k = jnp.floor((x if rest is None else x + rest) * math.log2(math.e) + 0.5)
+    r = x - k * coarse - (k * fine if rest is None else k * fine - rest)
+    terms = [1 / math.factorial(term) for term in range(2, digits // 5 + 4)]
+    series = 1 + (r + r * r * _polynomial(terms, r))
+    # Beside this large number, k is in the last bits; from there it moves to the exponent's.
+    return lax.bitcast_convert_type(_bits(series) + _bits(k + 1.5 * 2**digits) * 2**digits, x.dtype)
+
+
 def _logarithm(x: Array) -> tuple[Array, Array]:
     """log x for a normal x > 0, as its leading half and the rest: a few bits beyond the dtype's.
 
@@ -29,11 +57,8 @@ def _logarithm(x: Array) -> tuple[Array, Array]:
     k = (offset >> digits).astype(jnp.int32).astype(x.dtype)
     f = lax.bitcast_convert_type(_bits(x) - (offset & -(2**digits)), x.dtype) - 1
     s, half_square = f / (2 + f), 0.5 * f * f
-    tail: Any = 0.0
-    for term in range(digits // 5, 0, -1):
-        tail = (tail + 2 / (2 * term + 1)) * (s * s)
-    coarse = round(math.log(2) * 2 ** (digits - 11)) / 2 ** (digits - 11)  # times k it is exact
-    fine = float(decimal.Decimal(2).ln(decimal.Context(prec=40)) - decimal.Decimal(coarse))
+    tail = s * s * _polynomial([2 / (2 * term + 3) for term in range(digits // 5)], s * s)
+    coarse, fine = _log_of_two(digits)
     small = s * (half_square + tail) + k * fine - half_square
     high = _leading(k * coarse + f + small)
     return high, k * coarse - high + f + small
@@ -53,12 +78,20 @@ def log(x: Array) -> Array:
     return _mended(high + low, _is_normal(x), lambda: lax.log(x))
 
 
+def exp(x: Array) -> Array:
+    """0 below the normal numbers, as in XLA."""
+    info = jnp.finfo(x.dtype)
+    lowest, highest = (
+        np.nextafter(np.log(edge), x.dtype.type(0)) for edge in (info.tiny, info.max)
+    )
+    return jnp.where(x <= highest, jnp.where(x < lowest, 0, _exponential(x)), x + jnp.inf)
+
+
 def power(x: Array, y: Array) -> Array:
     """As `lax.pow`, to within 2 + |y| / 4 units in the last place."""
     (high, low), leading = _logarithm(x), _leading(y)
     exact, rest = leading * high, (y - leading) * high + y * low
-    exponent = exact + rest
-    result = jnp.exp(exponent) * (1 + (exact - exponent + rest))
+    holds = _is_normal(x) & (jnp.abs(exact) + jnp.abs(rest) < -np.log(jnp.finfo(x.dtype).tiny) - 1)
     is_zero = (_bits(x) == 0) & (y > 0)
-    quick = jnp.where(is_zero, 0, jnp.where(_is_normal(x) & (result > 0), result, jnp.nan))
+    quick = jnp.where(is_zero, 0, jnp.where(holds, _exponential(exact, rest), jnp.nan))
     return _mended(quick, quick < jnp.inf, lambda: lax.pow(x, y))

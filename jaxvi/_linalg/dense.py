@@ -131,7 +131,7 @@ def _solve_jvp(transposed: bool, primals: Any, tangents: Any) -> tuple[Array, Ar
 
 def _eliminated(matrix: Array, rhs: Array) -> Array:
     """A larger one is a kernel of its own, in case the solve around it cannot be one."""
-    compute = lambda: tiny.eliminate(matrix, rhs)[0]
+    compute = lambda: tiny.solve(matrix, rhs)
     return compute() if len(matrix) <= _INLINE else run_tiled(compute, Tiles(1, 1, lanes=1))
 
 

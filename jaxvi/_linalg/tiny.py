@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxvi._jax.batching import Tiles, run_tiled
 from jaxvi._jax.kernels import fits, fitted
+from jaxvi._jax.lanes import across_lanes_as
 from jaxvi._jax.loops import differentiated_as
 from jaxvi._jax.platforms import by_platform
 from jaxvi._jax.tracing import Closed, close, vary, varying_axes
@@ -18,6 +19,7 @@ from jaxvi._linalg.vectors import near_argmax
 SIZE = 52  # up to here, a loop of our own beats a call of LAPACK
 # LLVM unrolls a shorter row than the wide one into scalar code, so zeros are cheaper than none.
 _NARROW, _WIDE = 14, 40
+_WRITTEN_OUT = 10  # unknowns
 
 
 def on_cpu(looped: Callable[..., Array], plain: Callable[..., Array]) -> Callable[..., Array]:
@@ -83,6 +85,31 @@ def eliminate(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     start = vary(chosen(table, jnp.ones(n, table.dtype), jnp.uint32(0)), axes)
     (table, *_), (order, pivots) = lax.scan(step, start, rows + 1)
     return table[:, n:width][order].reshape(rhs.shape), pivots
+
+
+def _by_steps(matrix: Array, rhs: Array) -> Array:
+    return eliminate(matrix, rhs)[0]
+
+
+def _written_out(matrix: Array, rhs: Array) -> Array:
+    """Gauss's elimination on a table that shrinks: a third of the work, in n times the code."""
+    if len(matrix) > _WRITTEN_OUT or rhs.ndim > 1:
+        return _by_steps(matrix, rhs)
+    table, rows = jnp.column_stack([matrix, rhs]), []
+    for size in range(len(matrix), 0, -1):
+        column, rest = table[:, :1], table[:, 1:]
+        at = jnp.arange(size)[:, None] == jnp.argmax(jnp.abs(table[:, 0]))
+        rows.append(jnp.where(at, rest, 0).sum(0) * (1 / jnp.where(at, column, 0).sum()))
+        # The first row takes the place of the one that leaves.
+        column, rest = (jnp.where(at[1:], part[:1], part[1:]) for part in (column, rest))
+        table = rest - column * rows[-1]
+    x = jnp.full(len(matrix) + 1, -1, rhs.dtype)
+    for place, row in reversed(list(enumerate(rows))):
+        x = lax.dynamic_update_index_in_dim(x, -(row * x[place + 1 :]).sum(), place, 0)
+    return x[:-1]
+
+
+solve = across_lanes_as(_written_out, _by_steps)
 
 
 def inverse(matrix: Array) -> Array:

@@ -112,6 +112,8 @@ def test_powers_and_logarithms_without_libm(dtype):
     x = np.concatenate([x, np.exp(rng.uniform(-20, 20, 9999))]).astype(dtype)
     y = np.concatenate([y, rng.uniform(-3, 3, 9999)]).astype(dtype)
     with np.errstate(all="ignore"):
-        expected = x**y, np.log(x)
-    for found, wanted in zip((jax.jit(powers.power)(x, y), jax.jit(powers.log)(x)), expected):
+        z = np.concatenate([x, y, y * np.log(np.finfo(dtype).max) / 2.7])
+        expected = x**y, np.log(x), np.exp(z)
+    results = jax.jit(lambda x, y, z: (powers.power(x, y), powers.log(x), powers.exp(z)))(x, y, z)
+    for found, wanted in zip(results, expected):
         np.testing.assert_allclose(found, wanted, rtol=4 * eps, atol=np.finfo(dtype).tiny)

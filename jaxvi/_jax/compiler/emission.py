@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxvi._jax.compiler.fusion import stored
-from jaxvi._jax.compiler.graph import COMPARISONS, Block, Value, identity
+from jaxvi._jax.compiler.graph import COMPARISONS, VECTORS, Block, Value, identity
 from jaxvi._jax.compiler.outlining import Kernel, Outliner
 from jaxvi._jax.compiler.pruning import Needed
 from jaxvi._jax.internals import bind, ir, mlir, partitioning
@@ -50,6 +50,10 @@ class _Writer:
     def __init__(self, context: Any, top: Block) -> None:
         self.context, self.needed = context, Needed(top)
         self.stored, self.outliner = stored(top, self.needed), Outliner(self.needed)
+        is_double = any(
+            value.dtype == np.float64 for value in self.needed.values if value.dtype is not None
+        )
+        self.word = np.dtype(np.int64 if is_double else np.int32)
         self.same = functools.cache(lambda kind: self.function(list, [kind]))
         self.tensor = functools.cache(
             lambda shape, dtype: ir.RankedTensorType.get(shape, mlir.dtype_to_ir_type(dtype))
@@ -123,6 +127,18 @@ class _Writer:
         """The same, in memory: XLA fuses across anything but a call."""
         return _call(self.same(name.type), [name])[0]
 
+    def kept(self, value: Value, name: Any) -> Any:
+        """Flags are stored as wide as the numbers, since packing them into bytes is slow."""
+        if value.dtype != bool or value.shape[-1:] < (VECTORS,):
+            return self.fenced(name)
+        scratch, names = Block(), Names()
+        flags, mask = (scratch.parameter(value.shape, dtype) for dtype in (bool, self.word))
+        ones, zeros = (scratch.splat(number, value.shape, self.word) for number in (-1, 0))
+        wide = scratch.apply("select", flags, ones, zeros)
+        names[flags] = name
+        names[mask] = self.fenced(self.single(wide, [self.name(arg, names) for arg in wide.args]))
+        return self.single(scratch.apply("LT", mask, zeros), [names[mask], self.name(zeros, names)])
+
     def returned(self, results: list[Any]) -> list[Any]:
         """XLA would share the work of a lone result among threads, which a kernel does not have."""
         is_lone = len(results) == 1 and results[0].type.rank
@@ -132,7 +148,7 @@ class _Writer:
         operands = [self.name(arg, names) for arg in self.needed.args(value)]
         if value.dtype is not None:
             name = self.single(value, operands)
-            names[value] = self.fenced(name) if is_inside and value in self.stored else name
+            names[value] = self.kept(value, name) if is_inside and value in self.stored else name
             return
         if value.op == "equation":
             found = self.equation(value, operands)

@@ -1,12 +1,13 @@
 """Choose the values that cost less to store than to compute again in each loop that reads them."""
 
 import collections
+import math
+from collections.abc import Set
 
 from jaxvi._jax.compiler.graph import EXPENSIVE, VECTORS, Block, Value, blocks_of
 from jaxvi._jax.compiler.pruning import Needed
 
 _LOOP = 3  # what a loop of its own costs, in operations for each entry
-_FLAGS = 3  # times as much for booleans, which are packed into bytes and out again
 _UNROLLED = 120  # operations of a sum that LLVM unrolls, which lets it vectorise the loop around
 _ENDS_A_LOOP = "reduce", "concatenate", "pad"
 _MOVES = "transpose", "dynamic_slice"
@@ -19,8 +20,8 @@ def _is_fused(value: Value) -> bool:
     return value.is_free or value.is_elementwise or value.op in _MOVES
 
 
-def _is_cheap(value: Value, limit: float) -> bool:
-    """Whether an entry takes at most so many operations and loads."""
+def _is_cheap(value: Value, limit: float, ready: Set[Value]) -> bool:
+    """Whether an entry takes at most so many operations and loads, if those `ready` are stored."""
     seen, pending = {value}, [value]
     while pending and len(seen) <= limit:
         for arg in pending.pop().args:
@@ -29,16 +30,18 @@ def _is_cheap(value: Value, limit: float) -> bool:
             )
             if arg.reads_memory and not is_uniform and arg not in seen:
                 seen.add(arg)
-                if arg.is_elementwise and arg.op not in EXPENSIVE and arg.block is value.block:
+                is_inline = arg.is_elementwise and arg.op not in EXPENSIVE and arg not in ready
+                if is_inline and arg.block is value.block:
                     pending.append(arg)
     return len(seen) <= limit and value.op not in EXPENSIVE
 
 
-def _pays(value: Value, loops: Loops) -> bool:
+def _allowance(value: Value, loops: Loops) -> float:
+    """The operations up to which it is better computed in each of these loops than stored."""
     if any(loop is value or loop.block is not value.block for loop in loops):
-        return True
-    times, factor = sum(loops.values()), _FLAGS if value.dtype == bool else 1
-    return times > 1 and not _is_cheap(value, factor * (times + _LOOP) / (times - 1))
+        return 0
+    times = sum(loops.values())
+    return (times + _LOOP) / (times - 1) if times > 1 else math.inf
 
 
 def _repeats(value: Value) -> float:
@@ -47,19 +50,20 @@ def _repeats(value: Value) -> float:
     return value.size / value.args[0].size if is_repeated else 1
 
 
-def _kept_apart(value: Value) -> list[Value]:
-    """What would keep the innermost loop from using vector instructions if it were fused here."""
+def _limit_of_operand(value: Value) -> float:
+    """A longer one would keep the innermost loop of a reduction from using vector instructions."""
     if value.op == "reduce" and value.shape[-1:] >= (VECTORS,):
         (operand,), axes = value.args, value.detail[1]
-        limit = _UNROLLED * value.size / operand.size
-        if len(operand.shape) - 1 not in axes and not _is_cheap(operand, max(limit, 4)):
-            return [operand]
-    return []
+        if len(operand.shape) - 1 not in axes:
+            return max(_UNROLLED * value.size / operand.size, 4)
+    return math.inf
 
 
 def stored(top: Block, needed: Needed) -> set[Value]:
+    """Chosen from the last to the first, as if nothing before were stored; then thinned out."""
     readers: dict[Value, Loops] = collections.defaultdict(dict)
-    found = set()
+    limits: dict[Value, float] = collections.defaultdict(lambda: math.inf)
+    found: list[Value] = []
 
     def visit(block: Block, results: list[Value]) -> None:
         for result in results:
@@ -68,13 +72,13 @@ def stored(top: Block, needed: Needed) -> set[Value]:
             loops = readers[value]
             if not _is_fused(value):
                 loops = {value: 1}
-            elif not value.is_free and (value in found or _pays(value, loops)):
-                if loops.keys() != {value}:
-                    found.add(value)
-                loops = {value: 1}
-            found.update(_kept_apart(value))
+            elif not value.is_free:
+                limit = limits[value] = min(limits[value], _allowance(value, loops))
+                if limit < math.inf and not _is_cheap(value, limit, set()):
+                    found.extend([value] * (loops.keys() != {value}))
+                    loops = {value: 1}
             for arg in needed.args(value):
-                own = readers[arg]
+                own, limits[arg] = readers[arg], min(limits[arg], _limit_of_operand(value))
                 if not _is_fused(value) and value.op not in _ENDS_A_LOOP:
                     own[arg] = 1
                     continue
@@ -84,4 +88,8 @@ def stored(top: Block, needed: Needed) -> set[Value]:
                 visit(inner, needed.results(value, inner))
 
     visit(top, top.results)
-    return found
+    kept: set[Value] = set()
+    for value in reversed(found):
+        if not _is_cheap(value, limits[value], kept):
+            kept.add(value)
+    return kept

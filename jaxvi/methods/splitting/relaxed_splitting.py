@@ -29,7 +29,7 @@ class _Approach(NamedTuple):
     """The inner loop, which brings y near the set."""
 
     y: Array
-    halfspace: Halfspace  # the last one used, and its row
+    normal: Array  # of the last halfspace, on whose boundary y lies; and its row
     row: Array
     rows: Array  # z - y as a combination of the rows' gradients
     empty: Array
@@ -69,7 +69,7 @@ class RelaxedSplitting(Averaging):
             rate = ratio(1, step)
             evidence = evidence.with_normal(rate * (z - near.y), rate * near.rows)
             _, evidence = within_bounds(region, near.y, step, evidence)
-            project = onto(region, near.halfspace, near.row)
+            project = onto(region, Halfspace(near.normal, jnp.zeros_like(step), near.y), near.row)
         z, evidence = cycle(flat, y, step, project, evidence)
         count = flat.evaluations * (2 if self.normalize and flat.evaluations > 1 else 1)
         return state.after(
@@ -85,16 +85,14 @@ class RelaxedSplitting(Averaging):
 
         def step(old: _Approach) -> _Approach:
             cut = region.cut(old.y)
-            halfspace = linearised(cut, old.y)
-            a, b, empty = multipliers_of_two(z, old.y, halfspace)
+            a, b, empty = multipliers_of_two(z, old.y, linearised(cut, old.y))
             y = jnp.where(empty, old.y, z - a * cut.normal - b * (z - old.y))
-            return _Approach(y, halfspace, cut.row, a * cut.row + b * old.rows, empty & clear)
+            is_clear = cut.value > jnp.finfo(z.dtype).eps ** 0.5  # not an outside made by rounding
+            return _Approach(y, cut.normal, cut.row, a * cut.row + b * old.rows, empty & is_clear)
 
         # The first pass has W = everything, and inside the set so is H.
         cut = region.cut(z)
-        first = Halfspace(jnp.where(cut.value > 0, cut.normal, 0), cut.value, z)
-        clear = cut.value > jnp.finfo(z.dtype).eps ** 0.5  # not an outside made by rounding
-        square = dot(first.normal, first.normal)
-        length, empty = ratio(cut.value, square), clear & (square == 0)
-        start = _Approach(z - length * first.normal, first, cut.row, length * cut.row, empty)
+        normal = jnp.where(cut.value > 0, cut.normal, 0)
+        length = ratio(cut.value, dot(normal, normal))
+        start = _Approach(z - length * normal, normal, cut.row, length * cut.row, jnp.array(False))
         return inner_loop(goes_on, step, start, INNER_STEPS)
