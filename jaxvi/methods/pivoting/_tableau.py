@@ -1,21 +1,24 @@
 """Principal pivoting on the condensed tableau of F = Mx + q, complementary to bounds on x."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._linalg import dense
 from jaxvi._linalg.tiny import Exchange
-from jaxvi._linalg.vectors import clip, finite_or, folded_max, near_argmax, ratio
+from jaxvi._linalg.vectors import clip, finite_or, folded_max, near_argmax, positive, ratio
 
 
 class Tableau(NamedTuple):
-    """basic = table @ nonbasic + constant. Where x is free it is basic and F is 0."""
+    """basic = table @ nonbasic + constant. Where x is free it is basic and F is 0.
+
+    With no upper bounds, x is counted from the lower ones, and so all nonbasic values are 0.
+    """
 
     table: Array
     basic: Array
-    held: Array  # the nonbasic values: x where it is not free, else 0
+    held: Array | None  # the nonbasic values: x where it is not free, else 0
     free: Array  # 1 or 0, since booleans beside floats keep a loop from using vector instructions
     lower: Array
     upper: Array | None
@@ -51,12 +54,16 @@ class Tableau(NamedTuple):
             offset = jnp.where(usable, solved[:, -1], offset)
         noise = eps**0.75 * folded_max(jnp.abs(matrix))
         basic, pivots = table @ held + offset, table.ravel()[:: len(table) + 1]
+        if upper is None:
+            basic, held = basic - jnp.where(free, lower, 0), None
         gains = jnp.where(pivots > noise, ratio(basic * basic, pivots), 0)
         floor = folded_max(gains) * (8 * eps) ** 2
         fields = table, basic, held, free.astype(table.dtype), lower, upper, noise, floor, pivots
         return cls(*fields, None, floor, free[0])._chosen()
 
     def point(self) -> Array:
+        if self.held is None:
+            return self.lower + jnp.where(self.free > 0, self.basic, 0)
         return jnp.where(self.free > 0, self.basic, self.held)
 
     def _clip(self, x: Array) -> Array:
@@ -65,9 +72,10 @@ class Tableau(NamedTuple):
 
     def violations(self) -> Array:
         """How far a free x is beyond its bounds, or how hard F pushes a held x off its bound."""
-        can_rise = True if self.upper is None else self.held < self.upper
-        pushed = jnp.where(self.basic < 0, can_rise, self.held > self.lower) | (self.free > 0)
-        return jnp.where(pushed, jnp.abs(self.basic - self._target()), 0)
+        if self.held is None:
+            return positive(-self.basic)
+        pushed = jnp.where(self.basic < 0, self.held < self.upper, self.held > self.lower)
+        return jnp.where(pushed | (self.free > 0), jnp.abs(self.basic - self._target()), 0)
 
     def _chosen(self) -> "Tableau":
         """Pick the exchange that gains most, among those with a pivot clear of rounding."""
@@ -82,20 +90,21 @@ class Tableau(NamedTuple):
             next=Exchange.of(self.table, i, i, wanted), change=change, wants_pivot=wanted
         )
 
-    def _target(self) -> Array:
+    def _target(self) -> Any:
         """What each basic variable would be held at."""
-        return jnp.where(self.free > 0, self._clip(self.basic), 0)
+        return 0 if self.held is None else jnp.where(self.free > 0, self._clip(self.basic), 0)
 
     def pivot(self) -> "Tableau":
         """One exchange; nothing, if none is wanted."""
         swap = self.next
         assert swap is not None
-        at = swap.other_rows == 0
+        at, kept = 1 - swap.other_rows, self.basic * swap.other_rows
+        entering = kept if self.held is None else kept + at * self.held
         return self._replace(
             table=swap.apply(self.table),
-            basic=jnp.where(at, self.held, self.basic) + self.change * swap.left,
-            held=jnp.where(at, self._target(), self.held),
-            free=jnp.where(at, 1 - self.free, self.free),
+            basic=entering + self.change * swap.left,
+            held=None if self.held is None else jnp.where(at > 0, self._target(), self.held),
+            free=jnp.abs(self.free - at),
             pivots=self.pivots * swap.other_rows - swap.left * swap.right,
         )._chosen()
 

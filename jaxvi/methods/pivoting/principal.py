@@ -71,7 +71,10 @@ class Pivoting(Method):
         size = n + region.row_count
         dense.require_memory(size**2, guess.x.dtype, "Pivoting", "Newton or a first-order method")
         origin = jnp.zeros(size, guess.x.dtype)
-        offset, lift = lifted.operator(origin), None
+        offset, lift = (
+            flat.affine[1] if flat.affine and size == n else lifted.operator(origin),
+            None,
+        )
         lower, upper = lifted.bounds()
         w = lifted.join(guess.x, origin[n:] if guess.duals is None else guess.duals)
         near = None if guess.duals is None else w
@@ -93,7 +96,7 @@ class Pivoting(Method):
     def _advance(self, flat: Flat, state: _State) -> _State:
         tableau, steps = state.tableau, state.evaluations + state.tableau.wants_pivot
         # After this many it may be cycling, so it stops and leaves the problem to Lemke's method.
-        floor = jnp.where(steps > 3 * len(tableau.free) + 20, jnp.inf, tableau.floor)
+        floor = jnp.where(steps > 3 * len(tableau.basic) + 20, jnp.inf, tableau.floor)
         return state._replace(tableau=tableau._replace(floor=floor).pivot(), evaluations=steps)
 
     def _report(self, flat: Flat, state: _State) -> Report:
