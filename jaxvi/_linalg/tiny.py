@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxvi._jax.batching import Tiles, run_tiled
@@ -29,7 +30,9 @@ def on_cpu(looped: Callable[..., Array], plain: Callable[..., Array]) -> Callabl
 
 def _all_but(place: Array, like: Array) -> Array:
     """Ones, with a 0 at that place. Multiplying by it is quicker than a choice, which branches."""
-    return (jnp.arange(len(like), dtype=like.dtype) != place.astype(like.dtype)).astype(like.dtype)
+    # From 1, or XLA would convert a counter for each entry rather than load a constant.
+    places = np.arange(1, len(like) + 1, dtype=like.dtype)
+    return (places != place.astype(like.dtype) + 1).astype(like.dtype)
 
 
 class Exchange(NamedTuple):
@@ -61,29 +64,30 @@ class Exchange(NamedTuple):
         return kept - self.left[:, None] * self.right
 
 
+def _pivot_in(table: Array, j: Array, unused: Array) -> tuple[Array, Array]:
+    """A column, and the place of its largest entry among the rows that are still unused."""
+    column = lax.dynamic_index_in_dim(table, j, 1, False)
+    return column, near_argmax(jnp.where(unused > 0, jnp.abs(column), -1))
+
+
 def eliminate(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     """The solution and the pivots, by Gauss-Jordan steps in which rows stay where they are."""
     n = len(matrix)
     rows = jnp.arange(n, dtype=jnp.uint32)
 
-    def chosen(table: Array, unused: Array, j: Any) -> Any:
-        column = lax.dynamic_index_in_dim(table, j, 1, False)
-        i = near_argmax(jnp.where(unused > 0, jnp.abs(column), -1))
-        at = 1 - _all_but(i, column)
-        row = table[i] * (1 / column[i])
-        return table, row, column * (1 - at) - at, 1 - at, unused * (1 - at), (i, column[i])
-
-    # The pivot is carried to the next step, or XLA would find it again for every entry.
-    def step(carry: Any, j: Array) -> tuple[Any, Any]:
-        table, row, factors, others, unused, pivot = carry
+    def step(carry: tuple[Array, Array], j: Array) -> tuple[Any, Any]:
+        table, unused = carry
+        column, i = _pivot_in(table, j, unused)
+        others = _all_but(i, column)
+        row, factors = table[i] * (1 / column[i]), column * others - (1 - others)
         table = table * others[:, None] - factors[:, None] * row
-        return vary(chosen(table, unused, j), axes), pivot
+        return vary((table, unused * others), axes), (i, column[i])
 
     table, axes = jnp.column_stack([matrix, rhs]), varying_axes((matrix, rhs))
     if _NARROW < (width := table.shape[1]) < _WIDE:
         table = jnp.pad(table, ((0, 0), (0, _WIDE - width)))
-    start = vary(chosen(table, jnp.ones(n, table.dtype), jnp.uint32(0)), axes)
-    (table, *_), (order, pivots) = lax.scan(step, start, rows + 1)
+    start = vary((table, jnp.ones(n, table.dtype)), axes)
+    (table, _), (order, pivots) = lax.scan(step, start, rows)
     return table[:, n:width][order].reshape(rhs.shape), pivots
 
 
@@ -116,18 +120,13 @@ def inverse(matrix: Array) -> Array:
     """By an exchange for each column, so that it takes no more room than the matrix."""
     rows, axes = jnp.arange(len(matrix), dtype=jnp.uint32), varying_axes(matrix)
 
-    def chosen(table: Array, unused: Array, j: Any) -> Any:
-        column = lax.dynamic_index_in_dim(table, j, 1, False)
-        i = near_argmax(jnp.where(unused > 0, jnp.abs(column), -1))
-        swap = Exchange.of(table, i, j, True)
-        return table, swap, unused * swap.other_rows, i
+    def step(carry: tuple[Array, Array], j: Array) -> tuple[Any, Array]:
+        table, unused = carry
+        swap = Exchange.of(table, i := _pivot_in(table, j, unused)[1], j, True)
+        return vary((swap.apply(table), unused * swap.other_rows), axes), i
 
-    def step(carry: Any, j: Array) -> tuple[Any, Array]:
-        table, swap, unused, i = carry
-        return vary(chosen(swap.apply(table), unused, j), axes), i
-
-    start = vary(chosen(matrix, jnp.ones(len(matrix), matrix.dtype), jnp.uint32(0)), axes)
-    (table, *_), order = lax.scan(step, start, rows + 1)
+    start = vary((matrix, jnp.ones(len(matrix), matrix.dtype)), axes)
+    (table, _), order = lax.scan(step, start, rows)
     return table[order][:, jnp.where(order == rows[:, None], rows, 0).max(1)]
 
 

@@ -5,10 +5,11 @@ import math
 from collections.abc import Set
 
 from jaxvi._jax.compiler.graph import EXPENSIVE, VECTORS, Block, Value, blocks_of
-from jaxvi._jax.compiler.pruning import Needed
+from jaxvi._jax.compiler.pruning import Needed, sources
 
 _LOOP = 3  # what a loop of its own costs, in operations for each entry
 _UNROLLED = 120  # operations of a sum that LLVM unrolls, which lets it vectorise the loop around
+_DEPTH = 4  # operations, through which a row or a column is still recognised
 _ENDS_A_LOOP = "reduce", "concatenate", "pad"
 _MOVES = "transpose", "dynamic_slice"
 
@@ -18,6 +19,11 @@ Loops = dict[Value, float]  # the value that each computes, and how often it rea
 def _is_fused(value: Value) -> bool:
     """Whether XLA computes it within the loops that read it."""
     return value.is_free or value.is_elementwise or value.op in _MOVES
+
+
+def _is_costly(value: Value) -> bool:
+    is_column = value.op == "dynamic_slice" and value.shape[-1:] == (1,) and value.size > 1
+    return is_column or value.op in EXPENSIVE
 
 
 def _is_cheap(value: Value, limit: float, ready: Set[Value]) -> bool:
@@ -33,7 +39,7 @@ def _is_cheap(value: Value, limit: float, ready: Set[Value]) -> bool:
                 is_inline = arg.is_elementwise and arg.op not in EXPENSIVE and arg not in ready
                 if is_inline and arg.block is value.block:
                     pending.append(arg)
-    return len(seen) <= limit and value.op not in EXPENSIVE
+    return len(seen) <= limit and not _is_costly(value)
 
 
 def _allowance(value: Value, loops: Loops) -> float:
@@ -48,6 +54,14 @@ def _repeats(value: Value) -> float:
     """LLVM computes what is the same along the innermost loop only once."""
     is_repeated = value.op == "broadcast_in_dim" and len(value.shape) - 1 in value.detail
     return value.size / value.args[0].size if is_repeated else 1
+
+
+def _picks_from_carry(value: Value, depth: int = _DEPTH) -> bool:
+    """Fused into the update of that array, it would keep the update from being done in place."""
+    if value.op == "dynamic_slice":
+        return any(source in value.block.parameters for source in sources(value.args[0]))
+    near = (s for arg in value.args for s in sources(arg) if s.block is value.block and s.shape)
+    return value.is_elementwise and depth > 0 and any(_picks_from_carry(s, depth - 1) for s in near)
 
 
 def _limit_of_operand(value: Value) -> float:
@@ -77,6 +91,8 @@ def stored(top: Block, needed: Needed) -> set[Value]:
                 if limit < math.inf and not _is_cheap(value, limit, set()):
                     found.extend([value] * (loops.keys() != {value}))
                     loops = {value: 1}
+            if value.op == "broadcast_in_dim" and value.block.repeats:
+                limits.update({s: 0 for s in sources(value) if _picks_from_carry(s)})
             for arg in needed.args(value):
                 own, limits[arg] = readers[arg], min(limits[arg], _limit_of_operand(value))
                 if not _is_fused(value) and value.op not in _ENDS_A_LOOP:

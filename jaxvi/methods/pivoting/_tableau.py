@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxvi._linalg import dense
 from jaxvi._linalg.tiny import Exchange
@@ -25,8 +25,7 @@ class Tableau(NamedTuple):
     noise: Array  # the size of a pivot that rounding alone could have made
     floor: Array  # a gain that rounding alone could have made
     pivots: Array  # the diagonal
-    next: Exchange | None
-    change: Array  # that the next exchange makes to the variable that leaves the basis
+    next: Array  # the place of the next exchange
     wants_pivot: Array
 
     @classmethod
@@ -59,7 +58,7 @@ class Tableau(NamedTuple):
         gains = jnp.where(pivots > noise, ratio(basic * basic, pivots), 0)
         floor = folded_max(gains) * (8 * eps) ** 2
         fields = table, basic, held, free.astype(table.dtype), lower, upper, noise, floor, pivots
-        return cls(*fields, None, floor, free[0])._chosen()
+        return cls(*fields, jnp.uint32(0), free[0])._chosen()
 
     def point(self) -> Array:
         if self.held is None:
@@ -83,12 +82,7 @@ class Tableau(NamedTuple):
         usable = self.pivots > jnp.where(self.free > 0, 0, self.noise)
         gain = jnp.where(usable, wrong * wrong / jnp.where(usable, self.pivots, 1), 0)
         i = near_argmax(gain)
-        at = lambda vector: lax.dynamic_index_in_dim(vector, i, 0, False)
-        wanted = at(gain) > self.floor
-        change = jnp.where(wanted, at(self._target() - self.basic), 0)
-        return self._replace(
-            next=Exchange.of(self.table, i, i, wanted), change=change, wants_pivot=wanted
-        )
+        return self._replace(next=i, wants_pivot=gain[i] > self.floor)
 
     def _target(self) -> Any:
         """What each basic variable would be held at."""
@@ -96,13 +90,13 @@ class Tableau(NamedTuple):
 
     def pivot(self) -> "Tableau":
         """One exchange; nothing, if none is wanted."""
-        swap = self.next
-        assert swap is not None
+        swap = Exchange.of(self.table, self.next, self.next, self.wants_pivot)
+        change = jnp.where(self.wants_pivot, (self._target() - self.basic)[self.next], 0)
         at, kept = 1 - swap.other_rows, self.basic * swap.other_rows
         entering = kept if self.held is None else kept + at * self.held
         return self._replace(
             table=swap.apply(self.table),
-            basic=entering + self.change * swap.left,
+            basic=entering + change * swap.left,
             held=None if self.held is None else jnp.where(at > 0, self._target(), self.held),
             free=jnp.abs(self.free - at),
             pivots=self.pivots * swap.other_rows - swap.left * swap.right,
