@@ -28,6 +28,8 @@ def raise_if_invalid(tree: PyTree) -> None:
         return jax.device_get(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
 
     for node in _checked_nodes(tree):
+        if (leaves := jax.tree.leaves(node)) and all(map(is_traced, leaves)):
+            continue
         node = jax.tree.map(on_host, node)
         for broken, message in node._requirements():
             if not is_traced(broken) and np.any(broken):
@@ -42,18 +44,24 @@ def is_invalid(tree: PyTree) -> Any:
     return functools.reduce(operator.or_, open_) if open_ else np.False_
 
 
-def _stated_dtypes(tree: PyTree) -> list[Any]:
+@functools.cache
+def _kind(dtype: Any) -> str:
+    """As NumPy names it, for JAX's own dtypes too."""
+    is_inexact = jnp.issubdtype(dtype, jnp.inexact)
+    return "" if not is_inexact else "f" if jnp.issubdtype(dtype, jnp.floating) else "c"
+
+
+def _stated_dtypes(tree: PyTree) -> set[Any]:
     arrays = [leaf for leaf in jax.tree.leaves(tree) if is_array(leaf)]
-    return [
-        jax.dtypes.canonicalize_dtype(leaf.dtype)
-        for leaf in arrays
-        if jnp.issubdtype(leaf.dtype, jnp.inexact) and not getattr(leaf, "weak_type", False)
-    ]
+    return {a.dtype for a in arrays if _kind(a.dtype) and not getattr(a, "weak_type", False)}
 
 
 def working_dtype(x0: PyTree, problem: PyTree) -> np.dtype:
     """The floating dtype of `x0`, else that of the problem's leaves, else JAX's default."""
-    dtype = np.dtype(jnp.result_type(*(_stated_dtypes(x0) or _stated_dtypes(problem) or [float])))
+    stated = _stated_dtypes(x0) or _stated_dtypes(problem) or {float}
+    dtype = np.dtype(
+        functools.reduce(jnp.promote_types, map(jax.dtypes.canonicalize_dtype, stated))
+    )
     if dtype not in (np.float32, np.float64):
         require_real(np.zeros((), dtype), "The data")
         raise TypeError(f"jaxvi computes in float32 or float64, but the data are {dtype}.")
@@ -81,9 +89,7 @@ def cast_floats(tree: PyTree, dtype: np.dtype) -> PyTree:
     def cast(leaf: Any) -> Any:
         if type(leaf) is float:
             return np.asarray(leaf, dtype)
-        if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.complexfloating):
-            return leaf
-        floating = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        floating = is_array(leaf) and _kind(leaf.dtype) == "f"
         settled = not floating or (leaf.dtype == dtype and not getattr(leaf, "weak_type", False))
         return leaf if settled else leaf.astype(dtype)
 

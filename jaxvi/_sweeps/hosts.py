@@ -34,6 +34,8 @@ def together() -> Iterator[None]:
 
 def agreed_chunk(chunk: int, count: int) -> int:
     """The smallest that any process chose, since all must cut the cases in the same places."""
+    if jax.process_count() == 1:
+        return chunk
     chunks, counts = _gathered(np.array([chunk, count], np.int64)).T
     if (counts != count).any():
         raise ValueError(

@@ -93,7 +93,8 @@ def _local(devices: Any) -> tuple[Any, ...]:
 
 
 def _ranges(missing: np.ndarray, chunk: int) -> list[tuple[int, int]]:
-    edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).tolist()
+    padded = np.concatenate([[False], missing, [False]])
+    edges = (padded[1:] != padded[:-1]).nonzero()[0].tolist()
     gaps = zip(edges[::2], edges[1::2])
     return [
         (start, min(start + chunk, end))
