@@ -261,7 +261,19 @@ class Block:
         if len(forms) == 1 and (form := forms.pop()):  # compute first, and broadcast then
             small = [a.args[0] if a in spread else self.broadcast(a, form[1]) for a in args]
             return self.broadcast(self.apply(op, *small, dtype=dtype), shape, form[0])
+        if op == "select" and _may_be_masked_store(*args):
+            return self._by_bits(*args)
         return self.add(op, args, shape, dtype, is_elementwise=True)
+
+    def _by_bits(self, flags: Value, chosen: Value, other: Value) -> Value:
+        word, narrow = np.dtype(f"int{8 * other.dtype.itemsize}"), flags.args[0]
+        mask = self.apply("select", narrow, *(self.splat(n, narrow.shape, word) for n in (-1, 0)))
+        mask = self.broadcast(
+            self.add("stored", [mask], mask.shape, word), flags.shape, flags.detail
+        )
+        a, b = (self.apply("bitcast_convert", side, dtype=word) for side in (chosen, other))
+        bits = self.apply("xor", b, self.apply("and", mask, self.apply("xor", a, b)))
+        return self.apply("bitcast_convert", bits, dtype=other.dtype)
 
     def _simpler(self, op: str, args: Sequence[Value], dtype: Any) -> Value | None:
         first, last = args[0], args[-1]
@@ -290,6 +302,13 @@ class Block:
 
 def blocks_of(value: Value) -> Any:
     return value.detail if value.op in ("while", "case") else ()
+
+
+def _may_be_masked_store(flags: Value, *sides: Value) -> bool:
+    """LLVM makes one of a choice for each lane that is done in place, and on AMD it is slow."""
+    is_by_lane = flags.op == "broadcast_in_dim" and flags.detail[-1:] == (len(flags.shape) - 1,)
+    is_in_memory = any(side.op in ("parameter", "result") for side in sides)
+    return is_by_lane and is_in_memory and flags.shape[-1] >= VECTORS and sides[0].dtype.kind == "f"
 
 
 def _only_adds_ones(broadcast: Value) -> bool:
