@@ -99,18 +99,19 @@ def _written_out(matrix: Array, rhs: Array) -> Array:
     """Gauss's elimination on a table that shrinks: a third of the work, in n times the code."""
     if len(matrix) > _WRITTEN_OUT or rhs.ndim > 1:
         return _by_steps(matrix, rhs)
-    table, rows = jnp.column_stack([matrix, rhs]), []
+    rows = []
     for size in range(len(matrix), 0, -1):
-        column, rest = table[:, :1], table[:, 1:]
-        at = jnp.arange(size)[:, None] == jnp.argmax(jnp.abs(table[:, 0]))
-        rows.append(jnp.where(at, rest, 0).sum(0) * (1 / jnp.where(at, column, 0).sum()))
+        parts = matrix[:, :1], matrix[:, 1:], rhs.reshape(size, 1)
+        at = jnp.arange(size)[:, None] == jnp.argmax(jnp.abs(matrix[:, 0]))
+        pivot, row, top = (jnp.where(at, part, 0).sum(0) for part in parts)
+        rows.append((row * (1 / pivot), top * (1 / pivot)))
         # The first row takes the place of the one that leaves.
-        column, rest = (jnp.where(at[1:], part[:1], part[1:]) for part in (column, rest))
-        table = rest - column * rows[-1]
-    x = jnp.full(len(matrix) + 1, -1, rhs.dtype)
-    for place, row in reversed(list(enumerate(rows))):
-        x = lax.dynamic_update_index_in_dim(x, -(row * x[place + 1 :]).sum(), place, 0)
-    return x[:-1]
+        column, *others = (jnp.where(at[1:], part[:1], part[1:]) for part in parts)
+        matrix, rhs = (part - column * scaled for part, scaled in zip(others, rows[-1]))
+    x: list[Array] = []
+    for row, top in reversed(rows):
+        x.insert(0, top - sum(row[place] * later for place, later in enumerate(x)))
+    return jnp.concatenate(x)
 
 
 solve = across_lanes_as(_written_out, _by_steps)
