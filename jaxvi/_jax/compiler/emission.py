@@ -54,6 +54,7 @@ class _Writer:
             value.dtype == np.float64 for value in self.needed.values if value.dtype is not None
         )
         self.word = np.dtype(np.int64 if is_double else np.int32)
+        self.read_as: dict[Value, Value] = {}  # within the current kernel
         self.same = functools.cache(lambda kind: self.function(list, [kind]))
         self.tensor = functools.cache(
             lambda shape, dtype: ir.RankedTensorType.get(shape, mlir.dtype_to_ir_type(dtype))
@@ -72,8 +73,9 @@ class _Writer:
 
     def name(self, value: Value, names: Names) -> Any:
         """A view is written anew in each region: as an operand of a loop it would be stored."""
-        if value.is_free and value not in names.maps[0]:
-            names[value] = self.single(value, [self.name(arg, names) for arg in value.args])
+        view = self.read_as.get(value, value)
+        if (value.is_free or view is not value) and value not in names.maps[0]:
+            names[value] = self.single(view, [self.name(arg, names) for arg in view.args])
         return names[value]
 
     def single(self, value: Value, operands: list[Any]) -> Any:
@@ -127,17 +129,19 @@ class _Writer:
         """The same, in memory: XLA fuses across anything but a call."""
         return _call(self.same(name.type), [name])[0]
 
-    def kept(self, value: Value, name: Any) -> Any:
+    def keep(self, value: Value, name: Any, names: Names) -> None:
         """Flags are stored as wide as the numbers, since packing them into bytes is slow."""
         if value.dtype != bool or value.shape[-1:] < (VECTORS,):
-            return self.fenced(name)
-        scratch, names = Block(), Names()
-        flags, mask = (scratch.parameter(value.shape, dtype) for dtype in (bool, self.word))
-        ones, zeros = (scratch.splat(number, value.shape, self.word) for number in (-1, 0))
-        wide = scratch.apply("select", flags, ones, zeros)
-        names[flags] = name
-        names[mask] = self.fenced(self.single(wide, [self.name(arg, names) for arg in wide.args]))
-        return self.single(scratch.apply("LT", mask, zeros), [names[mask], self.name(zeros, names)])
+            names[value] = self.fenced(name)
+            return
+        apart = Block()
+        mask = apart.parameter(value.shape, self.word)
+        ones, zeros = (apart.splat(number, value.shape, self.word) for number in (-1, 0))
+        operands = [name, self.name(ones, names), self.name(zeros, names)]
+        names[mask] = self.fenced(
+            _operation("stablehlo.select", self.types([mask]), operands).result
+        )
+        self.read_as[value] = apart.apply("LT", mask, zeros)
 
     def returned(self, results: list[Any]) -> list[Any]:
         """XLA would share the work of a lone result among threads, which a kernel does not have."""
@@ -148,7 +152,10 @@ class _Writer:
         operands = [self.name(arg, names) for arg in self.needed.args(value)]
         if value.dtype is not None:
             name = self.single(value, operands)
-            names[value] = self.kept(value, name) if is_inside and value in self.stored else name
+            if is_inside and value in self.stored:
+                self.keep(value, name, names)
+            else:
+                names[value] = name
             return
         if value.op == "equation":
             found = self.equation(value, operands)
@@ -181,7 +188,9 @@ class _Writer:
             inner = ChainMap(dict(zip(kernel.inputs, arguments)))
             for step in kernel.steps:
                 self.step(step, inner, is_inside=True)
-            return self.returned([inner[output] for output in kernel.outputs])
+            results = [self.name(output, inner) for output in kernel.outputs]
+            self.read_as.clear()
+            return self.returned(results)
 
         def called(body: Callable[[list[Any]], Any], operands: Sequence[Any]) -> Any:
             return _call(self.function(body, types), operands, xla_cpu_small_call="true")
