@@ -15,8 +15,9 @@ from jaxvi._derivatives.unrolling import unrolled
 from jaxvi._form.certificates import Report, multipliers
 from jaxvi._form.entry import flatten, prepare
 from jaxvi._form.flat import Flat
-from jaxvi._form.solution import History, Multipliers, Solution, Status
+from jaxvi._form.solution import Diagnosis, History, Multipliers, Solution, Status
 from jaxvi._form.validation import is_invalid
+from jaxvi._jax.batching import run_compiled
 from jaxvi._jax.cache import staged
 from jaxvi._jax.haste import hasty_first
 from jaxvi._jax.loops import any_lane
@@ -25,7 +26,7 @@ from jaxvi._jax.settings import own_settings
 from jaxvi._solver.chain import run_chain
 from jaxvi._solver.defaults import default_chain, unrolled_default
 from jaxvi._solver.diagnosis import diagnose
-from jaxvi._solver.driver import Limits, is_final
+from jaxvi._solver.driver import Limits, Outcome, is_final
 from jaxvi.methods._custom import Custom, is_custom
 from jaxvi.methods.base import Method, require_fit
 
@@ -173,8 +174,12 @@ def _solve(
 
     if limits.tol is not None:
         invalid |= ~(limits.tol >= 0)
-    outcome = run_chain(chain, quick, guess, limits, history, invalid)
-    status, diagnosis = diagnose(quick, outcome, guess.x, limits.tol is None or limits.tol != 0)
+
+    def search() -> tuple[Outcome, Array, Diagnosis]:
+        outcome = run_chain(chain, quick, guess, limits, history, invalid)
+        return outcome, *diagnose(quick, outcome, guess.x, limits.tol is None or limits.tol != 0)
+
+    outcome, status, diagnosis = run_compiled(search)
     best = outcome.best
     if unroll is None:
         solved = outcome.status == Status.SOLVED.value

@@ -70,6 +70,7 @@ def _directions(like: Array, seed: int = 0) -> Array:
     return jnp.stack([scattered(like.size, like.dtype, seed + k) for k in (0, 1)])
 
 
+@jax.jit
 def _largest(changes: Array) -> Array:
     return finite_or(jnp.abs(changes)).max(0)
 
@@ -116,6 +117,7 @@ def doubts(flat: Flat, x: Array, duals: Array | None, share: float) -> _Doubts:
     return _Doubts(noise, is_moved | grows | (is_kept & (slope == 0)))
 
 
+@jax.jit
 def _relative(misfit: Array, noise: Any, size: Array, is_real: Any) -> Array:
     misfit = positive(jnp.abs(misfit) - noise)
     error = ratio(misfit, size, jnp.where(is_real & (misfit == 0), 0, 1))

@@ -7,6 +7,7 @@ be read from how small it is, so a few guesses are tried, and each is judged as 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -33,6 +34,7 @@ class _Search(NamedTuple):
     result: Any
 
 
+@jax.jit
 def nearest_target(w: Array, lower: Array, upper: Array) -> Array:
     """0 or a bound, whichever is nearest."""
     target = jnp.clip(0, lower, upper)

@@ -169,6 +169,11 @@ def run_tiled(compute: Callable[[], T], tiles: Tiles) -> T:
     return tiled(Closed.__call__, fit_together(tiles, closed))(closed)
 
 
+def run_compiled(compute: Callable[[], T]) -> T:
+    """`compute()`, which may close over anything, through our compiler and with no derivative."""
+    return compiled(Closed.__call__)(lax.stop_gradient(close(compute)))
+
+
 def _branch(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     return lax.cond(needed, compute, lambda: otherwise)
 
@@ -187,9 +192,10 @@ def _only_where_batched(size: int, batched: Any, needed: Array, compute: Closed,
 
     def one(compute: Closed, carry: tuple[Array, T]) -> tuple[Array, T]:
         pending, results = carry
-        i = jnp.argmax(pending)
+        i = lax.argmax(pending, 0, jnp.uint32)
+        put = lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, i, 0)
         result = over_batched(lambda const: const[i], compute, batched[1])()
-        return pending.at[i].set(False), jax.tree.map(lambda a, b: a.at[i].set(b), results, result)
+        return put(pending, False), jax.tree.map(put, results, result)
 
     def in_turn(needed: Array, compute: Closed, otherwise: T) -> T:
         # Without the branch, what all instances share would be computed before the loop.

@@ -19,6 +19,7 @@ from jaxvi._jax.internals import (
     mlir,
     partial_eval,
     partitioning,
+    rebuilt,
 )
 from jaxvi._jax.settings import own_settings
 from jaxvi._jax.tracing import close
@@ -60,9 +61,8 @@ def _pruned(used: list[bool], *rest: Any) -> Any:
         return [False] * len(equation.invars), None
     jaxpr, elsewhere = equation.params["jaxpr"], equation.params["elsewhere"]
     if not all(used):
-        info = jaxpr.debug_info.with_unknown_names()
         params = {
-            "jaxpr": jaxpr.replace(outvars=[*compress(jaxpr.outvars, used)], debug_info=info),
+            "jaxpr": rebuilt(jaxpr, jaxpr.invars, jaxpr.eqns, [*compress(jaxpr.outvars, used)]),
             "elsewhere": lambda *args: [*compress(elsewhere(*args), used)],
         }
         equation = equation.replace(outvars=[*compress(equation.outvars, used)], params=params)

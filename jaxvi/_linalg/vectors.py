@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,6 +14,7 @@ _SHORT = 12
 _LONG = 32  # XLA cuts a longer reduction into windows, which use no vector instructions
 
 
+@jax.jit
 def max_norm(x: Array) -> Array:
     """The largest magnitude; infinite if any entry is NaN, which XLA's maximum may skip."""
     return jnp.max(jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)), initial=0)
@@ -41,6 +43,7 @@ def greatest(x: Array, axis: int) -> Array:
     return jnp.max(x, axis)
 
 
+@jax.jit
 def folded_max(x: Array) -> Array:
     """The maximum along the last axis, of which halves are compared until it is short."""
     while (size := x.shape[-1]) > _LONG:
@@ -48,6 +51,7 @@ def folded_max(x: Array) -> Array:
     return x.max(-1)
 
 
+@jax.jit
 def near_argmax(x: Array) -> Array:
     """The first place of an entry within a few per cent of the largest, which is 0 or more.
 
@@ -68,27 +72,32 @@ def dot(a: Array, b: Array) -> Array:
     return total(a * b, -1)
 
 
+@jax.jit
 def norm(x: Array) -> Array:
     """The Euclidean norm along the last axis, with gradient 0 at 0."""
     squared = dot(x, x)
     return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
 
 
+@jax.jit
 def ratio(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
     """`top / bottom`, or `otherwise` where `bottom` is 0."""
     return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
 
 
+@jax.jit
 def clip(x: Any, lower: Any, upper: Any) -> Array:
     """`jnp.clip` by comparisons, so that its derivative is 0 or 1 under any fusion."""
     clipped = jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
     return jnp.where(jnp.isnan(lower) | jnp.isnan(upper), jnp.nan, clipped)
 
 
+@jax.jit
 def positive(x: Array) -> Array:
     """max(x, 0), in the same way."""
     return jnp.where(x < 0, 0, x)
 
 
+@jax.jit
 def finite_or(x: Array, otherwise: Any = 0.0) -> Array:
     return jnp.where(jnp.isfinite(x), x, otherwise)

@@ -141,7 +141,7 @@ class _Writer:
         names[mask] = self.fenced(
             _operation("stablehlo.select", self.types([mask]), operands).result
         )
-        self.read_as[value] = apart.apply("LT", mask, zeros)
+        self.read_as[value] = apart.add("LT", [mask, zeros], value.shape, bool)
 
     def returned(self, results: list[Any]) -> list[Any]:
         """XLA would share the work of a lone result among threads, which a kernel does not have."""

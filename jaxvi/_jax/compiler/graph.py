@@ -102,19 +102,22 @@ class Block:
 
     def _placed(self, *key: Any) -> Value:
         op, args, shape, dtype, detail, is_elementwise = key
-        needed = max([0, *(a.block.depth for a in args)])
+        needed = height = 0
+        reads_memory = op == "constant"
+        for arg in args:
+            needed, height = max(needed, arg.block.depth), max(height, arg.height)
+            reads_memory = reads_memory or arg.reads_memory
         block: Any = self
         while block and block.depth >= needed:
-            if key in block._known:
-                return block._known[key]
+            if (known := block._known.get(key)) is not None:
+                return known
             block = block.outer
-        is_view = op in VIEWS or (op == "constant" and math.prod(shape) <= LARGEST_REDUCED)
-        height = max([0, *(a.height for a in args)]) + is_elementwise
-        is_light = is_view or (is_elementwise and op not in EXPENSIVE and height <= _LOW)
-        reads_memory = op == "constant" or not is_light or any(a.reads_memory for a in args)
+        size, height = math.prod(shape), height + is_elementwise
+        is_view = op in VIEWS or (op == "constant" and size <= LARGEST_REDUCED)
+        reads_memory |= not (is_view or (is_elementwise and op not in EXPENSIVE and height <= _LOW))
         is_free, block = is_view or not reads_memory, self
         # Before a loop, a large array would hold more memory than all that it is made from.
-        may_leave = math.prod(shape) <= max([LARGEST, *(a.size for a in args if not a.is_free)])
+        may_leave = size <= LARGEST or any(size <= a.size for a in args if not a.is_free)
         while (is_free or (block.repeats and may_leave)) and block.depth > needed:
             block = block.outer
         value = block._known[key] = Value(
@@ -191,8 +194,7 @@ class Block:
         return merged(self._control("while", first, (condition, body)))
 
     def splat(self, number: Any, shape: Sequence[int], dtype: Any) -> Value:
-        with np.errstate(all="ignore"):
-            return self.add("splat", (), shape, dtype, np.asarray(number).astype(dtype).tobytes())
+        return self.add("splat", (), shape, dtype, np.asarray(number).astype(dtype).tobytes())
 
     def broadcast(self, x: Value, shape: Sequence[int], axes: Sequence[int] = ()) -> Value:
         """With the axes of x as these `axes` of the result."""
@@ -200,15 +202,21 @@ class Block:
             return self.add("splat", (), shape, x.dtype, x.detail)
         if x.op == "broadcast_in_dim":
             return self.broadcast(x.args[0], shape, [axes[axis] for axis in x.detail])
-        if x.shape == tuple(shape) and list(axes) == sorted(axes):
-            return x
+        if list(axes) == sorted(axes) and math.prod(shape) == x.size:
+            return self.reshape(x, shape)
+        if 1 in x.shape:
+            long = [axis for axis, size in zip(axes, x.shape) if size != 1]
+            return self.broadcast(self.reshape(x, _long_axes(x.shape)), shape, long)
         return self.add("broadcast_in_dim", [x], shape, x.dtype, tuple(axes))
 
     def reshape(self, x: Value, shape: Sequence[int]) -> Value:
-        if x.op == "reshape" or (x.op == "broadcast_in_dim" and _only_adds_ones(x)):
+        if x.op == "reshape":
             return self.reshape(x.args[0], shape)
-        if x.op == "splat" or not x.shape:
+        if x.op == "splat":
             return self.broadcast(x, shape)
+        if x.op == "broadcast_in_dim" and _long_axes(x.shape) == _long_axes(shape):
+            old, new = ([a for a, size in enumerate(s) if size != 1] for s in (x.shape, shape))
+            return self.broadcast(x.args[0], shape, [new[old.index(a)] for a in x.detail])
         return x if x.shape == tuple(shape) else self.add("reshape", [x], shape, x.dtype)
 
     def slice(self, x: Value, ranges: Sequence[range]) -> Value:
@@ -241,6 +249,10 @@ class Block:
             return self.splat(identity(op, x.dtype), shape, x.dtype)
         if math.prod(shape) == x.size:
             return self.reshape(x, shape)
+        if 1 in x.shape:
+            long = [axis for axis, size in enumerate(x.shape) if size != 1]
+            kept = [long.index(axis) for axis in axes if axis in long]
+            return self.reshape(self.reduce(op, self.reshape(x, _long_axes(x.shape)), kept), shape)
         if x.op == "splat" and op != "add":
             return self.broadcast(x, shape)
         return self.add("reduce", [x], shape, x.dtype, (op, tuple(sorted(axes))))
@@ -254,6 +266,9 @@ class Block:
             args = tuple(self.broadcast(a, shape, range(len(a.shape))) for a in args)
         if (simpler := self._simpler(op, args, dtype)) is not None:
             return simpler
+        if 1 in shape:  # XLA would move reshapes past one operation in each round of its passes
+            squeezed = [self.reshape(a, _long_axes(shape)) for a in args]
+            return self.reshape(self.apply(op, *squeezed, dtype=dtype), shape)
         spread = [a for a in args if a.op != "splat"]
         forms = {
             (a.detail, a.args[0].shape) if a.op == "broadcast_in_dim" else None for a in spread
@@ -289,8 +304,7 @@ class Block:
         if op == "convert" and (first.dtype.kind != "f" or dtype.kind == "f"):
             return self.splat(numbers[0], first.shape, dtype)
         if op in _FOLDS and None not in numbers:
-            with np.errstate(all="ignore"):
-                return self.splat(_FOLDS[op](*numbers), first.shape, dtype)
+            return self.splat(_FOLDS[op](*numbers), first.shape, dtype)
         orders = [(0, -1)] if op in ("subtract", "divide") else [(0, -1), (-1, 0)]
         for kept, other in orders:
             if op in _NEUTRAL and numbers[other] == _NEUTRAL[op]:
@@ -311,9 +325,8 @@ def _may_be_masked_store(flags: Value, *sides: Value) -> bool:
     return is_by_lane and is_in_memory and flags.shape[-1] >= VECTORS and sides[0].dtype.kind == "f"
 
 
-def _only_adds_ones(broadcast: Value) -> bool:
-    is_in_order = list(broadcast.detail) == sorted(broadcast.detail)
-    return is_in_order and broadcast.size == broadcast.args[0].size
+def _long_axes(shape: Sequence[int]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size != 1)
 
 
 def identity(op: str, dtype: Any) -> Any:

@@ -12,7 +12,9 @@ from jaxvi._jax.kernels import LARGEST, LARGEST_REDUCED, is_safe
 
 # LLVM's time grows faster than a function's length, and it compiles several side by side.
 _LONGEST = 4000  # operations
-_SELDOM = 500  # the same in a long branch, where a few more calls do not show
+_SELDOM = int(
+    __import__("os").environ.get("SD", 500)
+)  # the same in a long branch, where a few more calls do not show
 _AMONG_LARGE = 60  # fewer do better fused with the large steps around them
 
 
@@ -43,7 +45,10 @@ class Outliner:
         if (value.args[1] if value.op == "dynamic_update_slice" else value).size > LARGEST:
             return math.inf
         inner = (step for block in blocks_of(value) for step in self.needed.steps(block))
-        return 1 + sum(map(self.length, inner))
+        length = 1 + sum(map(self.length, inner))
+        # A long branch outside all loops is a fall-back, and is cut up whatever is around it.
+        is_apart = value.op == "case" and value.block.outer is None and length > _SELDOM
+        return max(length, _LONGEST + 1) if is_apart else length
 
     def _stretches(self, steps: list[Value], longest: int) -> Iterator[list[Value]]:
         """The steps in as few turns of small and large ones as their order allows."""

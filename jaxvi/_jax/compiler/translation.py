@@ -71,6 +71,8 @@ def _is_plain(dtype: Any) -> bool:
 
 def _constant(block: Block, given: Any, aval: Any) -> Value:
     array = np.asarray(given, _checked(aval).dtype)
+    if not array.ndim:
+        return block.add("splat", (), (), array.dtype, array.tobytes())
     data = array.tobytes()
     if data == data[: array.itemsize] * array.size:
         return block.splat(array.flat[0] if array.size else 0, array.shape, array.dtype)
@@ -82,7 +84,8 @@ def translated(jaxpr: Any) -> Block:
         raise Unsupported
     block = Block()
     args = [block.parameter(v.aval.shape, _checked(v.aval).dtype) for v in jaxpr.invars]
-    block.results = _run(block, jaxpr, list(map(block.unless_empty, args)))
+    with np.errstate(all="ignore"):  # as constants are folded
+        block.results = _run(block, jaxpr, list(map(block.unless_empty, args)))
     return block
 
 

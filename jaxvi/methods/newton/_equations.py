@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,6 +11,7 @@ from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import ratio
 
 
+@jax.jit
 def _fischer(a: Array, b: Array) -> tuple[Array, Array, Array]:
     """a + b - |(a, b)|, which is 0 exactly where min(a, b) is, and its two slopes."""
     absent = a == jnp.inf

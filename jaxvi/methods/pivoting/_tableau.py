@@ -71,7 +71,7 @@ class Tableau(NamedTuple):
 
     def violations(self) -> Array:
         """How far a free x is beyond its bounds, or how hard F pushes a held x off its bound."""
-        if self.held is None:
+        if self.held is None or self.upper is None:
             return positive(-self.basic)
         pushed = jnp.where(self.basic < 0, self.held < self.upper, self.held > self.lower)
         return jnp.where(pushed | (self.free > 0), jnp.abs(self.basic - self._target()), 0)
