@@ -12,6 +12,7 @@ from jax import Array
 from jaxvi._derivatives.implicit import implicit
 from jaxvi._derivatives.smoothing import barrier_forces, require_slacks
 from jaxvi._derivatives.unrolling import unrolled
+from jaxvi._form.basis import Basis
 from jaxvi._form.certificates import Report, multipliers
 from jaxvi._form.entry import flatten, prepare
 from jaxvi._form.flat import Flat
@@ -175,16 +176,17 @@ def _solve(
     if limits.tol is not None:
         invalid |= ~(limits.tol >= 0)
 
-    def search() -> tuple[Outcome, Array, Diagnosis]:
+    def search() -> tuple[Outcome, Array, Diagnosis, Basis | None]:
         outcome = run_chain(chain, quick, guess, limits, history, invalid)
-        return outcome, *diagnose(quick, outcome, guess.x, limits.tol is None or limits.tol != 0)
+        found = diagnose(quick, outcome, guess.x, limits.tol is None or limits.tol != 0)
+        return outcome._replace(basis=None), *found, outcome.basis
 
-    outcome, status, diagnosis = run_compiled(search)
+    outcome, status, diagnosis, basis = run_compiled(search, flat)
     best = outcome.best
     if unroll is None:
         solved = outcome.status == Status.SOLVED.value
         rough = limits.tol is not None or chain[0]._pace(flat).accept > 1e-3
-        x, found = implicit(flat, best, solved, _outputs, smoothing, rough)
+        x, found = implicit(flat, best, solved, _outputs, smoothing, rough, basis)
     else:
         best = unrolled(chain[0], flat, guess, outcome, unroll or chain[0]._pace(flat).steps)
         x, found = _outputs(flat, best.x, best.duals, best.value, None)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxvi._jax.internals import custom_vmap
 from jaxvi._jax.kernels import fits, fitted
 from jaxvi._jax.lanes import side_by_side
-from jaxvi._jax.loops import any_lane, loop
+from jaxvi._jax.loops import any_lane, differentiated_as, loop
 from jaxvi._jax.platforms import by_platform, compiled
 from jaxvi._jax.pytree import assign, select
 from jaxvi._jax.settings import own_settings
@@ -169,9 +169,22 @@ def run_tiled(compute: Callable[[], T], tiles: Tiles) -> T:
     return tiled(Closed.__call__, fit_together(tiles, closed))(closed)
 
 
-def run_compiled(compute: Callable[[], T]) -> T:
-    """`compute()`, which may close over anything, through our compiler and with no derivative."""
-    return compiled(Closed.__call__)(lax.stop_gradient(close(compute)))
+def run_compiled(compute: Callable[[], tuple[Any, ...]], data: Any) -> tuple[Any, ...]:
+    """`compute()`, which may close over anything, through our compiler and with no derivative.
+
+    Its last result is meaningless unless a derivative in `data` is taken. JAX would keep it for a rule
+    that never runs, and XLA cannot take it out of a kernel.
+    """
+    closed, whole = lax.stop_gradient(close(compute)), compiled(Closed.__call__)
+    if not closed.outputs.children()[-1].num_leaves:
+        return whole(closed)
+
+    def lean(closed: Closed, _: Any) -> tuple[Any, ...]:
+        *results, last = whole(closed)
+        filler = jax.tree.leaves(results)[0].sum()  # so that `vmap` batches it as in the rule
+        return *results, jax.tree.map(lambda leaf: jnp.full(leaf.shape, filler, leaf.dtype), last)
+
+    return lax.stop_gradient(differentiated_as(lean, lambda c, _: whole(c))(closed, data))
 
 
 def _branch(needed: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -75,6 +75,5 @@ def run_chain(
         )
 
     start = _nothing_yet(flat, finite_or(guess.x), history, invalid)
-    return from_group(
-        0, drive(Plan([first], quick, guess, limits, is_first=True, is_last=not rest), start)
-    )
+    outcome = drive(Plan([first], quick, guess, limits, is_first=True, is_last=not rest), start)
+    return from_group(0, outcome._replace(basis=None))._replace(basis=outcome.basis)

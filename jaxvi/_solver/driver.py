@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._form.basis import Basis
 from jaxvi._form.certificates import Report, Verdict, assess
 from jaxvi._form.flat import Flat
 from jaxvi._form.solution import RUNNING, Status
@@ -41,6 +42,7 @@ class Outcome(NamedTuple):
     evaluations: Array
     found_at: Array  # the step that gave `best`
     records: Records | None
+    basis: Basis | None = None  # at which the first method ended, solved or not
 
 
 class Plan(NamedTuple):
@@ -125,7 +127,7 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
     tiles = min((method._tiles(plan.flat) for method in plan.methods), key=lambda t: t.accelerator)
     if len(plan.methods) == 1 and plan.methods[0]._idles and before.records is None:
         # One round is all that it takes, and a loop would copy the state in and out.
-        return run_tiled(lambda: one_round(start()).outcome, tiles)
+        return run_tiled(lambda: _with_basis(plan, one_round(start())), tiles)
     return run_until_done(start, one_round, lambda run: run.outcome, tiles)
 
 
@@ -137,6 +139,11 @@ def is_final(status: Array) -> Array:
 def needs_another(outcome: Outcome, limits: Limits) -> Array:
     needed = ~is_final(outcome.status)
     return needed if limits.tol is None else needed & (limits.tol != 0)
+
+
+def _with_basis(plan: Plan, run: _Run) -> Outcome:
+    basis = plan.methods[0]._basis(plan.flat, run.states[0]) if plan.is_first else None
+    return run.outcome._replace(basis=basis)
 
 
 def _started(plan: Plan, method: Method, outcome: Outcome) -> Any:

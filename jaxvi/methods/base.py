@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.backward_errors import accurate_tolerance
+from jaxvi._form.basis import Basis
 from jaxvi._form.certificates import Report
 from jaxvi._form.entry import flatten, prepare
 from jaxvi._form.flat import Flat
@@ -89,6 +90,10 @@ class Method:
 
     def _report(self, flat: Flat, state: Any) -> Report:
         return Report(state.x)
+
+    def _basis(self, flat: Flat, state: Any) -> Basis | None:
+        """What the derivative could use instead of an elimination of its own."""
+        return None
 
     @classmethod
     def _objection(cls, flat: Flat) -> str | None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._form.basis import Basis
 from jaxvi._form.certificates import Report
 from jaxvi._form.flat import Flat
 from jaxvi._form.lifted import Lifted, dual_size
@@ -107,6 +108,12 @@ class Pivoting(Method):
         if not flat.is_hasty or _often_stalls(flat):
             z = when(stuck, lambda _: lemke_on_box(matrix, offset, tableau.lower, tableau.upper), z)
         return _reported(flat, state, z)
+
+    def _basis(self, flat: Flat, state: _State) -> Basis | None:
+        if _often_stalls(flat):
+            return None
+        tableau, lift = state.tableau, state.lcp.lift
+        return Basis(tableau.free > 0, tableau.table, None if lift is None else lift[:, :-1])
 
     def _second_look(self, flat: Flat) -> tuple[Method, ...]:
         return super()._second_look(flat) if _often_stalls(flat) else (_Lemke(),)
