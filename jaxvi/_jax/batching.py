@@ -51,7 +51,6 @@ def batched_by(
 
     A batch that cannot be cut, being of symbolic size, maps `plain`.
     """
-    wrapped: Any = custom_vmap(fn)
 
     @own_settings()
     def apply(size: Any, batched: Any, *args: Any) -> T:
@@ -66,10 +65,15 @@ def batched_by(
         whole, along = split.update(spec=jax.P()), split.update(spec=jax.P(split.spec[0]))
         return jax.reshard(rule(size, batched, *jax.reshard(args, whole)), along)
 
-    @wrapped.def_vmap
-    def all_batched(size: Any, batched: Any, *args: Any) -> tuple[T, Any]:
-        out = apply(size, batched, *args)
+    def all_batched(size: Any, batched: Any, _: Any, *args: Any) -> tuple[T, Any]:
+        out = apply(size, batched[1:], *args)
         return out, jax.tree.map(lambda _: True, out)
+
+    def wrapped(*args: Any) -> T:
+        # Its own constants are passed too: a batched `cond` batches them, and JAX would refuse.
+        custom: Any = custom_vmap(Closed.__call__)
+        custom.def_vmap(all_batched)
+        return custom(close(fn, *args), *args)
 
     return wrapped
 

@@ -28,6 +28,13 @@ MOVES = [
     lambda a, b: jnp.abs(a + 1j * b) + (7 * a).astype(jnp.int32) % 3 + jnp.clip(b, -0.5, a),
     lambda a, b: jnp.hstack(jnp.split(a, [1], 1)[::-1]) + jnp.sin(jnp.arange(len(a)) + 0.5),
     lambda a, b: a.reshape(-1)[::-1].reshape(a.shape) * np.arange(len(a)) + jnp.ones_like(b).max(),
+    lambda a, b: (
+        jnp.where(a[0] > 0, b, a)
+        * (a[None, :, :1] * b[:1, None, :, None].T).max((0, 2, 3))[:, None]
+    ),
+    lambda a, b: (
+        (a[:, None, :1] - b[:1]).sum(1) + jnp.broadcast_to(a[:1, :1], (1, len(a), 1)).reshape(-1)
+    ),
 ]
 
 

@@ -1,0 +1,48 @@
+"""After pivoting, the derivative needs no elimination of the whole system."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvi
+from jaxvi import methods, sets
+from jaxvi._linalg import dense
+from tests.helpers import close, monotone_matrix
+
+PIVOTING, ROWS = methods.Pivoting(), np.array([[2.0, 1], [1, 2]])
+SETS = {
+    "orthant": lambda G, h: sets.Box(h[0] - 1),
+    "box": lambda G, h: sets.Box(-h, 2 * h),
+    "rows": lambda G, h: sets.Polyhedron(G[:3], h[:3], G[3:], h[3:]),
+}
+
+
+@pytest.mark.parametrize("name", ["orthant", "box", pytest.param("rows", marks=pytest.mark.core)])
+def test_both_modes_against_differences_with_no_other_solver(name, monkeypatch):
+    monkeypatch.setattr(dense, "solve_generalised", lambda build, b, way: jnp.nan * b)
+    rng = np.random.default_rng(0)
+    M, G = monotone_matrix(rng, 4), rng.normal(size=(4, 4)) * [[1], [30], [0.1], [1]]
+    data = M, 3 * rng.normal(size=(20, 4)), G, rng.uniform(0.1, 1, 4)
+    way = jax.tree.map(lambda part: rng.normal(size=part.shape), data)
+
+    def run(t):
+        M, qs, G, h = (part + t * change for part, change in zip(data, way))
+        one = lambda q: jaxvi.solve(jaxvi.VI(jaxvi.Affine(M, q), SETS[name](G, h)), None, PIVOTING)
+        found = jax.vmap(one)(qs)
+        return jnp.sin(found.x).sum() + found.multipliers.inequality.sum()
+
+    slopes = jax.jit(lambda t: (run(t), jax.jacfwd(run)(t), jax.grad(run)(t)))
+    difference = (slopes(1e-7)[0] - slopes(-1e-7)[0]) / 2e-7
+    np.testing.assert_allclose(slopes(0.0)[1:], difference, rtol=1e-5)
+    jax.clear_caches()  # nothing traced with the stand-in may outlive it
+
+
+def test_a_basis_that_another_method_has_outrun():
+    def run(slope, t):
+        """With no slope there is no pivot, and the answer comes from a fall-back."""
+        problem = jaxvi.VI(jaxvi.Affine(slope * jnp.eye(2), [-4.0, -5]), sets.Polyhedron(ROWS, t))
+        return jaxvi.solve(problem).x
+
+    slopes = jax.jit(jax.vmap(jax.jacrev(run, 1), (0, None)))(np.array([0, 0.1, 100]), np.ones(2))
+    close(slopes, [np.linalg.inv(ROWS), np.linalg.inv(ROWS), np.zeros((2, 2))], 1e-10)
