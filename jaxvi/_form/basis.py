@@ -8,7 +8,9 @@ from jax import Array
 
 from jaxvi._form.flat import Flat
 from jaxvi._form.lifted import Lifted
+from jaxvi._jax.directions import scattered
 from jaxvi._linalg import dense
+from jaxvi._linalg.vectors import max_norm
 
 
 class Basis(NamedTuple):
@@ -27,7 +29,10 @@ class Basis(NamedTuple):
         return jnp.concatenate([jnp.ones(size, bool), self.is_free])
 
     def solve(self, flat: Flat, rhs: Array, transposed: bool) -> Array:
-        """With the matrix whose rows are M's where a variable is free, and else the identity's."""
+        """With the matrix whose rows are M's where a variable is free, and else the identity's.
+
+        The result is NaN if Q is nearly singular.
+        """
         n = 0 if self.lift is None else len(self.lift)
         origin = jnp.zeros(n, rhs.dtype)
 
@@ -35,7 +40,11 @@ class Basis(NamedTuple):
             if self.lift is None:
                 return v
             own = Lifted(flat, origin[:0]).dense_jacobian(origin)
-            return jnp.concatenate([dense.solve(own.T if transposed else own, v[:n]), v[n:]])
+            both = jnp.stack([v[:n], scattered(n, v.dtype)], axis=1)
+            x, probe = dense.solve(own.T if transposed else own, both).T
+            condition = max_norm(probe) * max_norm(own @ both[:, 1])
+            is_regular = condition < jnp.finfo(v.dtype).eps ** -0.5
+            return jnp.concatenate([jnp.where(is_regular, x, jnp.nan), v[n:]])
 
         def through_table(v: Array) -> Array:
             x, given = v[:n], v[n:]

@@ -46,3 +46,14 @@ def test_a_basis_that_another_method_has_outrun():
 
     slopes = jax.jit(jax.vmap(jax.jacrev(run, 1), (0, None)))(np.array([0, 0.1, 100]), np.ones(2))
     close(slopes, [np.linalg.inv(ROWS), np.linalg.inv(ROWS), np.zeros((2, 2))], 1e-10)
+
+
+def test_a_matrix_that_only_rounding_makes_regular_gets_the_least_norm():
+    roots = np.random.default_rng(0).normal(size=(30, 3, 2))
+    far = sets.Polyhedron(np.ones((1, 3)), [1e6])
+
+    def run(Q):
+        x = lambda t: jaxvi.solve(jaxvi.VI(jaxvi.Affine(Q, -Q @ t), far)).x
+        return jax.jacfwd(x)(np.ones(3))
+
+    close(jax.jit(jax.vmap(run))(roots @ roots.mT), roots @ np.linalg.pinv(roots), 1e-7)
