@@ -1,8 +1,8 @@
-"""A solution as the root of equations R(w, data) = 0, so that dw = -(dR/dw)^-1 (dR/d data) d data."""
+"""A solution as a root of R(w, data) = 0, so that dw = -(dR/dw)^-1 (dR/d data) d data."""
 
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -26,21 +26,32 @@ from jaxvi._linalg.vectors import norm
 
 _ROUNDING = 1000  # times eps: the backward error of a solve that is as good as a new elimination
 
-Linear = Callable[[Array], Array]
+Linear: TypeAlias = Callable[[Array], Array]
 #: Takes the product with a matrix, a right-hand side, and whether that matrix is the transpose.
-Solver = Callable[[Linear, Array, bool], Array]
+Solver: TypeAlias = Callable[[Linear, Array, bool], Array]
+
+
+class _Natural(NamedTuple):
+    """What the natural equations hold fixed."""
+
+    step: Array
+    move: Array
+
+    @classmethod
+    def at(cls, lifted: Lifted, w: Array) -> "_Natural":
+        step = step_near(lifted.flat, w[: lifted.flat.size])
+        return cls(step, step * lifted.operator(w))
 
 
 def _equations(
-    flat: Flat, w: Array, scale: Array, mu: Array | None
+    lifted: Lifted, w: Array, mu: Array | None, fixed: _Natural | None
 ) -> Callable[[Flat, Array], Array]:
     """As many equations as unknowns, with their scales fixed at w."""
-    flat, w = lax.stop_gradient((flat, w))
+    flat, scale = lifted
     if mu is not None:
         return lambda data, v: barrier_equations(Lifted(data, scale), v, mu)
-    if flat.is_plain:
-        step = step_near(flat, w[: flat.size])
-        return lambda data, v: natural(Lifted(data, scale), v, step)
+    if fixed is not None:
+        return lambda data, v: natural(Lifted(data, scale), v, *fixed)
     equations = stacked(flat, w)
     # More equations than unknowns: the normal equations, with the Jacobian held at w.
     pullback = jax.vjp(lambda v: equations(flat, v), w)[1]
@@ -63,20 +74,18 @@ def _or_else(quick: Solver, sure: Solver) -> Solver:
     return solver
 
 
-def _by_basis(basis: Basis, lifted: Lifted, w: Array, step: Array, sure: Solver) -> Solver:
+def _by_basis(basis: Basis, lifted: Lifted, w: Array, fixed: _Natural, sure: Solver) -> Solver:
     """Where it frees what the equations do, and has lost no digits; elsewhere `sure`."""
-    units, is_free = (
-        jnp.concatenate([jnp.ones_like(w[: lifted.flat.size]), lifted.scale]),
-        basis.all_free(),
-    )
-    rows = jnp.where(is_free, 1 / (step * units), units)
+    units = jnp.concatenate([jnp.ones_like(w[: lifted.flat.size]), lifted.scale])
+    is_free = basis.all_free()
+    rows = jnp.where(is_free, 1 / (fixed.step * units), units)
 
     def solver(apply: Linear, b: Array, transposed: bool) -> Array:
         def attempt() -> tuple[Array, Array]:
             before, after = (1 / units, rows) if transposed else (rows, 1 / units)
             x = after * basis.solve(lifted.flat, before * b, transposed)
             allowed = _ROUNDING * jnp.finfo(b.dtype).eps * (norm(b) + norm(x))
-            fits = ((natural_jacobian(lifted, w, step)[2] == 0) == is_free).all()
+            fits = ((natural_jacobian(lifted, w, *fixed)[2] == 0) == is_free).all()
             return x, ~(fits & (norm(apply(x) - b) <= allowed)) & jnp.isfinite(b).all()
 
         x, missed = run_tiled(attempt, Tiles(1, sys.maxsize, lanes=1))
@@ -86,24 +95,23 @@ def _by_basis(basis: Basis, lifted: Lifted, w: Array, step: Array, sure: Solver)
 
 
 def _solver(
-    lifted: Lifted, w: Array, equations: Any, is_natural: bool, basis: Basis | None
+    lifted: Lifted, w: Array, equations: Any, fixed: _Natural | None, basis: Basis | None
 ) -> Solver | None:
     """For dR/dw, by structure and size; None if only Krylov steps are left."""
     flat, axes = lifted.flat, varying_axes(w)
-    is_small, is_on_box = fits_dense(flat, len(lifted.scale)), is_natural and lifted.is_box
-    step = lambda: step_near(flat, w[: flat.size])
+    is_small = fits_dense(flat, len(lifted.scale))
 
     def build() -> Array:
-        if is_on_box:
-            matrix, rows, diagonal = natural_jacobian(lifted, w, step())
+        if fixed and lifted.is_box:
+            matrix, rows, diagonal = natural_jacobian(lifted, w, *fixed)
             return matrix.scaled(rows).plus_diagonal(diagonal).todense()
         return jax.jacfwd(equations, 1)(flat, w)
 
     def by_dense(apply: Linear, b: Array, transposed: bool) -> Array:
         return dense.solve_generalised(build, b, transposed)
 
-    if is_natural and lifted.structure.pattern is not None:
-        matrix, rows, diagonal = natural_jacobian(lifted, w, step())
+    if fixed and lifted.structure.pattern is not None:
+        matrix, rows, diagonal = natural_jacobian(lifted, w, *fixed)
         direct = matrix.solver(rows, diagonal, refinements=2)
         by_factors = lambda _, b, way: jax.linear_transpose(direct, b)(b)[0] if way else direct(b)
         return _or_else(by_factors, by_dense if is_small else _by_krylov)
@@ -111,8 +119,10 @@ def _solver(
         # Under `shard_map`, all that a solver closes over must vary, so it is given the matrix.
         ready = vary(build(), axes)
         return lambda _, b, way: dense.solve_generalised(lambda: ready, b, way)
+    if is_small and basis and fixed and lifted.is_box:
+        return _by_basis(basis, lifted, w, fixed, by_dense)
     if is_small:
-        return _by_basis(basis, lifted, w, step(), by_dense) if basis and is_on_box else by_dense
+        return by_dense
     if axes or len(w) > DENSE_AFTER_KRYLOV:
         return None
     return _or_else(_by_krylov, lambda *args: run_tiled(lambda: by_dense(*args), Tiles(1, 1)))
@@ -128,11 +138,12 @@ def root(flat: Flat, w: Array, scale: Array, mu: Array | None, basis: Basis | No
 def _root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     flat, _, scale, mu, basis = primals
     w = root(*primals)
-    equations = _equations(flat, w, scale, mu)
+    lifted, at = lax.stop_gradient((Lifted(flat, scale), w))
+    fixed = _Natural.at(lifted, at) if mu is None and flat.is_plain else None
+    equations = _equations(lifted, at, mu, fixed)
     rhs = -partial_jvp(lambda data: equations(data, w), flat, tangents[0])[1]
     matvec = jax.linearize(lambda v: equations(flat, v), w)[1]
-    held, at = lax.stop_gradient((flat, w))
-    solver = _solver(Lifted(held, scale), at, equations, mu is None and held.is_plain, basis)
+    solver = _solver(lifted, at, equations, fixed, basis)
     if solver is None:
         return w, _by_krylov(matvec, rhs)
     ways = (False, True) if is_transposable(matvec, w) else (False,)

@@ -22,15 +22,30 @@ def _on_box(lifted: Lifted, w: Array, move: Array) -> Array:
     return jnp.where((lower == upper) & (move == 0), w - lower, clip(move, w - upper, w - lower))
 
 
-def natural(lifted: Lifted, w: Array, step: Array) -> Array:
-    """w - J(w - step G(w))."""
+@jax.custom_jvp
+def _pinned(move: Array, known: Array) -> Array:
+    return known
+
+
+_pinned.defjvp(lambda primals, tangents: (_pinned(*primals), tangents[0]))
+
+
+def natural(lifted: Lifted, w: Array, step: Array, known: Array | None = None) -> Array:
+    """w - J(w - step G(w)).
+
+    Where pieces of J meet, rounding picks one. With the value of step G(w) `known`, it picks the
+    same wherever this or its Jacobian is computed.
+    """
     move = step * lifted.operator(w)
+    move = move if known is None else _pinned(move, known)
     return _on_box(lifted, w, move) if lifted.is_box else w - lifted.backward(w - move, step)
 
 
-def natural_jacobian(lifted: Lifted, w: Array, step: Array) -> tuple[Matrix, Array, Array]:
+def natural_jacobian(
+    lifted: Lifted, w: Array, step: Array, move: Array
+) -> tuple[Matrix, Array, Array]:
     """Its Jacobian, as diag(rows) matrix + diag(diagonal). On a box a row is G's or I's."""
-    move, jacobian = step * lifted.operator(w), lifted.jacobian(w).mapped(finite_or)
+    jacobian = lifted.jacobian(w).mapped(finite_or)
     ones = jnp.ones_like(move)
     if not lifted.is_box:
         inner: Any = jacobian.scaled(step * ones).plus_diagonal(-ones)

@@ -176,8 +176,8 @@ def run_tiled(compute: Callable[[], T], tiles: Tiles) -> T:
 def run_compiled(compute: Callable[[], tuple[Any, ...]], data: Any) -> tuple[Any, ...]:
     """`compute()`, which may close over anything, through our compiler and with no derivative.
 
-    Its last result is meaningless unless a derivative in `data` is taken. JAX would keep it for a rule
-    that never runs, and XLA cannot take it out of a kernel.
+    Its last result is meaningless unless a derivative in `data` is taken. JAX would keep it for a
+    rule that never runs, and XLA cannot take it out of a kernel.
     """
     closed, whole = lax.stop_gradient(close(compute)), compiled(Closed.__call__)
     if not closed.outputs.children()[-1].num_leaves:

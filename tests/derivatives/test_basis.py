@@ -57,3 +57,20 @@ def test_a_matrix_that_only_rounding_makes_regular_gets_the_least_norm():
         return jax.jacfwd(x)(np.ones(3))
 
     close(jax.jit(jax.vmap(run))(roots @ roots.mT), roots @ np.linalg.pinv(roots), 1e-7)
+
+
+def test_twin_rows_that_move_together_count_as_one():
+    """Rounding alone decides whether a twin binds, and all parts of the derivative must agree."""
+    rng = np.random.default_rng(0)
+    A, G = rng.normal(size=(2, 400, 4, 4))
+    cases = A @ A.mT + np.eye(4), 9 * rng.normal(size=(400, 4)), G, rng.uniform(0.1, 1, (400, 4))
+
+    def loss(h, Q, q, G, rows):
+        problem = jaxvi.VI(jaxvi.Affine(Q, q), sets.Polyhedron(G[rows], h[rows]))
+        return jnp.sin(jaxvi.solve(problem, None, PIVOTING).x).sum()
+
+    slopes = lambda rows: jax.vmap(lambda *c: jax.grad(loss)(c[3], *c[:3], np.array(rows)))(*cases)
+    twice, once = slopes([0, 1, 2, 3, 0, 1]), slopes([0, 1, 2, 3])
+    solved = np.isfinite(twice + once).all(1)
+    assert solved.mean() > 0.95
+    close(twice[solved], once[solved], 1e-7)
