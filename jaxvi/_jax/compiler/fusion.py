@@ -89,7 +89,8 @@ def stored(top: Block, needed: Needed) -> set[Value]:
             elif not value.is_free:
                 limit = limits[value] = min(limits[value], _allowance(value, loops))
                 if limit < math.inf and not _is_cheap(value, limit, set()):
-                    found.extend([value] * (loops.keys() != {value}))
+                    if loops.keys() != {value}:
+                        found.append(value)
                     loops = {value: 1}
             if value.op == "broadcast_in_dim" and value.block.repeats:
                 limits.update({s: 0 for s in sources(value) if _picks_from_carry(s)})

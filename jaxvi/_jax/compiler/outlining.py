@@ -12,9 +12,7 @@ from jaxvi._jax.kernels import LARGEST, LARGEST_REDUCED, is_safe
 
 # LLVM's time grows faster than a function's length, and it compiles several side by side.
 _LONGEST = 4000  # operations
-_SELDOM = int(
-    __import__("os").environ.get("SD", 500)
-)  # the same in a long branch, where a few more calls do not show
+_SELDOM = 500  # the same in a long branch, where a few more calls do not show
 _AMONG_LARGE = 60  # fewer do better fused with the large steps around them
 
 
