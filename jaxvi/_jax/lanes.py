@@ -180,9 +180,6 @@ class _Minor(Interpreter):
         x = self._wide(args[0])
         if name == "dynamic_slice":
             return self._picked(x, args[1:], shape)
-        if name == "dynamic_update_slice" and not any(_flags(args[2:])):
-            corner = [*args[2:], jnp.zeros_like(args[2])]
-            return bind(equation, [x, self._wide(args[1]), *corner])[0]
         if name in _REDUCTIONS:
             return getattr(lax, name)(x, params["axes"])
         if (

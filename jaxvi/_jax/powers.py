@@ -1,6 +1,6 @@
 """Logarithms, exponentials and powers in plain arithmetic, which runs in vectors.
 
-XLA would call libm for one entry at a time, and its own exponential is twice as long.
+XLA would call libm for one entry at a time, and its own exponential takes more operations.
 """
 
 import decimal

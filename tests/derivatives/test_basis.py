@@ -12,13 +12,16 @@ from tests.helpers import close, monotone_matrix
 
 PIVOTING, ROWS = methods.Pivoting(), np.array([[2.0, 1], [1, 2]])
 SETS = {
-    "orthant": lambda G, h: sets.Box(h[0] - 1),
+    "orthant": lambda G, h: sets.NonNegative(),
+    "lower": lambda G, h: sets.Box(h[0] - 1),
     "box": lambda G, h: sets.Box(-h, 2 * h),
     "rows": lambda G, h: sets.Polyhedron(G[:3], h[:3], G[3:], h[3:]),
 }
 
 
-@pytest.mark.parametrize("name", ["orthant", "box", pytest.param("rows", marks=pytest.mark.core)])
+@pytest.mark.parametrize(
+    "name", ["orthant", "lower", "box", pytest.param("rows", marks=pytest.mark.core)]
+)
 def test_both_modes_against_differences_with_no_other_solver(name, monkeypatch):
     monkeypatch.setattr(dense, "solve_generalised", lambda build, b, way: jnp.nan * b)
     rng = np.random.default_rng(0)

@@ -72,7 +72,7 @@ def _is_plain(dtype: Any) -> bool:
 def _constant(block: Block, given: Any, aval: Any) -> Value:
     array = np.asarray(given, _checked(aval).dtype)
     if not array.ndim:
-        return block.add("splat", (), (), array.dtype, array.tobytes())
+        return block.splat(array, (), array.dtype)
     data = array.tobytes()
     if data == data[: array.itemsize] * array.size:
         return block.splat(array.flat[0] if array.size else 0, array.shape, array.dtype)

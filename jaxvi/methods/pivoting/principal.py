@@ -72,10 +72,8 @@ class Pivoting(Method):
         size = n + region.row_count
         dense.require_memory(size**2, guess.x.dtype, "Pivoting", "Newton or a first-order method")
         origin = jnp.zeros(size, guess.x.dtype)
-        offset, lift = (
-            flat.affine[1] if flat.affine and size == n else lifted.operator(origin),
-            None,
-        )
+        offset = flat.affine[1] if flat.affine and size == n else lifted.operator(origin)
+        lift = None
         lower, upper = lifted.bounds()
         w = lifted.join(guess.x, origin[n:] if guess.duals is None else guess.duals)
         near = None if guess.duals is None else w
