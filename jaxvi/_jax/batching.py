@@ -20,6 +20,10 @@ from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 T = TypeVar("T")
 
 _VECTOR = 8  # lanes
+_FEWER = 32  # lanes, whose state stays in the first cache
+
+#: Names the axis of a `vmap` in a program that we compile ourselves, with `compiler_options`.
+OWN_AXIS = "jaxvi.cases"
 
 
 class Tiles(NamedTuple):
@@ -34,6 +38,15 @@ class Tiles(NamedTuple):
     def divided(self, size: int) -> "Tiles":
         cpu = 1 if self.lanes else max(1, self.cpu // size)
         return Tiles(cpu, max(1, self.accelerator // size))
+
+
+def _usable(lanes: int) -> int:
+    """At XLA's own level of optimisation, LLVM would unroll loops over fewer into scalar code."""
+    try:
+        lax.axis_size(OWN_AXIS)
+    except NameError:
+        return lanes
+    return min(lanes, _FEWER)
 
 
 def _axes(batched: Any) -> Any:
@@ -142,7 +155,7 @@ def map_in_tiles(
         return lambda *args: _map_tiles(fn, args, batched, size, tile)
 
     on_cpu = mapped(tiles.cpu)
-    if lanes := min(tiles.lanes, size):
+    if lanes := min(_usable(tiles.lanes), size):
         if size < tiles.fewest or jax.sharding.get_abstract_mesh().manual_axes:
             lanes = 1
         on_cpu = lambda *args: kernel(fn, args, tuple(batched), size, lanes)

@@ -1,5 +1,7 @@
 """Every private or unstable name of JAX that jaxvi uses, and what differs between versions."""
 
+import contextlib
+import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -47,6 +49,7 @@ __all__ = [
 ]
 
 TRIED = "0.10.", "0.12."  # versions of jaxlib
+_streams = itertools.count(1)
 
 
 def may_tune() -> bool:
@@ -96,6 +99,17 @@ def on_default_device(arrays: Sequence[np.ndarray]) -> list[Any]:
     return [
         put(jax.core.ShapedArray(a.shape, a.dtype), sharding, [a], [device], False) for a in arrays
     ]
+
+
+def has_streams() -> bool:
+    """Whether `own_stream` has an effect."""
+    is_tried = jaxlib.__version__.startswith(TRIED)
+    return is_tried and jax.config.read("jax_cpu_enable_async_dispatch")
+
+
+def own_stream() -> contextlib.AbstractContextManager[Any]:
+    """On a CPU, a call made within it runs beside the thread's earlier ones, not after them."""
+    return jax._src.lib.xla_client.execution_stream_id(next(_streams))
 
 
 def inside_jit() -> bool:

@@ -8,6 +8,7 @@ calls, and aborts on them, so we ask only for operations and sizes known to be s
 import itertools
 import math
 import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -23,6 +24,7 @@ from jaxvi._jax.internals import (
 
 LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
 LARGEST_REDUCED = 4095  # beyond, XLA hands a reduction to a library
+_FEW_ROWS = 16
 _LARGEST_MATRIX = 2**13  # times a vector; beyond, a batch gains more from a product of matrices
 _SAFE = frozenset(
     """
@@ -40,9 +42,22 @@ _SAFE = frozenset(
 _known: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 
+def axis_to_split(shape: Sequence[int], axes: Sequence[int]) -> int | None:
+    """For a reduction over a few rows of lanes that only in parts stays away from the library."""
+    kept, size = [axis for axis in range(len(shape)) if axis not in axes], math.prod(shape)
+    if not isinstance(size, int) or not LARGEST_REDUCED < size <= LARGEST or len(kept) < 2:
+        return None
+    axis = max(kept[:-1], key=shape.__getitem__)
+    is_short = math.prod(shape[a] for a in axes) <= _FEW_ROWS and kept[-1] == len(shape) - 1
+    return axis if is_short and size // shape[axis] <= LARGEST_REDUCED else None
+
+
 def is_safe(equation: Any) -> bool:
     name = equation.primitive.name
     limit = LARGEST_REDUCED if name.startswith(("reduce", "arg", "dot")) else LARGEST
+    if name in _SAFE and name.startswith("reduce_"):
+        in_parts = axis_to_split(equation.invars[0].aval.shape, equation.params["axes"]) is not None
+        limit = LARGEST if in_parts else limit
     shapes = sorted((getattr(v.aval, "shape", ()) for v in equation.invars), key=len)
     if name == "dot_general" and list(map(len, shapes)) == [1, 2] and 1 not in shapes[1]:
         limit = _LARGEST_MATRIX if equation.outvars[0].aval.ndim == 1 else limit

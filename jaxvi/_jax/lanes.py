@@ -125,17 +125,20 @@ class _Minor(Interpreter):
                 test, lambda c: self._as(flags, body(c)), self._as(flags, args[fixed:])
             )
 
+        def as_mask(live: Any) -> Array:
+            """As wide as the numbers, since packing flags into bytes is slow."""
+            return jnp.where(self._wide(live), -1, 0)
+
         def masked(both: tuple[Array, list[Any]]) -> Any:
-            live, old = both
+            live, old = both[0] < 0, both[1]
             mask = lambda value: jnp.expand_dims(live, range(live.ndim - 1, value.ndim - 1))
             pairs = zip(map(self._wide, body(old)), map(self.value, old))
             new = [_Lanes(jnp.where(mask(a), a, b)) for a, b in pairs]
-            return self._wide(test(new)), new
+            return as_mask(test(new)), new
 
         start = self._all_tracked(args[fixed:])
-        return lax.while_loop(lambda both: both[0].any(), masked, (self._wide(test(start)), start))[
-            1
-        ]
+        goes_on = lambda both: lax.reduce_or(both[0], range(both[0].ndim)) < 0
+        return lax.while_loop(goes_on, masked, (as_mask(test(start)), start))[1]
 
     def _scan(self, params: Any, args: list[Any]) -> list[Any]:
         (fixed, carried), length = scan_sizes(params), params["length"]

@@ -8,15 +8,30 @@ import jax
 
 from jaxvi._jax.internals import Tracer
 
+_TRANSFERS = (
+    (jax.transfer_guard_host_to_device, "allow"),
+    (jax.transfer_guard_device_to_device, "allow"),
+    (jax.transfer_guard_device_to_host, "allow"),
+)
 _OWN = (
     (jax.numpy_rank_promotion, "allow"),
     (jax.numpy_dtype_promotion, "standard"),
     (jax.debug_nans, False),
     (jax.debug_infs, False),
-    (jax.transfer_guard_host_to_device, "allow"),
-    (jax.transfer_guard_device_to_device, "allow"),
-    (jax.transfer_guard_device_to_host, "allow"),
+    *_TRANSFERS,
 )
+
+
+def _entered(modes: Any) -> contextlib.ExitStack:
+    stack = contextlib.ExitStack()
+    for mode, wanted in modes:
+        if mode.value not in (wanted, None):  # entering them all costs a tenth of a trace
+            stack.enter_context(mode(wanted))
+    return stack
+
+
+def free_transfers() -> contextlib.AbstractContextManager[Any]:
+    return _entered(_TRANSFERS)
 
 
 @contextlib.contextmanager
@@ -26,10 +41,7 @@ def own_settings(precision: Any = "highest") -> Iterator[None]:
     Those are for users' own code: ours broadcasts, marks with NaN, and passes NumPy constants.
     A rule that JAX calls later, for a derivative or a batch, must enter this itself.
     """
-    with jax.default_matmul_precision(precision), contextlib.ExitStack() as stack:
-        for mode, wanted in _OWN:
-            if mode.value not in (wanted, None):  # entering them all costs a tenth of a trace
-                stack.enter_context(mode(wanted))
+    with jax.default_matmul_precision(precision), _entered(_OWN):
         yield
 
 

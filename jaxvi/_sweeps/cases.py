@@ -26,7 +26,8 @@ def grid(**axes: Any) -> dict[str, np.ndarray]:
 
 
 def is_key(array: Any) -> bool:
-    return hasattr(array, "dtype") and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    dtype = getattr(array, "dtype", np.dtype(bool))
+    return not isinstance(dtype, np.dtype) and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
 
 
 def on_host(array: Any) -> np.ndarray:
@@ -38,11 +39,10 @@ def checked(cases: PyTree) -> tuple[PyTree, int]:
     """The cases as arrays, and how many there are."""
     cases = lists_to_arrays(cases)
     cases = jax.tree.map(lambda v: v if isinstance(v, jax.Array) else np.asarray(v), cases)
-    shapes = {
-        jax.tree_util.keystr(p) or "cases": v.shape for p, v in jax.tree.leaves_with_path(cases)
-    }
-    lengths = {shape[0] if shape else None for shape in shapes.values()}
+    lengths = {leaf.shape[0] if leaf.shape else None for leaf in jax.tree.leaves(cases)}
     if len(lengths) != 1 or None in lengths:
+        named = jax.tree.leaves_with_path(cases)
+        shapes = {jax.tree_util.keystr(path) or "cases": leaf.shape for path, leaf in named}
         raise ValueError(
             f"The arrays in `cases` must share a leading axis, one entry a case; got {shapes}."
         )

@@ -2,26 +2,40 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+import time
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxvi._jax import machine
+from jaxvi._jax.batching import OWN_AXIS
 from jaxvi._jax.haste import announced, postponing
-from jaxvi._jax.internals import compiler_options, jit_settings, on_default_device, wrap_key_like
+from jaxvi._jax.internals import (
+    compiler_options,
+    has_streams,
+    jit_settings,
+    on_default_device,
+    wrap_key_like,
+)
 from jaxvi._jax.machine import cores
 from jaxvi._jax.pytree import PyTree
 from jaxvi._jax.smoothness import primitive_names
 from jaxvi._jax.tracing import Closed, bytes_needed, close, describing
 from jaxvi._sweeps.cases import is_key, on_host
+from jaxvi._sweeps.workers import Begin, at_once, in_threads
+
+Range: TypeAlias = tuple[int, int]
+#: Waits for a chunk's results. They are None if a solve among them needs its fall-backs.
+Pending: TypeAlias = Callable[[], list[np.ndarray] | None]
 
 _CPU_CHUNK = 2048  # beyond this, a chunk's fixed cost no longer shows
 _CPU_MEMORY = 2**27  # bytes for one chunk on one core
 _WATCHED_CHUNKS = 32  # at least, when someone waits for progress or checkpoints
 _PASSED = 256  # entries
+_BRIEF = 0.05  # seconds
 _LIBM = "pow", "exp", "log", "sin", "cos", "tan", "atan"
 
 
@@ -46,14 +60,21 @@ def _traced(fn: Callable[[PyTree], PyTree], case: PyTree, hasty: bool) -> Closed
         return close(flagged, case)
 
 
+class _Known(NamedTuple):
+    """What is kept of a program from one sweep to the next."""
+
+    bytes_needed: int
+    split: Any  # the sharding of the cases
+    shared: Any  # and of the constants
+    executables: dict[int, Any]  # by size of chunk
+    seconds: dict[int, float]  # that the last sweep in chunks of this size ran for
+
+
 @functools.lru_cache(64)
-def _facts(
-    jaxpr: Any, devices: tuple[Any, ...], settings: Any
-) -> tuple[int, Any, Any, dict[int, Any]]:
-    """Its bytes, the shardings of cases and of constants, and its executables by size of chunk."""
+def _known(jaxpr: Any, devices: tuple[Any, ...], settings: Any) -> _Known:
     mesh = Mesh(np.array(devices), ("cases",))
     split, shared = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in (["cases"], []))
-    return bytes_needed(jaxpr), split, shared, {}
+    return _Known(bytes_needed(jaxpr), split, shared, {}, {})
 
 
 class Program:
@@ -68,11 +89,8 @@ class Program:
     ) -> None:
         self.closed, self.devices = _traced(fn, case, hasty), devices
         self.in_full = functools.cache(lambda: Program(fn, case, devices, hasty=False))
-        self.settings = jit_settings()
-        needed, self.split, self.shared, self._executables = _facts(
-            self.closed.jaxpr, devices, self.settings
-        )
-        self.bytes_a_case = needed + 2 * sum(
+        self.known = _known(self.closed.jaxpr, devices, jit_settings())
+        self.bytes_a_case = self.known.bytes_needed + 2 * sum(
             leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(case)
         )
         self.structure = self.closed.outputs.children()[0]
@@ -115,13 +133,22 @@ class Program:
             and getattr(const, "is_fully_addressable", True)
         ):
             return np.asarray(const, jax.typeof(const).dtype)
-        return jax.device_put(const, self.shared)
+        return jax.device_put(const, self.known.shared)
 
-    def runner(self, cases: PyTree, chunk: int) -> Callable[[int, int], list[np.ndarray] | None]:
-        """A function, safe in any thread, from a range of at most `chunk` cases to its results.
+    def side_by_side(
+        self, begin: Begin[Range], jobs: Sequence[Range], chunk: int
+    ) -> Generator[Range, None, None]:
+        """Do the jobs, and yield each when it is done."""
+        is_brief = self.known.seconds.get(chunk, math.inf) < _BRIEF and len(jobs) <= self.workers
+        started = time.perf_counter()
+        if is_brief and self.on_cpu and len(self.devices) == 1 and has_streams():
+            yield from at_once(begin, jobs)
+        else:
+            yield from in_threads(begin, jobs, self.workers)
+        self.known.seconds[chunk] = time.perf_counter() - started
 
-        They are None if a solve among them needs its fall-backs, which `in_full` has.
-        """
+    def runner(self, cases: PyTree, chunk: int) -> Callable[[int, int], Pending]:
+        """A function, safe in any thread, that begins a range of at most `chunk` cases."""
         size = -(-chunk // len(self.devices)) * len(self.devices)
         leaves = jax.tree.leaves(cases)
         hosted = [on_host(leaf) for leaf in leaves]
@@ -140,32 +167,43 @@ class Program:
                 jax.random.wrap_key_data(p, impl=jax.random.key_impl(v)) if is_key(v) else p
                 for p, v in zip(parts, leaves)
             ]
-            results = jax.tree.leaves(jax.vmap(self.closed.with_consts(consts))(parts))
+            mapped_fn = jax.vmap(self.closed.with_consts(consts), axis_name=OWN_AXIS)
+            results = jax.tree.leaves(mapped_fn(parts))
             return [jax.random.key_data(r) if is_key(r) else r for r in results]
 
-        if size not in self._executables:
+        if size not in self.known.executables:
             mapped: Any = batch
             if len(self.devices) > 1:
-                specs = self.shared.spec, self.split.spec
+                specs = self.known.shared.spec, self.known.split.spec
                 mapped = jax.shard_map(
-                    batch, mesh=self.split.mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+                    batch,
+                    mesh=self.known.split.mesh,
+                    in_specs=specs,
+                    out_specs=specs[1],
+                    check_vma=False,
                 )
             jitted = jax.jit(
-                mapped, in_shardings=(self.shared, self.split), out_shardings=self.split
+                mapped,
+                in_shardings=(self.known.shared, self.known.split),
+                out_shardings=self.known.split,
             )
             # Wide vectors speed up pivoting by a sixth, but slow down code that calls libm by more.
             wide = not any(name.startswith(_LIBM) for name in primitive_names(self.closed.jaxpr))
             options = compiler_options(wide) if self.on_cpu else None
             with announced():
-                self._executables[size] = jitted.lower(consts, piece(0, 1)).compile(options)
-        executable = self._executables[size]
+                self.known.executables[size] = jitted.lower(consts, piece(0, 1)).compile(options)
+        executable = self.known.executables[size]
 
-        def run(start: int, stop: int) -> list[np.ndarray] | None:
+        def run(start: int, stop: int) -> Pending:
             with jax.enable_x64(x64):  # a setting made by a context holds for one thread only
-                outs = [
-                    np.asarray(r)[: stop - start] for r in executable(consts, piece(start, stop))
-                ]
-            count = len(self.results)
-            return None if any(flag.any() for flag in outs[count:]) else outs[:count]
+                pending = executable(consts, piece(start, stop))
+
+            def results() -> list[np.ndarray] | None:
+                # Unlike a conversion, this wait heeds Ctrl-C.
+                outs = [np.asarray(r.block_until_ready())[: stop - start] for r in pending]
+                count = len(self.results)
+                return None if any(flag.any() for flag in outs[count:]) else outs[:count]
+
+            return results
 
         return run

@@ -11,12 +11,12 @@ import numpy as np
 from jaxvi._jax.haste import progress_bar, shows_progress
 from jaxvi._jax.internals import inside_jit
 from jaxvi._jax.pytree import PyTree, is_traced, require_callable
-from jaxvi._jax.settings import without_mesh
+from jaxvi._jax.settings import free_transfers, without_mesh
 from jaxvi._sweeps import hosts
 from jaxvi._sweeps.cases import checked, digest, is_key
 from jaxvi._sweeps.checkpoints import Folder, agree
-from jaxvi._sweeps.program import Program
-from jaxvi._sweeps.workers import in_threads, unsolved
+from jaxvi._sweeps.program import Program, Range
+from jaxvi._sweeps.workers import unsolved
 
 
 def sweep(
@@ -51,17 +51,16 @@ def sweep(
     if chunk is not None and (not isinstance(chunk, numbers.Integral) or chunk < 1):
         raise ValueError(f"`chunk` must be a positive whole number, got {chunk!r}.")
     cases, count = checked(cases)
-    case = jax.tree.map(_one_of, cases)
     chosen = _local(devices)
     program = None
     if not inside_jit() and not any(map(is_traced, jax.tree.leaves(cases))):
         with without_mesh():
-            program = Program(fn, case, chosen)
+            program = Program(fn, jax.tree.map(_one_of, cases), chosen)
     if program is None or any(map(is_traced, program.closed.consts)):
         if checkpoint is not None:
             raise ValueError("A sweep inside `jit`, `vmap` or `grad` cannot write a `checkpoint`.")
         return jax.vmap(fn)(cases)
-    with without_mesh(), jax.transfer_guard("allow"):
+    with without_mesh(), free_transfers():
         buffers = program.buffers(count)
         if count:
             watched = checkpoint is not None or shows_progress(progress)
@@ -71,9 +70,9 @@ def sweep(
         return program.assemble(buffers)
 
 
-def _one_of(leaf: Any) -> jax.ShapeDtypeStruct:
+def _one_of(leaf: Any) -> Any:
     dtype = leaf.dtype if is_key(leaf) else jax.dtypes.canonicalize_dtype(leaf.dtype)
-    return jax.ShapeDtypeStruct(leaf.shape[1:], dtype)
+    return jax.core.ShapedArray(leaf.shape[1:], dtype)
 
 
 def _local(devices: Any) -> tuple[Any, ...]:
@@ -92,7 +91,7 @@ def _local(devices: Any) -> tuple[Any, ...]:
     return tuple(chosen)
 
 
-def _ranges(missing: np.ndarray, chunk: int) -> list[tuple[int, int]]:
+def _ranges(missing: np.ndarray, chunk: int) -> list[Range]:
     padded = np.concatenate([[False], missing, [False]])
     edges = (padded[1:] != padded[:-1]).nonzero()[0].tolist()
     gaps = zip(edges[::2], edges[1::2])
@@ -135,29 +134,32 @@ def _fill(
         if folder is not None and held.any():
             # One from the middle, since a first case is often a special one.
             probe = int(np.flatnonzero(held)[int(0.618 * held.sum())])
-            again = run(probe, probe + 1)
+            again = run(probe, probe + 1)()
             if again is None:
                 run = program.in_full().runner(cases, chunk)
-                again = run(probe, probe + 1)
+                again = run(probe, probe + 1)()
             if not agree(program.structure, rows(probe, probe + 1), again or []):
                 raise folder.refusal(f"another computation (case {probe} now has another result)")
     if folder is not None:
         folder.tidy()
     jobs = _ranges(hosts.owners(held) < 0, chunk)[jax.process_index() :: jax.process_count()]
 
-    postponed: list[tuple[int, int]] = []
+    postponed: list[Range] = []
 
-    def finished() -> Generator[tuple[int, int], None, None]:
+    def finished() -> Generator[Range, None, None]:
         """Once one chunk needs the fall-backs, they are compiled for it and for the rest."""
         nonlocal run
-        yield from (job for job in in_threads(work, jobs, program.workers) if held[job[0]])
+        yield from (job for job in program.side_by_side(begin, jobs, chunk) if held[job[0]])
         if rest := sorted(postponed):
             postponed.clear()
             run = program.in_full().runner(cases, chunk)
-            yield from in_threads(work, rest, program.workers)
+            yield from program.in_full().side_by_side(begin, rest, chunk)
 
-    def work(job: tuple[int, int]) -> None:
-        leaves = None if postponed else run(*job)
+    def begin(job: Range) -> Callable[[], None]:
+        pending = None if postponed else run(*job)
+        return lambda: end(job, pending and pending())
+
+    def end(job: Range, leaves: list[np.ndarray] | None) -> None:
         if leaves is None:
             postponed.append(job)
             return

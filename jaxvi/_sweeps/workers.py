@@ -1,19 +1,22 @@
-"""Run chunks from threads, and show how far they are."""
+"""Run chunks side by side, and show how far they are."""
 
 import atexit
 import os
 import queue
 import threading
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
 from jaxvi._form.solution import Solution
+from jaxvi._jax.internals import own_stream
 from jaxvi._jax.pytree import PyTree
 
 T = TypeVar("T")
+#: Begins a job, and returns a function that waits for its end.
+Begin: TypeAlias = Callable[[T], Callable[[], None]]
 
 # The inboxes of threads with nothing to do. They are kept, since the system is slow to move a new
 # thread to a core of its own: a short sweep would run on one.
@@ -31,7 +34,7 @@ def _serve(inbox: queue.SimpleQueue[Any]) -> None:
         ended.set()
 
 
-def _begin(task: Callable[[], None]) -> threading.Event:
+def _in_thread(task: Callable[[], None]) -> threading.Event:
     """Run a task that raises nothing in a thread. The event is set when it has ended."""
     try:
         inbox = _idle.pop()
@@ -42,7 +45,18 @@ def _begin(task: Callable[[], None]) -> threading.Event:
     return ended
 
 
-def in_threads(work: Callable[[T], Any], jobs: Sequence[T], count: int) -> Generator[T, None, None]:
+def at_once(begin: Begin[T], jobs: Sequence[T]) -> Generator[T, None, None]:
+    """Do a few brief jobs on a CPU. Waking threads for them would add half a millisecond."""
+    ends = []
+    for job in jobs:
+        with own_stream():
+            ends.append(begin(job))
+    for job, end in zip(jobs, ends):
+        end()
+        yield job
+
+
+def in_threads(begin: Begin[T], jobs: Sequence[T], count: int) -> Generator[T, None, None]:
     """Do the jobs, and yield each when it is done.
 
     After an error the chunks under way are finished, so that they are not lost, and no other is
@@ -58,7 +72,7 @@ def in_threads(work: Callable[[T], Any], jobs: Sequence[T], count: int) -> Gener
             if job is None:
                 return
             try:
-                work(job)
+                begin(job)()
                 finished.put(job)
             except BaseException as error:
                 stopped.set()
@@ -66,7 +80,7 @@ def in_threads(work: Callable[[T], Any], jobs: Sequence[T], count: int) -> Gener
 
     ends: list[threading.Event] = []
     try:
-        ends.extend(_begin(take_jobs) for _ in range(min(count, len(jobs))))
+        ends.extend(_in_thread(take_jobs) for _ in range(min(count, len(jobs))))
         for _ in jobs:
             if isinstance(outcome := _next(finished), BaseException):
                 _wait(ends, 10.0)

@@ -14,7 +14,9 @@ from jaxvi._linalg.vectors import dot, max_norm, ratio
 
 
 class Evidence(NamedTuple):
-    """What one step, or the mean of many, adds to the certificate.
+    """What one step adds to the certificate, times its size; or the weighted mean of many.
+
+    So a step's normal is just the move that its projections made, and needs no division.
 
     Only point-to-set terms and normals enter: a single-valued term is evaluated at the answer,
     so that nothing rests on a monotonicity that nobody declared.
@@ -37,7 +39,7 @@ class Evidence(NamedTuple):
         return self.normal + self.element if len(self.element) else self.normal
 
     def with_element(self, term: Term, u: Array) -> "Evidence":
-        """Add u, an element of the term at the reference point."""
+        """Add u, a multiple of an element of the term at the reference point."""
         if not term.set_valued:
             return self
         return self._replace(element=self.element + u, size=self.size + jnp.abs(u).max())
@@ -82,12 +84,14 @@ class Average(NamedTuple):
     def add(
         self, weight: Array, point: Array, new: Evidence, afresh: Array | None = None
     ) -> "Average":
-        """Take in a point, and evidence that has it as its reference point."""
+        """Take in a point, and evidence about it that already carries its weight."""
         total = (self.weight if afresh is None else jnp.where(afresh, 0, self.weight)) + weight
-        share = ratio(weight, total)
+        inverse = ratio(1, total)
+        share = weight * inverse
         x = self.x + share * (point - self.x)
-        new = new._replace(moment=new.moment + dot(new.vector() - self.mean.vector(), point - x))
-        mean = jax.tree.map(lambda old, value: old + share * (value - old), self.mean, new)
+        news = jax.tree.map(lambda old, value: value - weight * old, self.mean, new)
+        news = news.moved(x - point)
+        mean = jax.tree.map(lambda old, change: old + inverse * change, self.mean, news)
         variance = self.variance
         if variance is not None:
             variance = variance + share * (dot(point - self.x, point - x) - variance)

@@ -185,7 +185,7 @@ def running() -> Array:
 
 def give_up(status: Array, condition: Array, reason: Status) -> Array:
     """`reason` if the condition holds and there is no earlier one."""
-    return jnp.where(condition & (status == RUNNING.value), jnp.int32(reason.value), status)
+    return jnp.where(condition & (status == RUNNING.value), reason.value, status)
 
 
 def step_at(stepsize: Any, k: Array, like: Array) -> Array:

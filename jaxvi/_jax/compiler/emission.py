@@ -12,6 +12,7 @@ from jaxvi._jax.compiler.graph import COMPARISONS, VECTORS, Block, Value, identi
 from jaxvi._jax.compiler.outlining import Kernel, Outliner
 from jaxvi._jax.compiler.pruning import Needed
 from jaxvi._jax.internals import bind, ir, mlir, partitioning
+from jaxvi._jax.kernels import LARGEST_REDUCED, axis_to_split
 
 Names = ChainMap[Value, Any]
 
@@ -96,12 +97,27 @@ class _Writer:
 
     def reduce(self, value: Value, operand: Any) -> Any:
         (op, axes), dtype = value.detail, value.dtype
+        if (axis := axis_to_split(value.args[0].shape, axes)) is not None:
+            return self.reduce_in_parts(value, operand, axis)
         start = self.constant(np.asarray(identity(op, dtype), dtype).tobytes(), dtype)
         attributes, scalar = {"dimensions": _integers(axes)}, self.tensor((), dtype)
         whole = _operation("stablehlo.reduce", self.types([value]), [operand, start], attributes, 1)
         combine = lambda pair: [_operation(f"stablehlo.{op}", [scalar], pair).result]
         _fill(whole.regions[0], [scalar] * 2, combine)
         return whole.result
+
+    def reduce_in_parts(self, value: Value, operand: Any, axis: int) -> Any:
+        """Split only here, so that the operand counts as read once, and is not stored."""
+        (op, axes), apart = value.detail, Block()
+        x = apart.parameter(value.args[0].shape, value.dtype)
+        length, step = x.shape[axis], LARGEST_REDUCED * x.shape[axis] // x.size
+        parts = [apart.part(x, axis, i, min(i + step, length)) for i in range(0, length, step)]
+        place = axis - sum(other < axis for other in axes)
+        whole = apart.in_place([apart.reduce(op, part, axes) for part in parts], place, value.shape)
+        names = {x: operand}
+        for each in apart.values:
+            names[each] = self.single(each, [names[arg] for arg in each.args])
+        return names[whole]
 
     def equation(self, value: Value, operands: list[Any]) -> Any:
         equation = value.detail.equation

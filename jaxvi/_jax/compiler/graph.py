@@ -31,6 +31,7 @@ EXPENSIVE = frozenset(
 )
 _LOW = 6  # operations on indices, one after another, that each reader does again
 _FEW_PARTS = 4
+_SHORT = 32  # entries of a loop that LLVM unrolls
 _FOLDS: dict[str, Any] = {
     **COMPARISONS,
     "add": np.add,
@@ -114,6 +115,7 @@ class Block:
             block = block.outer
         size, height = math.prod(shape), height + is_elementwise
         is_view = op in VIEWS or (op == "constant" and size <= LARGEST_REDUCED)
+        is_view = is_view or (op == "multiply" and _is_scaled_row(args))
         reads_memory |= not (is_view or (is_elementwise and op not in EXPENSIVE and height <= _LOW))
         is_free, block = is_view or not reads_memory, self
         # Before a loop, a large array would hold more memory than all that it is made from.
@@ -224,16 +226,23 @@ class Block:
             return self.broadcast(x, shape, range(len(shape)))
         return self.add("slice", [x], shape, x.dtype, tuple(ranges))
 
+    def part(self, x: Value, axis: int, start: int, stop: int) -> Value:
+        ranges = [range(start, stop) if a == axis else range(n) for a, n in enumerate(x.shape)]
+        return self.slice(x, ranges)
+
     def concatenate(self, parts: Sequence[Value], axis: int, shape: Sequence[int]) -> Value:
         if len(filled := [part for part in parts if part.size]) == 1:
             return filled[0]
         is_wide = math.prod(shape[axis + 1 :]) >= VECTORS and math.prod(shape) <= LARGEST
         if not is_wide or not 0 < len(filled) <= _FEW_PARTS:
             return self.add("concatenate", filled, shape, parts[0].dtype, axis)
-        # XLA would ask for each entry which part it is from, and so use no vector instructions.
+        return self.in_place(filled, axis, shape)
+
+    def in_place(self, parts: Sequence[Value], axis: int, shape: Sequence[int]) -> Value:
+        """A concatenation. XLA's asks for each entry which part it is from, in scalar code."""
         zeros, start = self.splat(0, shape, parts[0].dtype), 0
         whole = self.add("stored", [zeros], shape, zeros.dtype)
-        for part in filled:
+        for part in parts:
             corner = [self.splat(start * (a == axis), (), np.int32) for a in range(len(shape))]
             whole, start = self.update(whole, part, corner), start + part.shape[axis]
         return whole
@@ -316,6 +325,13 @@ class Block:
 
 def blocks_of(value: Value) -> Any:
     return value.detail if value.op in ("while", "case") else ()
+
+
+def _is_scaled_row(factors: Sequence[Value]) -> bool:
+    """Such a product costs a reader no more than a load; stored, LLVM makes scalar code of it."""
+    row, scale = sorted(factors, key=lambda factor: factor.is_free)
+    is_short = len(row.shape) == 1 and VECTORS <= row.size <= _SHORT
+    return is_short and not row.is_free and scale.op == "broadcast_in_dim"
 
 
 def _may_be_masked_store(flags: Value, *sides: Value) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxvi._jax.compiler.graph import Block, Value, blocks_of
 from jaxvi._jax.compiler.pruning import Needed, sources
-from jaxvi._jax.kernels import LARGEST, LARGEST_REDUCED, is_safe
+from jaxvi._jax.kernels import LARGEST, LARGEST_REDUCED, axis_to_split, is_safe
 
 # LLVM's time grows faster than a function's length, and it compiles several side by side.
 _LONGEST = 4000  # operations
@@ -39,7 +39,7 @@ class Outliner:
         if value.op == "equation":
             return 1 if is_safe(value.detail.equation) else math.inf
         if value.op == "reduce" and value.args[0].size > LARGEST_REDUCED:
-            return math.inf
+            return math.inf if axis_to_split(value.args[0].shape, value.detail[1]) is None else 1
         if (value.args[1] if value.op == "dynamic_update_slice" else value).size > LARGEST:
             return math.inf
         inner = (step for block in blocks_of(value) for step in self.needed.steps(block))

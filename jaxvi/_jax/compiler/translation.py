@@ -123,7 +123,7 @@ def _equation(block: Block, equation: Any, args: list[Value]) -> Sequence[Value]
         return block.loop(test, step, args[fixed:], params["body_jaxpr"])
     if name in ("split", "unstack"):
         ends = list(itertools.accumulate(params.get("sizes", [1] * len(outs)), initial=0))
-        parts = [_part(block, args[0], params["axis"], *pair) for pair in itertools.pairwise(ends)]
+        parts = [block.part(args[0], params["axis"], *pair) for pair in itertools.pairwise(ends)]
         return [block.reshape(part, out.shape) for part, out in zip(parts, outs)]
     if len(outs) == 1:
         is_plain = all(_is_plain(v.dtype) for v in (*args, *outs))
@@ -133,12 +133,6 @@ def _equation(block: Block, equation: Any, args: list[Value]) -> Sequence[Value]
     if (other := without_library(equation)) is not equation:
         return _equation(block, other, args)
     return block.equation(_Equation(equation), args, outs)
-
-
-def _part(block: Block, x: Value, axis: int, start: int, stop: int) -> Value:
-    return block.slice(
-        x, [range(start, stop) if a == axis else range(n) for a, n in enumerate(x.shape)]
-    )
 
 
 def _arithmetic(block: Block, name: str, params: Any, args: list[Value], out: Any) -> Value | None:

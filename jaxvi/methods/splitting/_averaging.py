@@ -20,12 +20,12 @@ class AveragingState(NamedTuple):
     averages: Averages
     anchor: Anchor | None
     evaluations: Array
-    status: Array
+    status: Array  # in the dtype of z, since narrower numbers beside it slow a vector loop
 
     def after(
-        self, z: Array, step: Array, averages: Averages, evaluations: int, empty: Any = False
+        self, z: Array, step: Array, averages: Averages, evaluations: int
     ) -> "AveragingState":
-        status = give_up(check_step(self.status, step), jnp.asarray(empty), Status.INFEASIBLE)
+        status = check_step(self.status, step)
         count = self.evaluations + jnp.minimum(evaluations, 2**31 - 1 - self.evaluations)
         return AveragingState(z, self.k + 1, averages, self.anchor, count, status)
 
@@ -49,7 +49,7 @@ class Averaging(Method):
 
     def _begin(self, flat: Flat, z: Array, restart: bool, anchor: Anchor | None) -> AveragingState:
         zero = jnp.int32(0)
-        status = running()
+        status = running().astype(z.dtype)
         if anchor is not None and flat.region.slater is not None:  # it must lie strictly inside
             status = give_up(status, ~(anchor.value < 0), Status.INVALID)
         return AveragingState(z, zero, Averages.empty(flat, z, restart), anchor, zero, status)

@@ -9,13 +9,13 @@ from jax import Array
 
 from jaxvi._form.flat import Flat, Term
 from jaxvi._jax.loops import scan
-from jaxvi._linalg.vectors import norm, ratio
+from jaxvi._linalg.vectors import norm
 from jaxvi.methods._averages import Evidence
 
 C = TypeVar("C")
-#: Takes a point, the step that led to it, that step's origin and the evidence about the origin;
-#: returns the projected point, and the evidence about it with that projection's normal.
-Projector: TypeAlias = Callable[[Array, Array, Array, Evidence], tuple[Array, Evidence]]
+#: Takes a point, the origin of the step that led to it and the evidence about that origin; returns
+#: the projected point, and the evidence about it with that projection's normal.
+Projector: TypeAlias = Callable[[Array, Array, Evidence], tuple[Array, Evidence]]
 
 
 def _fold(flat: Flat, visit: Callable[[C, Term, Callable[[Array], Array]], C], carry: C) -> C:
@@ -43,17 +43,14 @@ def largest_element(flat: Flat, y: Array) -> Array:
 def exact(flat: Flat) -> Projector:
     """The projection on the set itself."""
 
-    def project(
-        point: Array, step: Array, origin: Array, evidence: Evidence
-    ) -> tuple[Array, Evidence]:
+    def project(point: Array, origin: Array, evidence: Evidence) -> tuple[Array, Evidence]:
         region, rows = flat.region, None
         if region.has_formula:
             landed = region.project(point)
         else:
             landed, duals = region.nearest(point)
-            rows = ratio(duals[: region.row_count], step)
-        normal = (point - landed) * ratio(1, step)
-        return landed, evidence.moved(landed - origin).with_normal(normal, rows)
+            rows = duals[: region.row_count]
+        return landed, evidence.moved(landed - origin).with_normal(point - landed, rows)
 
     return project
 
@@ -68,23 +65,23 @@ def cycle(
 
     def visit(carry: Any, term: Term, element: Callable[[Array], Array]) -> Any:
         y, evidence, low, high = carry
-        u = element(y)
-        landed, evidence = project(y - step * u, step, y, evidence.with_element(term, u))
+        move = step * element(y)
+        landed, evidence = project(y - move, y, evidence.with_element(term, move))
         return landed, evidence, jnp.minimum(low, y), jnp.maximum(high, y)
 
     end, evidence, low, high = _fold(flat, visit, (start, evidence, start, start))
     reach = jnp.maximum(high - end, end - low) if flat.evaluations > 1 else jnp.abs(end - start)
-    return end, evidence._replace(spread=reach.max())
+    return end, evidence._replace(spread=step * reach.max())
 
 
 def whole_step(
     flat: Flat, y: Array, step_for: Callable[[Array], Array], project: Projector
 ) -> tuple[Array, Array, Evidence]:
     """project(y - step u) for u in T(y), unsplit. Returns it, the step, and evidence about y."""
-    evidence, u = Evidence.none(flat, y), jnp.zeros_like(y)
-    for term in flat.terms:
-        element = term.total(y)
-        evidence, u = evidence.with_element(term, element), u + element
+    elements, evidence = [term.total(y) for term in flat.terms], Evidence.none(flat, y)
+    u = sum(elements, jnp.zeros_like(y))
     step = step_for(u)
-    z, evidence = project(y - step * u, step, y, evidence)
-    return z, step, evidence.moved(y - z)._replace(spread=jnp.abs(z - y).max())
+    for term, element in zip(flat.terms, elements):
+        evidence = evidence.with_element(term, step * element)
+    z, evidence = project(y - step * u, y, evidence)
+    return z, step, evidence.moved(y - z)._replace(spread=step * jnp.abs(z - y).max())

@@ -75,22 +75,18 @@ def linearised(cut: Cut, y: Array) -> Halfspace:
 def onto(region: Region, halfspace: Halfspace, row: Array) -> Projector:
     """The projection on a halfspace that holds the set, then on the bounds, where T is defined."""
 
-    def project(
-        point: Array, step: Array, origin: Array, evidence: Evidence
-    ) -> tuple[Array, Evidence]:
+    def project(point: Array, origin: Array, evidence: Evidence) -> tuple[Array, Evidence]:
         multiplier = halfspace.multiplier(point)
-        landed, rate = point - multiplier * halfspace.normal, multiplier * ratio(1, step)
-        evidence = evidence.moved(landed - origin).with_normal(rate * halfspace.normal, rate * row)
-        return within_bounds(region, landed, step, evidence)
+        push = multiplier * halfspace.normal
+        evidence = evidence.moved(point - push - origin).with_normal(push, multiplier * row)
+        return within_bounds(region, point - push, evidence)
 
     return project
 
 
-def within_bounds(
-    region: Region, point: Array, step: Array, evidence: Evidence
-) -> tuple[Array, Evidence]:
+def within_bounds(region: Region, point: Array, evidence: Evidence) -> tuple[Array, Evidence]:
     """The evidence comes in about the point, and goes out about its projection."""
     if not region.has_bounds:
         return point, evidence
     landed = region.clip(point)
-    return landed, evidence.moved(landed - point).with_normal((point - landed) * ratio(1, step))
+    return landed, evidence.moved(landed - point).with_normal(point - landed)

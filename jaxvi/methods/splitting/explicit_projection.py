@@ -9,7 +9,7 @@ from jaxvi._form.flat import Flat
 from jaxvi._form.region import Cut
 from jaxvi._jax.loops import inner_loop
 from jaxvi._jax.pytree import pytree_dataclass, static
-from jaxvi._linalg.vectors import norm, ratio
+from jaxvi._linalg.vectors import norm
 from jaxvi.methods._averages import Evidence
 from jaxvi.methods._schedules import power
 from jaxvi.methods.base import step_at
@@ -47,12 +47,12 @@ class ExplicitProjection(Averaging):
 
         def approach(carry: tuple[Array, Cut, Evidence]) -> tuple[Array, Cut, Evidence]:
             y, cut, pushes = carry
-            y, pushes = onto(region, linearised(cut, y), cut.row)(y, jnp.ones_like(size), y, pushes)
+            y, pushes = onto(region, linearised(cut, y), cut.row)(y, y, pushes)
             return y, region.cut(y), pushes
 
         if not region.has_formula:
             y, cut, pushes = inner_loop(goes_on, approach, (y, region.cut(y), pushes), INNER_STEPS)
             project = onto(region, linearised(cut, y), cut.row)
         z, step, evidence = whole_step(flat, y, lambda u: size / jnp.maximum(1, norm(u)), project)
-        evidence = Evidence(*(own + ratio(push, step) for own, push in zip(evidence, pushes)))
+        evidence = Evidence(*(own + push for own, push in zip(evidence, pushes)))
         return state.after(z, size, state.averaged(step, y, evidence), flat.evaluations)

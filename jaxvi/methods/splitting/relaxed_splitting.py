@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.flat import Flat
-from jaxvi._form.solution import RUNNING
+from jaxvi._form.solution import RUNNING, Status
 from jaxvi._jax.loops import inner_loop
 from jaxvi._jax.pytree import pytree_dataclass, static
 from jaxvi._linalg.vectors import dot, ratio
 from jaxvi.methods._averages import Evidence
 from jaxvi.methods._halfspaces import Halfspace, multipliers_of_two
 from jaxvi.methods._schedules import power
-from jaxvi.methods.base import step_at
+from jaxvi.methods.base import give_up, step_at
 from jaxvi.methods.splitting._averaging import Averaging, AveragingState
 from jaxvi.methods.splitting._cycle import cycle, exact, largest_element
 from jaxvi.methods.splitting._relaxed import (
@@ -32,7 +32,7 @@ class _Approach(NamedTuple):
     normal: Array  # of the last halfspace, on whose boundary y lies; and its row
     row: Array
     rows: Array  # z - y as a combination of the rows' gradients
-    empty: Array
+    status: Array
 
 
 @pytree_dataclass
@@ -66,33 +66,31 @@ class RelaxedSplitting(Averaging):
         step = size / jnp.maximum(1, largest_element(flat, y)) if self.normalize else size
         evidence, project = Evidence.none(flat, z), exact(flat)
         if near is not None:
-            rate = ratio(1, step)
-            evidence = evidence.with_normal(rate * (z - near.y), rate * near.rows)
-            _, evidence = within_bounds(region, near.y, step, evidence)
+            evidence = evidence.with_normal(z - near.y, near.rows)
+            _, evidence = within_bounds(region, near.y, evidence)
             project = onto(region, Halfspace(near.normal, jnp.zeros_like(step), near.y), near.row)
         z, evidence = cycle(flat, y, step, project, evidence)
         count = flat.evaluations * (2 if self.normalize and flat.evaluations > 1 else 1)
-        return state.after(
-            z, size, state.averaged(step, z, evidence), count, near is not None and near.empty
-        )
+        state = state if near is None else state._replace(status=near.status)
+        return state.after(z, size, state.averaged(step, z, evidence), count)
 
     def _approach(self, flat: Flat, state: AveragingState, reach: Array) -> _Approach:
         region, z = flat.region, state.z
 
         def goes_on(near: _Approach) -> Array:
-            far = is_far(region, state.anchor, near.y, reach)
-            return far & ~near.empty & (state.status == RUNNING.value)
+            return is_far(region, state.anchor, near.y, reach) & (near.status == RUNNING.value)
 
         def step(old: _Approach) -> _Approach:
             cut = region.cut(old.y)
             a, b, empty = multipliers_of_two(z, old.y, linearised(cut, old.y))
             y = jnp.where(empty, old.y, z - a * cut.normal - b * (z - old.y))
             is_clear = cut.value > jnp.finfo(z.dtype).eps ** 0.5  # not an outside made by rounding
-            return _Approach(y, cut.normal, cut.row, a * cut.row + b * old.rows, empty & is_clear)
+            status = give_up(old.status, empty & is_clear, Status.INFEASIBLE)
+            return _Approach(y, cut.normal, cut.row, a * cut.row + b * old.rows, status)
 
         # The first pass has W = everything, and inside the set so is H.
         cut = region.cut(z)
         normal = jnp.where(cut.value > 0, cut.normal, 0)
         length = ratio(cut.value, dot(normal, normal))
-        start = _Approach(z - length * normal, normal, cut.row, length * cut.row, jnp.array(False))
+        start = _Approach(z - length * normal, normal, cut.row, length * cut.row, state.status)
         return inner_loop(goes_on, step, start, INNER_STEPS)
