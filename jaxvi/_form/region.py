@@ -24,6 +24,11 @@ ALWAYS_DENSE = 64  # unknowns and multipliers
 _EXACT_NORMS = 2**12  # entries of the largest Jacobian that is formed just for its row norms
 
 
+@functools.partial(jax.jit, inline=True)  # so that it is not traced at every call
+def _unbounded(like: Array) -> tuple[Array, Array]:
+    return jnp.full_like(like, -jnp.inf), jnp.full_like(like, jnp.inf)
+
+
 @pytree_dataclass
 class Rows:
     """A block of constraints: values(x) <= 0, or values(x) = 0."""
@@ -81,7 +86,7 @@ class Region:
 
     @classmethod
     def everything(cls, like: Array, **parts: Any) -> "Region":
-        return cls(jnp.full_like(like, -jnp.inf), jnp.full_like(like, jnp.inf), **parts)
+        return cls(*_unbounded(like), **parts)
 
     @classmethod
     def by_projection(cls, like: Array, project: Callable[[Array], Array]) -> "Region":

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,24 +13,25 @@ from jaxvi._jax.pytree import PyTree, is_array, is_traced, lists_to_arrays
 from jaxvi._linalg.matrices import require_real
 
 
-def _checked_nodes(tree: PyTree) -> Iterator[Any]:
-    if hasattr(type(tree), "_requirements"):
-        yield tree
-    if not jax.tree_util.all_leaves([tree]):
-        for child in jax.tree.leaves(tree, is_leaf=lambda node: node is not tree):
-            yield from _checked_nodes(child)
+def _checked_nodes(leaves: Sequence[Any], structure: Any) -> Iterator[tuple[Sequence[Any], Any]]:
+    """The leaves and the structure of each object that has requirements."""
+    if (node := structure.node_data()) is not None and hasattr(node[0], "_requirements"):
+        yield leaves, structure
+    for child in structure.children():
+        own, leaves = leaves[: child.num_leaves], leaves[child.num_leaves :]
+        yield from _checked_nodes(own, child)
+
+
+def _on_host(leaf: Any) -> Any:
+    return jax.device_get(leaf) if not is_traced(leaf) and isinstance(leaf, jax.Array) else leaf
 
 
 def raise_if_invalid(tree: PyTree) -> None:
     """Raise for every requirement that concrete numbers break."""
-
-    def on_host(leaf: Any) -> Any:
-        return jax.device_get(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
-
-    for node in _checked_nodes(tree):
-        if (leaves := jax.tree.leaves(node)) and all(map(is_traced, leaves)):
+    for leaves, structure in _checked_nodes(*jax.tree.flatten(tree)):
+        if leaves and all(map(is_traced, leaves)):
             continue
-        node = jax.tree.map(on_host, node)
+        node = structure.unflatten(map(_on_host, leaves))
         for broken, message in node._requirements():
             if not is_traced(broken) and np.any(broken):
                 raise ValueError(f"{type(node).__name__}: {message.format(**vars(node))}.")
@@ -38,7 +39,8 @@ def raise_if_invalid(tree: PyTree) -> None:
 
 def is_invalid(tree: PyTree) -> Any:
     """Whether any requirement is broken, for numbers that may be traced."""
-    flags = [broken for node in _checked_nodes(tree) for broken, _ in node._requirements()]
+    nodes = (part.unflatten(leaves) for leaves, part in _checked_nodes(*jax.tree.flatten(tree)))
+    flags = [broken for node in nodes for broken, _ in node._requirements()]
     # Each operation on a traced flag adds to the fixed cost of a sweep.
     open_ = [np.any(f) if np.ndim(f) else f for f in flags if is_traced(f) or np.any(f)]
     return functools.reduce(operator.or_, open_) if open_ else np.False_

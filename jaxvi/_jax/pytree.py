@@ -35,14 +35,15 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
     fields = dataclasses.fields(built)
     fixed = [f.name for f in fields if f.metadata.get("static")]
     moving = [f.name for f in fields if not f.metadata.get("static")]
-    construct = built.__init__
+    names, construct = fixed + moving, built.__init__
 
     def init(self: Any, *args: Any, **kwargs: Any) -> None:
         construct(self, *args, **kwargs)
         assign(self, **{name: as_data(getattr(self, name)) for name in moving})
 
     def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(self, n) for n in moving], tuple(getattr(self, n) for n in fixed)
+        own = self.__getattribute__
+        return list(map(own, moving)), tuple(map(own, fixed))
 
     def flatten_with_keys(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
         children, structure = flatten(self)
@@ -50,7 +51,7 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
 
     def unflatten(structure: Any, children: Any) -> Any:
         self = object.__new__(built)
-        assign(self, **dict(zip(fixed, structure)), **dict(zip(moving, children)))
+        vars(self).update(zip(names, (*structure, *children)))
         return self
 
     init.__wrapped__ = construct  # type: ignore[attr-defined]
@@ -65,7 +66,7 @@ def assign(instance: Any, **values: Any) -> None:
 
 
 def is_array(value: Any) -> bool:
-    return isinstance(value, (jax.Array, np.ndarray, np.generic))
+    return isinstance(value, (Tracer, np.ndarray, np.generic, jax.Array))  # the last is slow
 
 
 def is_traced(value: Any) -> bool:
@@ -84,11 +85,14 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
     def is_table(value: Any) -> bool:
         return isinstance(value, list) and _is_nested_numbers(value)
 
-    return jax.tree.map(lambda v: np.asarray(v) if is_table(v) else v, tree, is_leaf=is_table)
+    leaves, structure = jax.tree.flatten(tree, is_table)
+    return structure.unflatten([np.asarray(v) if isinstance(v, list) else v for v in leaves])
 
 
 def as_data(value: Any) -> Any:
     """The form in which a field is stored, so that every leaf is a number."""
+    if is_traced(value):
+        return value
     if type(value) is int:
         return float(value)
     if scipy.sparse.issparse(value):

@@ -37,9 +37,9 @@ def on_host(array: Any) -> np.ndarray:
 
 def checked(cases: PyTree) -> tuple[PyTree, int]:
     """The cases as arrays, and how many there are."""
-    cases = lists_to_arrays(cases)
-    cases = jax.tree.map(lambda v: v if isinstance(v, jax.Array) else np.asarray(v), cases)
-    lengths = {leaf.shape[0] if leaf.shape else None for leaf in jax.tree.leaves(cases)}
+    leaves, structure = jax.tree.flatten(lists_to_arrays(cases))
+    leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
+    cases, lengths = structure.unflatten(leaves), {v.shape[0] if v.shape else None for v in leaves}
     if len(lengths) != 1 or None in lengths:
         named = jax.tree.leaves_with_path(cases)
         shapes = {jax.tree_util.keystr(path) or "cases": leaf.shape for path, leaf in named}

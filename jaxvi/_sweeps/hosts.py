@@ -1,4 +1,4 @@
-"""What the processes of a `jax.distributed` job tell each other. One process tells itself."""
+"""What the processes of a `jax.distributed` job tell each other."""
 
 import contextlib
 from collections.abc import Iterator
@@ -13,8 +13,6 @@ _BLOCK = 2**24  # bytes that each process sends at a time
 
 def _gathered(array: np.ndarray) -> np.ndarray:
     """Every process's array, stacked. It travels as bytes, whatever JAX makes of its dtype."""
-    if jax.process_count() == 1:
-        return array[None]
     sent = np.frombuffer(array.tobytes(), np.uint8)
     got = np.ascontiguousarray(multihost_utils.process_allgather(sent))
     return got.view(array.dtype).reshape(-1, *array.shape)
@@ -23,6 +21,9 @@ def _gathered(array: np.ndarray) -> np.ndarray:
 @contextlib.contextmanager
 def together() -> Iterator[None]:
     """If the block fails in one process it fails in all, so that none waits for ever."""
+    if jax.process_count() == 1:
+        yield
+        return
     try:
         yield
     except Exception:

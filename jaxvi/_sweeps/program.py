@@ -158,8 +158,12 @@ class Program:
 
         def piece(start: int, stop: int) -> list[np.ndarray]:
             # A short range is filled up with its last case, so that one shape serves all.
-            rows: Any = np.minimum(np.arange(start, start + size), stop - 1)
-            rows = slice(start, stop) if stop - start == size else rows
+            is_short = stop - start < size
+            rows = (
+                np.arange(start, start + size).clip(max=stop - 1)
+                if is_short
+                else slice(start, stop)
+            )
             return [leaf[rows].astype(dtype, copy=False) for leaf, dtype in zip(hosted, dtypes)]
 
         def batch(consts: Any, parts: list[Any]) -> list[Any]:
