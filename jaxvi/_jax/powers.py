@@ -11,6 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial import Chebyshev, Polynomial
 
 
 def _bits(x: Array) -> Array:
@@ -29,6 +30,14 @@ def _polynomial(coefficients: list[Any], x: Array) -> Array:
     return pairs[0] if len(pairs) == 1 else _polynomial(pairs, x * x)
 
 
+def _shortened(series: list[float], count: int, low: float, high: float) -> list[float]:
+    """So many coefficients that on this range stand for all, by Chebyshev's economisation."""
+    rest = Polynomial([0] * count + series[count:]).convert((low, high), Chebyshev)
+    return (
+        Polynomial(series[:count]) + rest.truncate(count).convert(kind=Polynomial)
+    ).coef.tolist()
+
+
 def _log_of_two(digits: int) -> tuple[float, float]:
     """As a sum of two numbers, the first of which times any exponent is exact."""
     coarse = round(math.log(2) * 2 ** (digits - 11)) / 2 ** (digits - 11)
@@ -41,7 +50,8 @@ def _exponential(x: Array, rest: Array | None = None) -> Array:
     coarse, fine = _log_of_two(digits)
     k = jnp.floor((x if rest is None else x + rest) * math.log2(math.e) + 0.5)
     r = x - k * coarse - (k * fine if rest is None else k * fine - rest)
-    terms = [1 / math.factorial(term) for term in range(2, digits // 5 + 4)]
+    taylor = [1 / math.factorial(term) for term in range(2, 20)]
+    terms = _shortened(taylor, digits // 6 + 2, -0.347, 0.347)
     series = 1 + (r + r * r * _polynomial(terms, r))
     # Beside this large number, k is in the last bits; from there it moves to the exponent's.
     return lax.bitcast_convert_type(_bits(series) + _bits(k + 1.5 * 2**digits) * 2**digits, x.dtype)
@@ -57,7 +67,8 @@ def _logarithm(x: Array) -> tuple[Array, Array]:
     k = (offset >> digits).astype(jnp.int32).astype(x.dtype)
     f = lax.bitcast_convert_type(_bits(x) - (offset & -(2**digits)), x.dtype) - 1
     s, half_square = f / (2 + f), 0.5 * f * f
-    tail = s * s * _polynomial([2 / (2 * term + 3) for term in range(digits // 5)], s * s)
+    terms = _shortened([2 / (2 * term + 3) for term in range(14)], digits // 7, 0, 0.0295)
+    tail = s * s * _polynomial(terms, s * s)
     coarse, fine = _log_of_two(digits)
     small = s * (half_square + tail) + k * fine - half_square
     high = _leading(k * coarse + f + small)

@@ -51,7 +51,7 @@ class Tableau(NamedTuple):
             free, held = free & usable, jnp.where(usable, jnp.where(free, 0, landed), held)
             table = jnp.where(usable, solved[:, :-1], matrix)
             offset = jnp.where(usable, solved[:, -1], offset)
-        noise = eps**0.75 * folded_max(jnp.abs(matrix))
+        noise = jnp.abs(matrix) @ jnp.full_like(offset, eps**0.75 / len(offset) ** 0.5)
         basic, pivots = table @ held + offset, table.ravel()[:: len(table) + 1]
         if upper is None:
             basic, held = basic - jnp.where(free, lower, 0), None
