@@ -15,7 +15,8 @@ from jaxvi._linalg.matrices import require_real
 
 def _checked_nodes(leaves: Sequence[Any], structure: Any) -> Iterator[tuple[Sequence[Any], Any]]:
     """The leaves and the structure of each object that has requirements."""
-    if (node := structure.node_data()) is not None and hasattr(node[0], "_requirements"):
+    kind, *_ = structure.node_data() or [type(leaves[0])]  # a user's subclass may be a leaf
+    if hasattr(kind, "_requirements"):
         yield leaves, structure
     for child in structure.children():
         own, leaves = leaves[: child.num_leaves], leaves[child.num_leaves :]

@@ -30,7 +30,7 @@ def _polynomial(coefficients: list[Any], x: Array) -> Array:
     return pairs[0] if len(pairs) == 1 else _polynomial(pairs, x * x)
 
 
-def _shortened(series: list[float], count: int, low: float, high: float) -> list[float]:
+def _shortened(series: list[float], count: int, low: float, high: float) -> list[Any]:
     """So many coefficients that on this range stand for all, by Chebyshev's economisation."""
     rest = Polynomial([0] * count + series[count:]).convert((low, high), Chebyshev)
     return (

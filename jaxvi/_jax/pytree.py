@@ -86,7 +86,9 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
         return isinstance(value, list) and _is_nested_numbers(value)
 
     leaves, structure = jax.tree.flatten(tree, is_table)
-    return structure.unflatten([np.asarray(v) if isinstance(v, list) else v for v in leaves])
+    return jax.tree.unflatten(
+        structure, [np.asarray(v) if isinstance(v, list) else v for v in leaves]
+    )
 
 
 def as_data(value: Any) -> Any:

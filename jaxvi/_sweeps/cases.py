@@ -39,7 +39,8 @@ def checked(cases: PyTree) -> tuple[PyTree, int]:
     """The cases as arrays, and how many there are."""
     leaves, structure = jax.tree.flatten(lists_to_arrays(cases))
     leaves = [leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves]
-    cases, lengths = structure.unflatten(leaves), {v.shape[0] if v.shape else None for v in leaves}
+    cases = jax.tree.unflatten(structure, leaves)
+    lengths = {leaf.shape[0] if leaf.shape else None for leaf in leaves}
     if len(lengths) != 1 or None in lengths:
         named = jax.tree.leaves_with_path(cases)
         shapes = {jax.tree_util.keystr(path) or "cases": leaf.shape for path, leaf in named}

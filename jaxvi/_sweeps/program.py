@@ -35,7 +35,7 @@ _CPU_CHUNK = 2048  # beyond this, a chunk's fixed cost no longer shows
 _CPU_MEMORY = 2**27  # bytes for one chunk on one core
 _WATCHED_CHUNKS = 32  # at least, when someone waits for progress or checkpoints
 _PASSED = 256  # entries
-_BRIEF = 0.05  # seconds
+_BRIEF = 0.01  # seconds of a sweep, beyond which the waking of threads does not show
 _LIBM = "pow", "exp", "log", "sin", "cos", "tan", "atan"
 
 
@@ -135,10 +135,27 @@ class Program:
             return np.asarray(const, jax.typeof(const).dtype)
         return jax.device_put(const, self.known.shared)
 
-    def side_by_side(
+    def _compiled(self, batch: Any, consts: Any, parts: list[np.ndarray]) -> Any:
+        shared, split = self.known.shared, self.known.split
+        if len(self.devices) > 1:
+            specs = shared.spec, split.spec
+            batch = jax.shard_map(
+                batch, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
+            )
+        jitted = jax.jit(batch, in_shardings=(shared, split), out_shardings=split)
+        # Wide vectors speed up pivoting by a sixth, but slow down code that calls libm by more.
+        wide = not any(name.startswith(_LIBM) for name in primitive_names(self.closed.jaxpr))
+        options = compiler_options(wide) if self.on_cpu else None
+        with announced():
+            return jitted.lower(consts, parts).compile(options)
+
+    def run_all(
         self, begin: Begin[Range], jobs: Sequence[Range], chunk: int
     ) -> Generator[Range, None, None]:
-        """Do the jobs, and yield each when it is done."""
+        """Do the jobs, and yield each when it is done.
+
+        Only threads suit any work: XLA runs some programs in the caller's, one after another.
+        """
         is_brief = self.known.seconds.get(chunk, math.inf) < _BRIEF and len(jobs) <= self.workers
         started = time.perf_counter()
         if is_brief and self.on_cpu and len(self.devices) == 1 and has_streams():
@@ -158,12 +175,9 @@ class Program:
 
         def piece(start: int, stop: int) -> list[np.ndarray]:
             # A short range is filled up with its last case, so that one shape serves all.
-            is_short = stop - start < size
-            rows = (
-                np.arange(start, start + size).clip(max=stop - 1)
-                if is_short
-                else slice(start, stop)
-            )
+            rows: Any = slice(start, stop)
+            if stop - start < size:
+                rows = np.minimum(np.arange(start, start + size), stop - 1)
             return [leaf[rows].astype(dtype, copy=False) for leaf, dtype in zip(hosted, dtypes)]
 
         def batch(consts: Any, parts: list[Any]) -> list[Any]:
@@ -171,31 +185,12 @@ class Program:
                 jax.random.wrap_key_data(p, impl=jax.random.key_impl(v)) if is_key(v) else p
                 for p, v in zip(parts, leaves)
             ]
-            mapped_fn = jax.vmap(self.closed.with_consts(consts), axis_name=OWN_AXIS)
-            results = jax.tree.leaves(mapped_fn(parts))
+            fn = self.closed.with_consts(consts)
+            results = jax.tree.leaves(jax.vmap(fn, axis_name=OWN_AXIS)(parts))
             return [jax.random.key_data(r) if is_key(r) else r for r in results]
 
         if size not in self.known.executables:
-            mapped: Any = batch
-            if len(self.devices) > 1:
-                specs = self.known.shared.spec, self.known.split.spec
-                mapped = jax.shard_map(
-                    batch,
-                    mesh=self.known.split.mesh,
-                    in_specs=specs,
-                    out_specs=specs[1],
-                    check_vma=False,
-                )
-            jitted = jax.jit(
-                mapped,
-                in_shardings=(self.known.shared, self.known.split),
-                out_shardings=self.known.split,
-            )
-            # Wide vectors speed up pivoting by a sixth, but slow down code that calls libm by more.
-            wide = not any(name.startswith(_LIBM) for name in primitive_names(self.closed.jaxpr))
-            options = compiler_options(wide) if self.on_cpu else None
-            with announced():
-                self.known.executables[size] = jitted.lower(consts, piece(0, 1)).compile(options)
+            self.known.executables[size] = self._compiled(batch, consts, piece(0, 1))
         executable = self.known.executables[size]
 
         def run(start: int, stop: int) -> Pending:

@@ -149,11 +149,11 @@ def _fill(
     def finished() -> Generator[Range, None, None]:
         """Once one chunk needs the fall-backs, they are compiled for it and for the rest."""
         nonlocal run
-        yield from (job for job in program.side_by_side(begin, jobs, chunk) if held[job[0]])
+        yield from (job for job in program.run_all(begin, jobs, chunk) if held[job[0]])
         if rest := sorted(postponed):
             postponed.clear()
             run = program.in_full().runner(cases, chunk)
-            yield from program.in_full().side_by_side(begin, rest, chunk)
+            yield from program.in_full().run_all(begin, rest, chunk)
 
     def begin(job: Range) -> Callable[[], None]:
         pending = None if postponed else run(*job)

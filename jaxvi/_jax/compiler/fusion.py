@@ -44,9 +44,8 @@ def _is_cheap(value: Value, limit: float, ready: Set[Value]) -> bool:
 
 def _allowance(value: Value, loops: Loops) -> float:
     """The operations up to which it is better computed in each of these loops than stored."""
-    if any(
-        loop is value or loop.op == "reshape" or loop.block is not value.block for loop in loops
-    ):
+    is_needed_whole = any(loop is value or loop.op == "reshape" for loop in loops)
+    if is_needed_whole or any(loop.block is not value.block for loop in loops):
         return 0
     times = sum(loops.values())
     return (times + _LOOP) / (times - 1) if times > 1 else math.inf
