@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.internals import custom_vmap
-from jaxvi._jax.kernels import fits, fitted
+from jaxvi._jax.kernels import fits
 from jaxvi._jax.lanes import side_by_side
 from jaxvi._jax.loops import any_lane, differentiated_as, loop
 from jaxvi._jax.platforms import by_platform, compiled
 from jaxvi._jax.pytree import assign, select
+from jaxvi._jax.restating import fitted
 from jaxvi._jax.settings import own_settings
 from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 

@@ -226,7 +226,7 @@ def rewritten(body: Any, change: Callable[[Any], Any], is_done: Callable[[Any], 
     equations = [
         e.replace(params={k: rewritten(v, change, is_done) for k, v in e.params.items()})
         if any(True for _ in jaxprs_in_params(e.params))
-        else change(e)
-        for e in body.eqns
+        else e
+        for e in map(change, body.eqns)
     ]
     return body.replace(eqns=equations)

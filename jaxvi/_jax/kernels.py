@@ -5,36 +5,30 @@ times their work. It can also emit a whole call as one function. Its emitter for
 calls, and aborts on them, so we ask only for operations and sizes known to be safe.
 """
 
-import itertools
 import math
 import weakref
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax import lax
-
 from jaxvi._jax.internals import (
-    all_equations,
     jaxprs_in_params,
     may_tune,
-    rewritten,
 )
 
 LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
 LARGEST_REDUCED = 4095  # beyond, XLA hands a reduction to a library
 _FEW_ROWS = 16
 _LARGEST_MATRIX = 2**13  # times a vector; beyond, a batch gains more from a product of matrices
-_SAFE = frozenset(
+SAFE = frozenset(
     """
-    abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim by_platform clamp
-    concatenate cond convert_element_type copy cos custom_jvp_call custom_vmap_call div
-    dynamic_slice dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite
-    jit le log log1p logistic lt max min mul ne neg not optimization_barrier or pad platform_index
-    pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev rsqrt scan select_n
-    shift_right_arithmetic sign sin slice split sqrt square squeeze stack stop_gradient sub tanh
-    transpose unstack while xor
+    abs add add_any and argmax argmin atan atan2 bitcast_convert_type broadcast_in_dim by_platform
+    cbrt ceil clamp concatenate cond convert_element_type copy cos cosh custom_jvp_call
+    custom_vmap_call div dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor gather ge
+    gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
+    optimization_barrier or pad platform_index pow reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_right_arithmetic sign
+    sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack
+    while xor
     """.split()  # noqa: SIM905
 )
 
@@ -55,7 +49,7 @@ def axis_to_split(shape: Sequence[int], axes: Sequence[int]) -> int | None:
 def is_safe(equation: Any) -> bool:
     name = equation.primitive.name
     limit = LARGEST_REDUCED if name.startswith(("reduce", "arg", "dot")) else LARGEST
-    if name in _SAFE and name.startswith("reduce_"):
+    if name in SAFE and name.startswith("reduce_"):
         in_parts = axis_to_split(equation.invars[0].aval.shape, equation.params["axes"]) is not None
         limit = LARGEST if in_parts else limit
     shapes = sorted((getattr(v.aval, "shape", ()) for v in equation.invars), key=len)
@@ -68,7 +62,7 @@ def is_safe(equation: Any) -> bool:
     if name == "dot_general":  # products with a vector need no library
         contracted, batch = (len(axes[0]) for axes in equation.params["dimension_numbers"])
         return min(v.aval.ndim for v in equation.invars) <= contracted + batch <= 1 + batch
-    return name in _SAFE and all(map(_all_safe, jaxprs_in_params(equation.params)))
+    return name in SAFE and all(map(_all_safe, jaxprs_in_params(equation.params)))
 
 
 def _all_safe(jaxpr: Any) -> bool:
@@ -80,53 +74,3 @@ def _all_safe(jaxpr: Any) -> bool:
 def fits(jaxpr: Any) -> bool:
     """Whether the program can be one kernel. With an untried version of XLA, none can."""
     return may_tune() and _all_safe(jaxpr)
-
-
-def summed_product(left: Any, right: Any, numbers: Any, spare: int = 0) -> Any:
-    """`dot_general` as a product and a sum, elementwise along the `spare` last axes."""
-    (summed, partners), (batch, others) = numbers
-    own, paired = left.ndim - spare, dict(zip((*partners, *others), (*summed, *batch)))
-    # The left factor keeps the order of its axes, and the right one's free axes follow them.
-    free = itertools.count(own)
-    places = [paired[axis] if axis in paired else next(free) for axis in range(right.ndim)]
-    order, rank = sorted(range(right.ndim), key=places.__getitem__), next(free)
-    left = jnp.expand_dims(left, range(own, rank - spare))
-    right = jnp.expand_dims(right.transpose(order), [*{*range(rank)} - {*places}])
-    kept = [axis for axis in range(rank) if axis not in summed]
-    wanted = [*batch, *(axis for axis in kept if axis not in batch)]
-    return (left * right).sum(tuple(summed)).transpose([kept.index(axis) for axis in wanted])
-
-
-def _by_rows(left: Any, right: Any, numbers: Any) -> Any:
-    """A product of two matrices as products with a vector."""
-    (inner,), (other,) = numbers[0]
-    rows, matrix = jnp.moveaxis(left, inner, 1), jnp.moveaxis(right, other, 0)
-    if len(rows) <= matrix.shape[1]:
-        return lax.map(lambda row: row @ matrix, rows)
-    return lax.map(lambda column: rows @ column, matrix.T).T
-
-
-def without_library(equation: Any) -> Any:
-    if equation.primitive.name != "dot_general" or is_safe(equation):
-        return equation
-    numbers, dtype = equation.params["dimension_numbers"], equation.outvars[0].aval.dtype
-    types = [v.aval for v in equation.invars]
-    is_plain = [t.ndim for t in types] == [2, 2] and [len(axes[0]) for axes in numbers] == [1, 0]
-    for form in (summed_product, _by_rows) if is_plain else (summed_product,):
-        product = jax.jit(lambda a, b, form=form: form(a.astype(dtype), b.astype(dtype), numbers))
-        (call,) = jax.make_jaxpr(product)(*types).eqns
-        if is_safe(call):
-            return call.replace(invars=equation.invars, outvars=equation.outvars)
-    return equation
-
-
-def fitted(jaxpr: Any) -> Any:
-    """The program in a form that `fits`, with small products of matrices written out; or None."""
-    if not may_tune():
-        return None
-    if fits(jaxpr):
-        return jaxpr
-    others = (e for e in all_equations(jaxpr) if e.primitive.name != "dot_general")
-    if not all(e.primitive.name in _SAFE for e in others):
-        return None
-    return plain if fits(plain := rewritten(jaxpr, without_library, _all_safe)) else None

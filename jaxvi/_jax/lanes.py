@@ -14,14 +14,14 @@ from jax import Array, lax
 from jaxvi._jax import powers
 from jaxvi._jax.internals import bind, scan_sizes
 from jaxvi._jax.interpreter import Interpreter, entered
-from jaxvi._jax.kernels import summed_product
+from jaxvi._jax.restating import summed_product
 from jaxvi._jax.smoothness import ELEMENTWISE
 from jaxvi._jax.spreading import PASSED_ON, carried_by_scan, carried_by_while, is_any_lane
 from jaxvi._jax.tracing import Closed, close
 
 _RANKED = 32  # entries of an `argmax`, whose places take five bits
 _COMPARED = 4  # up to so many, one after another is quicker
-_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
+_REDUCTIONS = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 _BY_ARITHMETIC: dict[str, Any] = {
     "pow": jax.jit(powers.power),
     "log": jax.jit(powers.log),

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvi._jax.batching import Tiles, run_tiled
-from jaxvi._jax.kernels import fits, fitted
+from jaxvi._jax.kernels import fits
 from jaxvi._jax.lanes import across_lanes_as
 from jaxvi._jax.loops import differentiated_as
 from jaxvi._jax.platforms import by_platform
+from jaxvi._jax.restating import fitted
 from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 from jaxvi._linalg.vectors import near_argmax
 

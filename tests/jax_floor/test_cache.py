@@ -13,6 +13,8 @@ import pytest
 import jaxvi
 from jaxvi import methods, sets
 from jaxvi._jax import haste
+from jaxvi._jax.gradients import with_cached_gradient
+from jaxvi._jax.internals import may_tune
 from tests.helpers import close, compilations, finish, solved, start_script
 
 
@@ -39,6 +41,33 @@ def test_whatever_a_function_reads_is_read_again_and_compiles_nothing():
 
 
 @pytest.mark.core
+@pytest.mark.core
+def test_a_gradient_is_read_again_but_differentiated_once():
+    data = {"target": np.array([1.0, 2.0]), "weight": 1.0}
+
+    def cost(x, other=0.0):
+        return jnp.sum((x["a"] - data["target"]) ** 2) + data["weight"] * x["b"] ** 2 - 2 * x["b"]
+
+    start = {"a": np.zeros(2), "b": 0.0}
+    solved(jaxvi.solve(jaxvi.VI(jax.grad(cost)), start), [1, 2, 1])
+    data["target"][0], data["weight"] = 5.0, 4.0
+    with compilations() as seen:
+        solved(jaxvi.solve(jaxvi.VI(jax.grad(cost)), start), [5, 2, 0.25])
+    assert not seen
+
+    plain = jax.grad(cost)
+    others = (
+        jax.grad(cost, 1),
+        jax.grad(cost, has_aux=True),
+        jax.value_and_grad(cost),
+        jax.jit(plain),
+    )
+    assert all(with_cached_gradient(fn) is fn for fn in (*others, jax.tree_util.Partial(plain, 1)))
+    assert with_cached_gradient(plain) is not plain or not may_tune()
+    with pytest.raises(TypeError, match="scalar-output"):
+        jaxvi.solve(jaxvi.VI(jax.grad(jnp.sin)), np.ones(2))
+
+
 def test_schedules_and_rules_for_derivatives_are_read_again():
     now = {"step": 0.5, "slope": 1.0}
     method = methods.ProjectedGradient(lambda k: now["step"])

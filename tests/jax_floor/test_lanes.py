@@ -14,11 +14,14 @@ from benchmarks.harness import Settings
 from benchmarks.small import cournot_outputs
 from benchmarks.splitting import schedule_cases, schedule_runner
 from jaxvi import methods, sets
+from jaxvi._jax import batching
 from jaxvi._jax.batching import Tiles
 from jaxvi._jax.compaction import run_until_done
+from jaxvi._jax.internals import may_tune
+from jaxvi._jax.kernels import fits
 from jaxvi._jax.lanes import side_by_side
 from jaxvi._jax.tracing import close as closed
-from tests.helpers import close
+from tests.helpers import close, monotone_matrix, solved
 
 
 def test_loops_branches_and_products_agree_with_vmap():
@@ -106,6 +109,21 @@ def test_newton_and_pivoting_across_lanes():
         misfit = np.minimum(x, np.einsum("bij,bj->bi", M, x) + q + weight * x**1.5)
         assert np.abs(misfit[sound]).max() < 1e-7
         close((x, found.steps), (turned.x[::-1], turned.steps[::-1]), 0)
+
+
+def test_dense_data_and_scatters_stay_in_lanes(monkeypatch):
+    def run(case):
+        M, q = case
+        F = lambda x: (M @ x + q).at[1:].add(x[:-1] / 20) + jnp.cumsum(x) / 20
+        return jaxvi.solve(jaxvi.mcp(F), np.zeros(12), methods.Extragradient())
+
+    rng, verdicts = np.random.default_rng(0), []
+    M, q = np.array([monotone_matrix(rng, 12, 1.0) for _ in range(64)]), rng.normal(size=(64, 12))
+    monkeypatch.setattr(batching, "fits", lambda j: verdicts.append(fits(j)) or verdicts[-1])
+    x = np.asarray(solved(jax.jit(jax.vmap(run))((M, q))).x)
+    value = np.einsum("bij,bj->bi", M + (np.eye(12, k=-1) + np.tri(12)) / 20, x) + q
+    assert np.abs(np.minimum(x, value)).max() < 1e-7
+    assert verdicts == [True] or not may_tune()
 
 
 def layer(Q, q):

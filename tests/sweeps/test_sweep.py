@@ -18,6 +18,7 @@ import pytest
 import jaxvi
 from jaxvi import examples, methods, sets
 from jaxvi._jax import machine
+from jaxvi._sweeps import program
 from tests.helpers import ROOT, close, compilations, finish, start_script
 from tests.uses.test_docs import snippets
 
@@ -70,6 +71,16 @@ def test_it_returns_what_vmap_does():
     close(jax.jit(lambda: jaxvi.sweep(jnp.square, CASES))(), CASES**2)
     with pytest.raises(ValueError, match="leading axis"):
         jaxvi.sweep(fn, {"a": np.ones(2), "b": np.ones(3)})
+
+
+@pytest.mark.core
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="an accelerator always gets threads")
+def test_a_sweep_that_was_brief_runs_again_without_threads(monkeypatch):
+    jaxvi.sweep(ramp, CASES[:17], chunk=5)
+    monkeypatch.setattr(program, "_BRIEF", np.inf)
+    monkeypatch.setattr(program, "cores", lambda: 5)
+    monkeypatch.setattr(program, "in_threads", None)
+    is_right(jaxvi.sweep(ramp, CASES, chunk=5))
 
 
 def test_resuming_recomputes_only_what_is_missing_or_damaged(tmp_path):

@@ -262,7 +262,7 @@ class Block:
             long = [axis for axis, size in enumerate(x.shape) if size != 1]
             kept = [long.index(axis) for axis in axes if axis in long]
             return self.reshape(self.reduce(op, self.reshape(x, _long_axes(x.shape)), kept), shape)
-        if x.op == "splat" and op != "add":
+        if x.op == "splat" and op not in ("add", "multiply"):
             return self.broadcast(x, shape)
         return self.add("reduce", [x], shape, x.dtype, (op, tuple(sorted(axes))))
 
@@ -347,8 +347,8 @@ def _long_axes(shape: Sequence[int]) -> tuple[int, ...]:
 
 def identity(op: str, dtype: Any) -> Any:
     """What a reduction by this operation starts from."""
-    if op in ("add", "or") or dtype.kind == "b":
-        return op in ("and", "minimum")
+    if op in ("add", "or", "multiply") or dtype.kind == "b":
+        return op in ("and", "minimum", "multiply")
     if op == "and":
         return ~dtype.type(0)
     if dtype.kind == "f":

@@ -10,7 +10,7 @@ import numpy as np
 from jaxvi._jax.compiler.graph import Block, Value
 from jaxvi._jax.internals import Literal, inputs, opened, scan_sizes
 from jaxvi._jax.interpreter import entered
-from jaxvi._jax.kernels import without_library
+from jaxvi._jax.restating import restated
 
 _TURNED = 200  # operations that are restated to spare a transposition
 _SMALL_PRODUCT = 128  # multiplications; beyond, XLA's own loop is worth its longer code
@@ -37,7 +37,14 @@ _ELEMENTWISE = {
     "sin": "sine",
     "sub": "subtract",
 }
-_REDUCTIONS = {"sum": "add", "max": "maximum", "min": "minimum", "and": "and", "or": "or"}
+_REDUCTIONS = {
+    "sum": "add",
+    "prod": "multiply",
+    "max": "maximum",
+    "min": "minimum",
+    "and": "and",
+    "or": "or",
+}
 
 
 class Unsupported(Exception):
@@ -130,7 +137,7 @@ def _equation(block: Block, equation: Any, args: list[Value]) -> Sequence[Value]
         found = _arithmetic(block, name, params, args, outs[0]) if is_plain else None
         if found := found or _rearranged(block, name, params, args, outs[0]):
             return [found]
-    if (other := without_library(equation)) is not equation:
+    if (other := restated(equation)) is not equation:
         return _equation(block, other, args)
     return block.equation(_Equation(equation), args, outs)
 
