@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.core import Tracer, eval_context, eval_jaxpr
+from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import multihost_utils, sparse
@@ -32,6 +32,7 @@ __all__ = [
     "Jaxpr",
     "Literal",
     "Primitive",
+    "ShapedArray",
     "SymbolicZero",
     "Tracer",
     "Var",
@@ -96,9 +97,7 @@ def on_default_device(arrays: Sequence[np.ndarray]) -> list[Any]:
     device, put = jax.local_devices()[0], jax._src.interpreters.pxla.batched_device_put
     on_one = getattr(jax.sharding, "make_single_device_sharding", None)
     sharding = (on_one or jax.sharding.SingleDeviceSharding)(device)
-    return [
-        put(jax.core.ShapedArray(a.shape, a.dtype), sharding, [a], [device], False) for a in arrays
-    ]
+    return [put(ShapedArray(a.shape, a.dtype), sharding, [a], [device], False) for a in arrays]
 
 
 def has_streams() -> bool:

@@ -17,6 +17,7 @@ from jaxvi._jax.internals import (
 
 LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
 LARGEST_REDUCED = 4095  # beyond, XLA hands a reduction to a library
+VECTORS = 16  # entries of an innermost loop from which vector instructions matter
 _FEW_ROWS = 16
 _LARGEST_MATRIX = 2**13  # times a vector; beyond, a batch gains more from a product of matrices
 SAFE = frozenset(
@@ -38,12 +39,12 @@ _known: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 def axis_to_split(shape: Sequence[int], axes: Sequence[int]) -> int | None:
     """For a reduction over a few rows of lanes that only in parts stays away from the library."""
-    kept, size = [axis for axis in range(len(shape)) if axis not in axes], math.prod(shape)
-    if not isinstance(size, int) or not LARGEST_REDUCED < size <= LARGEST or len(kept) < 2:
+    kept, size = [axis for axis in range(len(shape) - 1) if axis not in axes], math.prod(shape)
+    if not isinstance(size, int) or not LARGEST_REDUCED < size <= LARGEST or not kept:
         return None
-    axis = max(kept[:-1], key=shape.__getitem__)
-    is_short = math.prod(shape[a] for a in axes) <= _FEW_ROWS and kept[-1] == len(shape) - 1
-    return axis if is_short and size // shape[axis] <= LARGEST_REDUCED else None
+    rows, lanes = math.prod(shape[axis] for axis in axes), shape[-1]
+    is_short = len(shape) - 1 not in axes and rows <= _FEW_ROWS and rows * lanes <= LARGEST_REDUCED
+    return max(kept, key=shape.__getitem__) if is_short and lanes >= VECTORS else None
 
 
 def is_safe(equation: Any) -> bool:

@@ -183,6 +183,11 @@ class _Minor(Interpreter):
         x = self._wide(args[0])
         if name == "dynamic_slice":
             return self._picked(x, args[1:], shape)
+        if name == "dynamic_update_slice" and not any(_flags(starts := args[2:])):
+            corner = [*starts, *map(jnp.zeros_like, starts[:1])] or [0]
+            return lax.dynamic_update_slice(
+                x, self._wide(args[1]), corner, allow_negative_indices=False
+            )
         if name in _REDUCTIONS:
             return getattr(lax, name)(x, params["axes"])
         if (

@@ -2,18 +2,18 @@
 
 import functools
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxvi._jax.internals import all_equations, may_tune, rewritten
 from jaxvi._jax.kernels import SAFE, fits, is_safe
 
-_PAIRS = 1024  # of an entry and a term that may go into it, each of which costs an operation
+_SMALL = 512  # entries; beyond, XLA's own code makes up for its dispatch
 
 
 def summed_product(left: Any, right: Any, numbers: Any, spare: int = 0) -> Any:
@@ -47,49 +47,58 @@ def _products(equation: Any) -> list[Callable[..., Array]]:
     return [lambda a, b, f=f: f(a.astype(dtype), b.astype(dtype), numbers) for f in forms]
 
 
-def _hits(params: Any, shape: tuple[int, ...], indices: Array, updates: Array) -> Array:
-    """Whether each update goes to each entry. The transposed scatter, a gather, tells."""
-    places = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.float32)
-    numbers, mode = params["dimension_numbers"], params["mode"]
-    zeros = lambda shape: jnp.zeros(shape, places.dtype)
-    scatter = lambda terms: lax.scatter_add(zeros(shape), indices, terms, numbers, mode=mode)
-    (targets,) = jax.linear_transpose(scatter, zeros(updates.shape))(places.reshape(shape))
-    return targets.reshape(-1, 1) == places
+def _scattered(join: Any, params: Any, x: Array, indices: Array, updates: Array) -> Array:
+    """One window after another."""
+    numbers, grid = params["dimension_numbers"], indices.shape[:-1]
+    axes = (*numbers.scatter_dims_to_operand_dims, *numbers.operand_batching_dims)
+    single = {*numbers.inserted_window_dims, *numbers.operand_batching_dims}
+    sizes = (updates.shape[axis] for axis in numbers.update_window_dims)
+    window = [1 if axis in single else next(sizes) for axis in range(x.ndim)]
+    whole = jnp.promote_types(indices.dtype, jnp.int32)
+    starts = [*jnp.unstack(indices.astype(whole), axis=-1)]
+    starts += [lax.broadcasted_iota(whole, grid, a) for a in numbers.scatter_indices_batching_dims]
+    parts = jnp.moveaxis(updates, numbers.update_window_dims, range(len(grid), updates.ndim))
+
+    def step(x: Array, pair: tuple[list[Array], Array]) -> tuple[Array, None]:
+        given = dict(zip(axes, pair[0]))
+        corner = [given.get(axis, whole.type(0)) for axis in range(x.ndim)]
+        old = lax.dynamic_slice(x, corner, window, allow_negative_indices=False)
+        new = join(old, pair[1])
+        if params["mode"] != lax.GatherScatterMode.CLIP:
+            inside = [(at >= 0) & (at <= x.shape[a] - window[a]) for a, at in given.items()]
+            new = jnp.where(functools.reduce(jnp.logical_and, inside, True), new, old)
+        return lax.dynamic_update_slice(x, new, corner, allow_negative_indices=False), None
+
+    return lax.scan(step, x, ([at.ravel() for at in starts], parts.reshape(-1, *window)))[0]
 
 
-def _added(params: Any, x: Array, indices: Array, updates: Array) -> Array:
-    terms = jnp.where(_hits(params, x.shape, indices, updates), updates.reshape(-1, 1), 0)
-    return x + terms.sum(0, x.dtype).reshape(x.shape)
+def _running(join: Any, neutral: int, params: Any, x: Array) -> Array:
+    rows = jnp.moveaxis(x, params["axis"], 0)
+    step = lambda total, row: (join(total, row),) * 2
+    totals = lax.scan(step, jnp.full_like(rows[0], neutral), rows, reverse=params["reverse"])[1]
+    return jnp.moveaxis(totals, 0, params["axis"])
 
 
-def _replaced(params: Any, x: Array, indices: Array, updates: Array) -> Array:
-    order = jnp.arange(updates.size, dtype=jnp.int32)[:, None]
-    last = jnp.where(_hits(params, x.shape, indices, updates), order, -1).max(0).reshape(x.shape)
-    return jnp.where(last < 0, x, jnp.take(updates, last, mode="clip"))
-
-
-def _running_sum(params: Any, x: Array) -> Array:
-    terms = jnp.moveaxis(x, params["axis"], -1)[..., None, :]
-    earlier = jnp.tri(terms.shape[-1], dtype=bool)
-    sums = jnp.where(earlier.T if params["reverse"] else earlier, terms, 0).sum(-1, x.dtype)
-    return jnp.moveaxis(sums, -1, params["axis"])
-
-
-_BY_PAIRS: dict[str, Any] = {"scatter": _replaced, "scatter-add": _added, "cumsum": _running_sum}
+_LOOPS: dict[str, Any] = {
+    "scatter": functools.partial(_scattered, lambda old, new: new),
+    "scatter-add": functools.partial(_scattered, jnp.add),
+    "scatter-sub": functools.partial(_scattered, jnp.subtract),
+    "scatter-mul": functools.partial(_scattered, jnp.multiply),
+    "cumsum": functools.partial(_running, jnp.add, 0),
+    "cumprod": functools.partial(_running, jnp.multiply, 1),
+}
 
 
 def _forms(equation: Any) -> list[Callable[..., Array]]:
     name, types = equation.primitive.name, [v.aval for v in equation.invars]
     if name == "dot_general":
         return [] if is_safe(equation) else _products(equation)
-    if name not in _BY_PAIRS or getattr(types[0].dtype, "kind", "") not in ("f", "i", "u"):
+    # `at[...].apply` is a plain scatter with a function of its own.
+    if name not in _LOOPS or (name == "scatter" and equation.params["update_jaxpr"] is not None):
         return []
-    if name == "scatter" and equation.params["update_jaxpr"] is not None:  # as `at[...].apply`
-        return []
-    pairs = types[0].size * types[-1].size
-    is_small = isinstance(pairs, int) and 0 < pairs <= _PAIRS
-    is_local = all(t.sharding.mesh.empty for t in types)  # a transpose would sum over a mesh
-    return [functools.partial(_BY_PAIRS[name], equation.params)] if is_small and is_local else []
+    is_small = all(isinstance(t.size, int) and 0 < t.size <= _SMALL for t in types)
+    is_plain = all(isinstance(t.dtype, np.dtype) and t.sharding.mesh.empty for t in types)
+    return [functools.partial(_LOOPS[name], equation.params)] if is_small and is_plain else []
 
 
 def restated(equation: Any) -> Any:
@@ -107,6 +116,6 @@ def fitted(jaxpr: Any) -> Any:
         return None
     if fits(jaxpr):
         return jaxpr
-    if not {e.primitive.name for e in all_equations(jaxpr)} <= {"dot_general", *_BY_PAIRS, *SAFE}:
+    if not {e.primitive.name for e in all_equations(jaxpr)} <= {"dot_general", *_LOOPS, *SAFE}:
         return None
     return plain if fits(plain := rewritten(jaxpr, restated, fits)) else None

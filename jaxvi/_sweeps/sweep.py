@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxvi._jax.haste import progress_bar, shows_progress
-from jaxvi._jax.internals import inside_jit
+from jaxvi._jax.internals import ShapedArray, inside_jit
 from jaxvi._jax.pytree import PyTree, is_traced, require_callable
 from jaxvi._jax.settings import free_transfers, without_mesh
 from jaxvi._sweeps import hosts
@@ -72,7 +72,7 @@ def sweep(
 
 def _one_of(leaf: Any) -> Any:
     dtype = leaf.dtype if is_key(leaf) else jax.dtypes.canonicalize_dtype(leaf.dtype)
-    return jax.core.ShapedArray(leaf.shape[1:], dtype)
+    return ShapedArray(leaf.shape[1:], dtype)
 
 
 def _local(devices: Any) -> tuple[Any, ...]:

@@ -83,6 +83,8 @@ def test_scatters_and_running_sums():
             jnp.cumsum(A, 0),
             jax.lax.cumsum(x, reverse=True),
             jnp.cumsum(at),
+            jnp.cumprod(A, 1),
+            A.at[:, at[:3]].multiply(2.0).at[at[:2], at[1:3]].subtract(x[2:4]),
         )
 
     x, A = np.array([1, np.inf, 3, 4, np.nan, 6]), np.arange(18.0).reshape(3, 6)
@@ -104,7 +106,7 @@ def test_special_functions(dtype):
 
 
 @pytest.mark.core
-@pytest.mark.parametrize("shape", [(8, 8, 64), (16, 16, 64), (2, 16, 16, 64), (13, 7, 50)])
+@pytest.mark.parametrize("shape", [(8, 8, 64), (16, 16, 64), (3, 3, 3, 16, 64), (13, 7, 50)])
 def test_a_large_reduction_over_a_few_rows(shape):
     run = lambda A, x: ((A * x).sum(-2), A.max(-3), (A > 2).any(-2))
     A = np.random.default_rng(0).normal(size=shape)

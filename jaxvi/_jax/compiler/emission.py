@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxvi._jax.compiler.fusion import stored
-from jaxvi._jax.compiler.graph import COMPARISONS, VECTORS, Block, Value, identity
+from jaxvi._jax.compiler.graph import COMPARISONS, Block, Value, identity
 from jaxvi._jax.compiler.outlining import Kernel, Outliner
 from jaxvi._jax.compiler.pruning import Needed
 from jaxvi._jax.internals import bind, ir, mlir, partitioning
-from jaxvi._jax.kernels import LARGEST_REDUCED, axis_to_split
+from jaxvi._jax.kernels import LARGEST_REDUCED, VECTORS, axis_to_split
 
 Names = ChainMap[Value, Any]
 
@@ -110,7 +110,7 @@ class _Writer:
         """Split only here, so that the operand counts as read once, and is not stored."""
         (op, axes), apart = value.detail, Block()
         x = apart.parameter(value.args[0].shape, value.dtype)
-        length, step = x.shape[axis], LARGEST_REDUCED * x.shape[axis] // x.size
+        length, step = x.shape[axis], max(LARGEST_REDUCED * x.shape[axis] // x.size, 1)
         parts = [apart.part(x, axis, i, min(i + step, length)) for i in range(0, length, step)]
         place = axis - sum(other < axis for other in axes)
         whole = apart.in_place([apart.reduce(op, part, axes) for part in parts], place, value.shape)

@@ -4,8 +4,9 @@ import collections
 import math
 from collections.abc import Set
 
-from jaxvi._jax.compiler.graph import EXPENSIVE, VECTORS, Block, Value, blocks_of
+from jaxvi._jax.compiler.graph import EXPENSIVE, Block, Value, blocks_of
 from jaxvi._jax.compiler.pruning import Needed, sources
+from jaxvi._jax.kernels import VECTORS
 
 _LOOP = 3  # what a loop of its own costs, in operations for each entry
 _UNROLLED = 120  # operations of a sum that LLVM unrolls, which lets it vectorise the loop around

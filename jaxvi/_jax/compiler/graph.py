@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxvi._jax.kernels import LARGEST, LARGEST_REDUCED
+from jaxvi._jax.kernels import LARGEST, LARGEST_REDUCED, VECTORS
 
 #: These only say where to read, so they are written out again for each reader.
 VIEWS = frozenset({"splat", "iota", "broadcast_in_dim", "reshape", "slice"})
@@ -22,7 +22,6 @@ COMPARISONS = {
     "GT": np.greater,
     "GE": np.greater_equal,
 }
-VECTORS = 16  # entries of an innermost loop from which vector instructions matter
 EXPENSIVE = frozenset(
     """
     cosine divide exponential exponential_minus_one log log_plus_one power remainder rsqrt sine
