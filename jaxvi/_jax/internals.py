@@ -1,6 +1,7 @@
 """Every private or unstable name of JAX that jaxvi uses, and what differs between versions."""
 
 import contextlib
+import functools
 import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -32,7 +33,6 @@ __all__ = [
     "Jaxpr",
     "Literal",
     "Primitive",
-    "ShapedArray",
     "SymbolicZero",
     "Tracer",
     "Var",
@@ -89,6 +89,12 @@ def compiler_options(
     return options
 
 
+@functools.lru_cache(1024)
+def plain_type(shape: tuple[int, ...], dtype: Any) -> Any:
+    """That of an array. Call it outside any mesh, which it would keep."""
+    return ShapedArray(shape, dtype)
+
+
 def on_default_device(arrays: Sequence[np.ndarray]) -> list[Any]:
     """`device_put` for arrays of JAX's own dtypes, in a third of the time."""
     is_usual = jaxlib.__version__.startswith(TRIED) and jax.config.jax_default_device is None  # type: ignore[attr-defined]
@@ -97,7 +103,7 @@ def on_default_device(arrays: Sequence[np.ndarray]) -> list[Any]:
     device, put = jax.local_devices()[0], jax._src.interpreters.pxla.batched_device_put
     on_one = getattr(jax.sharding, "make_single_device_sharding", None)
     sharding = (on_one or jax.sharding.SingleDeviceSharding)(device)
-    return [put(ShapedArray(a.shape, a.dtype), sharding, [a], [device], False) for a in arrays]
+    return [put(plain_type(a.shape, a.dtype), sharding, [a], [device], False) for a in arrays]
 
 
 def has_streams() -> bool:
@@ -111,12 +117,16 @@ def own_stream() -> contextlib.AbstractContextManager[Any]:
     return jax._src.lib.xla_client.execution_stream_id(next(_streams))
 
 
+@functools.cache
+def _untraced() -> Any:
+    with eval_context():
+        return get_opaque_trace_state()
+
+
 def inside_jit() -> bool:
     """There, even a constant is traced."""
-    with eval_context():
-        outside = get_opaque_trace_state()
     # The first test only saves the time of the second.
-    return get_opaque_trace_state() != outside and isinstance(jax.device_put(np.False_), Tracer)
+    return get_opaque_trace_state() != _untraced() and isinstance(jax.device_put(np.False_), Tracer)
 
 
 def varying_of(aval: Any) -> frozenset[Any]:

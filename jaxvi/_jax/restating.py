@@ -66,7 +66,7 @@ def _scattered(join: Any, params: Any, x: Array, indices: Array, updates: Array)
         new = join(old, pair[1])
         if params["mode"] != lax.GatherScatterMode.CLIP:
             inside = [(at >= 0) & (at <= x.shape[a] - window[a]) for a, at in given.items()]
-            new = jnp.where(functools.reduce(jnp.logical_and, inside, True), new, old)
+            new = jnp.where(jnp.array(inside, bool).all(), new, old)
         return lax.dynamic_update_slice(x, new, corner, allow_negative_indices=False), None
 
     return lax.scan(step, x, ([at.ravel() for at in starts], parts.reshape(-1, *window)))[0]

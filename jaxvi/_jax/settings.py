@@ -8,6 +8,7 @@ import jax
 
 from jaxvi._jax.internals import Tracer
 
+_UNCHANGED = contextlib.nullcontext()
 _TRANSFERS = (
     (jax.transfer_guard_host_to_device, "allow"),
     (jax.transfer_guard_device_to_device, "allow"),
@@ -22,16 +23,18 @@ _OWN = (
 )
 
 
-def _entered(modes: Any) -> contextlib.ExitStack:
+def changed_to(modes: Any) -> contextlib.AbstractContextManager[Any]:
+    """Enter only those that are set otherwise: all of them would cost a tenth of a trace."""
+    if not (changes := [mode(value) for mode, value in modes if mode.value not in (value, None)]):
+        return _UNCHANGED
     stack = contextlib.ExitStack()
-    for mode, wanted in modes:
-        if mode.value not in (wanted, None):  # entering them all costs a tenth of a trace
-            stack.enter_context(mode(wanted))
+    for change in changes:
+        stack.enter_context(change)
     return stack
 
 
 def free_transfers() -> contextlib.AbstractContextManager[Any]:
-    return _entered(_TRANSFERS)
+    return changed_to(_TRANSFERS)
 
 
 @contextlib.contextmanager
@@ -41,7 +44,7 @@ def own_settings(precision: Any = "highest") -> Iterator[None]:
     Those are for users' own code: ours broadcasts, marks with NaN, and passes NumPy constants.
     A rule that JAX calls later, for a derivative or a batch, must enter this itself.
     """
-    with jax.default_matmul_precision(precision), _entered(_OWN):
+    with jax.default_matmul_precision(precision), changed_to(_OWN):
         yield
 
 
@@ -58,9 +61,7 @@ def exact_product(matrix: Any, other: Any) -> Any:
 
 def without_mesh() -> contextlib.AbstractContextManager[Any]:
     """Outside any `jax.set_mesh`, for work that brings its own devices."""
-    return (
-        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
-    )
+    return _UNCHANGED if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
 
 
 def unset_mesh(values: Any) -> Any:
@@ -71,4 +72,4 @@ def unset_mesh(values: Any) -> Any:
 
 
 def within(mesh: Any) -> contextlib.AbstractContextManager[Any]:
-    return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
+    return _UNCHANGED if mesh is None else jax.sharding.use_abstract_mesh(mesh)

@@ -22,6 +22,7 @@ from jaxvi._jax.internals import (
 )
 from jaxvi._jax.machine import cores
 from jaxvi._jax.pytree import PyTree
+from jaxvi._jax.settings import changed_to
 from jaxvi._jax.smoothness import primitive_names
 from jaxvi._jax.tracing import Closed, bytes_needed, close, describing
 from jaxvi._sweeps.cases import is_key, on_host
@@ -88,7 +89,7 @@ class Program:
         hasty: bool = True,
     ) -> None:
         self.closed, self.devices = _traced(fn, case, hasty), devices
-        self.in_full = functools.cache(lambda: Program(fn, case, devices, hasty=False))
+        self.fn, self.case = fn, case
         self.known = _known(self.closed.jaxpr, devices, jit_settings())
         self.bytes_a_case = self.known.bytes_needed + 2 * sum(
             leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(case)
@@ -99,6 +100,11 @@ class Program:
         # XLA runs a loop on one core, so the others are reached from threads. On an
         # accelerator a second thread overlaps the transfers with the work.
         self.workers = max(1, cores() // len(devices)) if self.on_cpu else 2
+
+    @functools.cached_property
+    def in_full(self) -> "Program":
+        """The same with the fall-backs."""
+        return Program(self.fn, self.case, self.devices, hasty=False)
 
     def chunk_for(self, count: int, watched: bool) -> int:
         """As large as fits in memory, and such that all workers get equal shares."""
@@ -194,7 +200,7 @@ class Program:
         executable = self.known.executables[size]
 
         def run(start: int, stop: int) -> Pending:
-            with jax.enable_x64(x64):  # a setting made by a context holds for one thread only
+            with changed_to([(jax.enable_x64, x64)]):  # a context holds for one thread only
                 pending = executable(consts, piece(start, stop))
 
             def results() -> list[np.ndarray] | None:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxvi._jax.haste import progress_bar, shows_progress
-from jaxvi._jax.internals import ShapedArray, inside_jit
+from jaxvi._jax.internals import inside_jit, plain_type
 from jaxvi._jax.pytree import PyTree, is_traced, require_callable
 from jaxvi._jax.settings import free_transfers, without_mesh
 from jaxvi._sweeps import hosts
@@ -72,7 +72,7 @@ def sweep(
 
 def _one_of(leaf: Any) -> Any:
     dtype = leaf.dtype if is_key(leaf) else jax.dtypes.canonicalize_dtype(leaf.dtype)
-    return ShapedArray(leaf.shape[1:], dtype)
+    return plain_type(leaf.shape[1:], dtype)
 
 
 def _local(devices: Any) -> tuple[Any, ...]:
@@ -136,7 +136,7 @@ def _fill(
             probe = int(np.flatnonzero(held)[int(0.618 * held.sum())])
             again = run(probe, probe + 1)()
             if again is None:
-                run = program.in_full().runner(cases, chunk)
+                run = program.in_full.runner(cases, chunk)
                 again = run(probe, probe + 1)()
             if not agree(program.structure, rows(probe, probe + 1), again or []):
                 raise folder.refusal(f"another computation (case {probe} now has another result)")
@@ -152,8 +152,8 @@ def _fill(
         yield from (job for job in program.run_all(begin, jobs, chunk) if held[job[0]])
         if rest := sorted(postponed):
             postponed.clear()
-            run = program.in_full().runner(cases, chunk)
-            yield from program.in_full().run_all(begin, rest, chunk)
+            run = program.in_full.runner(cases, chunk)
+            yield from program.in_full.run_all(begin, rest, chunk)
 
     def begin(job: Range) -> Callable[[], None]:
         pending = None if postponed else run(*job)

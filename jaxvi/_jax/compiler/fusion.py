@@ -45,7 +45,9 @@ def _is_cheap(value: Value, limit: float, ready: Set[Value]) -> bool:
 
 def _allowance(value: Value, loops: Loops) -> float:
     """The operations up to which it is better computed in each of these loops than stored."""
-    is_needed_whole = any(loop is value or loop.op == "reshape" for loop in loops)
+    # XLA would copy a window again for each reshape, in short rows.
+    is_window = value.op == "dynamic_slice"
+    is_needed_whole = any(loop is value or (is_window and loop.op == "reshape") for loop in loops)
     if is_needed_whole or any(loop.block is not value.block for loop in loops):
         return 0
     times = sum(loops.values())
