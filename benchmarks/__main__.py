@@ -43,6 +43,7 @@ BENCHMARKS = {
     "step_cost": "first_order",
     "evaluations": "first_order",
     "cores": "sweeps",
+    "fixed_cost": "sweeps",
     "overhead": "sweeps",
     "million": "sweeps",
 }

@@ -32,6 +32,19 @@ def cores(settings: Settings) -> Rows:
     yield {**columns(times), "speedup": times["one"].best / times["two"].best}
 
 
+def fixed_cost(settings: Settings) -> Rows:
+    """A sweep of two cases: of a function that does nothing, of an LCP, and of Rosen-Suzuki."""
+    cases = tuple(settings.cast(np.stack([np.eye(8)] * 2), -np.ones((2, 8))))
+    schedules = {name: values[:2] for name, values in schedule_cases(settings, 2).items()}
+    run = schedule_runner()
+    runs = {
+        "nothing": lambda: jaxvi.sweep(lambda case: case[1], cases),
+        "lcp": lambda: jaxvi.sweep(lambda case: jaxvi.solve(jaxvi.lcp(*case)).x, cases),
+        "schedules": lambda: jaxvi.sweep(run, schedules),
+    }
+    yield columns(race(runs))
+
+
 def overhead(settings: Settings) -> Rows:
     """A sweep of ten seconds or more, with and without progress and checkpoints."""
     cases, run = schedule_cases(settings, settings.size(256, 32)), schedule_runner()

@@ -16,12 +16,15 @@ class Halfspace(NamedTuple):
     normal: Array
     value: Array
     point: Array
+    inverse_square: Array | None = None  # of the normal's length, if that is at hand
 
     def excess(self, x: Array) -> Array:
         return self.value + dot(self.normal, x - self.point)
 
     def multiplier(self, x: Array) -> Array:
         """The multiple of the normal that the projection takes from x."""
+        if self.inverse_square is not None:
+            return positive(self.excess(x)) * self.inverse_square
         return ratio(positive(self.excess(x)), dot(self.normal, self.normal))
 
     def project(self, x: Array) -> Array:

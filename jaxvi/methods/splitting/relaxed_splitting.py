@@ -29,10 +29,14 @@ class _Approach(NamedTuple):
     """The inner loop, which brings y near the set."""
 
     y: Array
-    normal: Array  # of the last halfspace, on whose boundary y lies; and its row
+    normal: Array  # of the last halfspace, on whose boundary y lies
     row: Array
     rows: Array  # z - y as a combination of the rows' gradients
     status: Array
+    inverse_square: Array  # of the normal's length
+
+    def halfspace(self) -> Halfspace:
+        return Halfspace(self.normal, jnp.zeros((), self.y.dtype), self.y, self.inverse_square)
 
 
 @pytree_dataclass
@@ -68,7 +72,7 @@ class RelaxedSplitting(Averaging):
         if near is not None:
             evidence = evidence.with_normal(z - near.y, near.rows)
             _, evidence = within_bounds(region, near.y, evidence)
-            project = onto(region, Halfspace(near.normal, jnp.zeros_like(step), near.y), near.row)
+            project = onto(region, near.halfspace(), near.row)
         z, evidence = cycle(flat, y, step, project, evidence)
         count = flat.evaluations * (2 if self.normalize and flat.evaluations > 1 else 1)
         state = state if near is None else state._replace(status=near.status)
@@ -86,11 +90,14 @@ class RelaxedSplitting(Averaging):
             y = jnp.where(empty, old.y, z - a * cut.normal - b * (z - old.y))
             is_clear = cut.value > jnp.finfo(z.dtype).eps ** 0.5  # not an outside made by rounding
             status = give_up(old.status, empty & is_clear, Status.INFEASIBLE)
-            return _Approach(y, cut.normal, cut.row, a * cut.row + b * old.rows, status)
+            rows, inverse = a * cut.row + b * old.rows, ratio(1, dot(cut.normal, cut.normal))
+            return _Approach(y, cut.normal, cut.row, rows, status, inverse)
 
         # The first pass has W = everything, and inside the set so is H.
         cut = region.cut(z)
         normal = jnp.where(cut.value > 0, cut.normal, 0)
-        length = ratio(cut.value, dot(normal, normal))
-        start = _Approach(z - length * normal, normal, cut.row, length * cut.row, state.status)
+        inverse = ratio(1, dot(normal, normal))
+        length = cut.value * inverse
+        y, rows = z - length * normal, length * cut.row
+        start = _Approach(y, normal, cut.row, rows, state.status, inverse)
         return inner_loop(goes_on, step, start, INNER_STEPS)
