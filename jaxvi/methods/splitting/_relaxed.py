@@ -62,7 +62,8 @@ def is_far(region: Region, anchor: Anchor | None, y: Array, reach: Array) -> Arr
     if anchor is None:
         assert region.distance is not None
         return (value > 0) & (region.distance(y) > reach)
-    exceeds = value * norm(y - anchor.point) > reach * (value - anchor.value)
+    offset = y - anchor.point  # in squares, since a root takes a twentieth of a cheap step
+    exceeds = value * value * dot(offset, offset) > (reach * (value - anchor.value)) ** 2
     if region.slater is None:
         exceeds = jnp.where(anchor.value < 0, exceeds, value > reach * norm(normal))
     return (value > 0) & exceeds
