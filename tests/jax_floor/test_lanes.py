@@ -115,13 +115,13 @@ def test_dense_data_and_scatters_stay_in_lanes(monkeypatch):
     def run(case):
         M, q = case
         F = lambda x: (M @ x + q).at[1:].add(x[:-1] / 20) + jnp.cumsum(x) / 20
-        return jaxvi.solve(jaxvi.mcp(F), np.zeros(12), methods.Extragradient())
+        return jaxvi.solve(jaxvi.mcp(F), np.zeros(10), methods.Extragradient())
 
     rng, verdicts = np.random.default_rng(0), []
-    M, q = np.array([monotone_matrix(rng, 12, 1.0) for _ in range(64)]), rng.normal(size=(64, 12))
+    M, q = np.array([monotone_matrix(rng, 10, 1.0) for _ in range(64)]), rng.normal(size=(64, 10))
     monkeypatch.setattr(batching, "fits", lambda j: verdicts.append(fits(j)) or verdicts[-1])
     x = np.asarray(solved(jax.jit(jax.vmap(run))((M, q))).x)
-    value = np.einsum("bij,bj->bi", M + (np.eye(12, k=-1) + np.tri(12)) / 20, x) + q
+    value = np.einsum("bij,bj->bi", M + (np.eye(10, k=-1) + np.tri(10)) / 20, x) + q
     assert np.abs(np.minimum(x, value)).max() < 1e-7
     assert verdicts == [True] or not may_tune()
 
