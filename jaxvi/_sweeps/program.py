@@ -37,6 +37,7 @@ _CPU_MEMORY = 2**27  # bytes for one chunk on one core
 _WATCHED_CHUNKS = 32  # at least, when someone waits for progress or checkpoints
 _PASSED = 256  # entries
 _BRIEF = 0.01  # seconds of a sweep, beyond which the waking of threads does not show
+_CHEAP = 1000  # operations, each loop's counted once, below which XLA does not run a call apart
 _LIBM = "pow", "exp", "log", "sin", "cos", "tan", "atan"
 
 
@@ -68,7 +69,7 @@ class _Known(NamedTuple):
     split: Any  # the sharding of the cases
     shared: Any  # and of the constants
     executables: dict[int, Any]  # by size of chunk
-    seconds: dict[int, float]  # that the last sweep in chunks of this size ran for
+    seconds: dict[int, float]  # of the last sweep, for the sizes that can do without threads
 
 
 @functools.lru_cache(64)
@@ -155,20 +156,25 @@ class Program:
         with announced():
             return jitted.lower(consts, parts).compile(options)
 
+    def _may_block(self, executable: Any) -> bool:
+        """Whether XLA may run it for long in the caller's thread, alone and deaf to Ctrl-C."""
+        if not self.on_cpu or len(self.devices) > 1 or not has_streams():
+            return True
+        names = primitive_names(self.closed.jaxpr)
+        is_cheap = (executable.cost_analysis() or {}).get("flops", 0) < _CHEAP
+        return any("callback" in n or (is_cheap and n in ("while", "scan")) for n in names)
+
     def run_all(
         self, begin: Begin[Range], jobs: Sequence[Range], chunk: int
     ) -> Generator[Range, None, None]:
-        """Do the jobs, and yield each when it is done.
-
-        Only threads suit any work: XLA runs some programs in the caller's, one after another.
-        """
-        is_brief = self.known.seconds.get(chunk, math.inf) < _BRIEF and len(jobs) <= self.workers
-        started = time.perf_counter()
-        if is_brief and self.on_cpu and len(self.devices) == 1 and has_streams():
+        """Do the jobs, and yield each when it is done."""
+        seconds, started = self.known.seconds, time.perf_counter()
+        if seconds.get(chunk, math.inf) < _BRIEF and len(jobs) <= self.workers:
             yield from at_once(begin, jobs)
         else:
             yield from in_threads(begin, jobs, self.workers)
-        self.known.seconds[chunk] = time.perf_counter() - started
+        if chunk in seconds:
+            seconds[chunk] = time.perf_counter() - started
 
     def runner(self, cases: PyTree, chunk: int) -> Callable[[int, int], Pending]:
         """A function, safe in any thread, that begins a range of at most `chunk` cases."""
@@ -197,6 +203,8 @@ class Program:
 
         if size not in self.known.executables:
             self.known.executables[size] = self._compiled(batch, consts, piece(0, 1))
+            if not self._may_block(self.known.executables[size]):
+                self.known.seconds[size] = math.inf
         executable = self.known.executables[size]
 
         def run(start: int, stop: int) -> Pending:

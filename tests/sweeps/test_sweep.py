@@ -75,12 +75,19 @@ def test_it_returns_what_vmap_does():
 
 @pytest.mark.core
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="an accelerator always gets threads")
-def test_a_sweep_that_was_brief_runs_again_without_threads(monkeypatch):
-    jaxvi.sweep(ramp, CASES[:17], chunk=5)
+def test_a_brief_sweep_runs_again_without_threads_unless_it_could_block(monkeypatch):
+    plain, used = program.in_threads, []
     monkeypatch.setattr(program, "_BRIEF", np.inf)
     monkeypatch.setattr(program, "cores", lambda: 5)
-    monkeypatch.setattr(program, "in_threads", None)
-    is_right(jaxvi.sweep(ramp, CASES, chunk=5))
+    monkeypatch.setattr(program, "in_threads", lambda *args: used.append(1) or plain(*args))
+    for fn, wanted in (lambda c: c * c - c, CASES**2 - CASES), (halved, CASES / 1024):
+        for _ in range(3):
+            close(jaxvi.sweep(fn, CASES, chunk=5), wanted)
+    assert len(used) == 1 + 3
+
+
+def halved(case):
+    return jax.lax.fori_loop(0, 10, lambda _, x: x / 2, case)
 
 
 def test_resuming_recomputes_only_what_is_missing_or_damaged(tmp_path):
