@@ -19,7 +19,7 @@ from jaxvi._form.flat import Flat
 from jaxvi._form.solution import Diagnosis, History, Multipliers, Solution, Status
 from jaxvi._form.validation import is_invalid
 from jaxvi._jax.batching import run_compiled
-from jaxvi._jax.cache import is_ours, staged
+from jaxvi._jax.cache import is_our_object, staged
 from jaxvi._jax.haste import hasty_first
 from jaxvi._jax.loops import any_lane
 from jaxvi._jax.pytree import PyTree, is_traced
@@ -125,8 +125,7 @@ def _described(
     """Trace all that the user wrote."""
     flat, guess = flatten(method, problem, x0, duals)
     # A method of ours alone comes through as it is, and is checked where no call traces it again.
-    parts: Any = jax.tree.structure(method)
-    invalid = is_invalid(problem if parts.num_nodes > 1 and is_ours(parts) else (problem, method))
+    invalid = is_invalid(problem if is_our_object(method) else (problem, method))
     if method is not None and is_custom(method):
         method = Custom.of(method, problem, flat, guess.x)
     elif method is not None:

@@ -51,6 +51,12 @@ def is_ours(structure: Any) -> bool:
     return ours and all(map(is_ours, structure.children()))
 
 
+def is_our_object(value: Any) -> bool:
+    """Whether it is built of our own nodes, unlike a leaf, which may be anything."""
+    parts: Any = jax.tree.structure(value)
+    return parts.num_nodes > 1 and is_ours(parts)
+
+
 @functools.lru_cache(_CAPACITY)
 def _compiled(
     describe: Any, structure: Any, compute: Any, fixed: tuple[Any, ...], options: Any

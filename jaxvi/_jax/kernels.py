@@ -10,10 +10,7 @@ import weakref
 from collections.abc import Sequence
 from typing import Any
 
-from jaxvi._jax.internals import (
-    jaxprs_in_params,
-    may_tune,
-)
+from jaxvi._jax.internals import jaxprs_in_params, may_tune
 
 LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
 LARGEST_REDUCED = 4095  # beyond, XLA hands a reduction to a library

@@ -4,7 +4,6 @@ import copy
 import math
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,7 +15,7 @@ from jaxvi._form.flat import Flat
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._form.validation import cast_floats, raise_if_invalid, working_dtype
 from jaxvi._jax.batching import Tiles
-from jaxvi._jax.cache import is_ours, staged
+from jaxvi._jax.cache import is_our_object, staged
 from jaxvi._jax.pytree import PyTree, Requirements, assign, is_array
 from jaxvi._jax.tracing import close, vary, varying_axes
 
@@ -73,8 +72,7 @@ class Method:
         def closed(value: Any) -> Any:
             if isinstance(value, Method):
                 return value._closed(flat, x)
-            parts: Any = jax.tree.structure(value)
-            if not callable(value) or (parts.num_nodes > 1 and is_ours(parts)):
+            if not callable(value) or is_our_object(value):
                 return value
             return close(value, vary(jnp.int32(0), varying_axes(x)))
 
