@@ -40,12 +40,22 @@ def convergence(solution: Solution, ax: Any = None, *, label: str | None = None)
     shown = np.unique(np.append(steps[np.isfinite(steps)], ends))
     shown = shown[np.unique(np.geomspace(1, len(shown), 400).round().astype(int) - 1)]
     curves = []
-    for step, residual, end, final in zip(steps, residuals, ends, finals):
-        known = (step < end) & np.isfinite(residual)
-        logs = np.log(
-            np.maximum(np.append(residual[known], final), np.finfo(residual.dtype).eps / 10)
-        )
-        curves.append(np.exp(np.interp(shown, np.append(step[known], end), logs)))
+    runs = zip(steps, residuals, ends, finals, np.ravel(solution.success))
+    for step, residual, end, final, is_solved in runs:
+        known = (step <= end) & np.isfinite(residual)
+        step, residual = step[known], residual[known]
+        # A solution's own residual is the best that was met, which need not be the last.
+        if (
+            is_solved
+            or not len(step)
+            or (step[-1] < end and final < residual[-1] <= residual.min())
+        ):
+            step, residual = (
+                np.append(step[step < end], end),
+                np.append(residual[step < end], final),
+            )
+        logs = np.log(np.maximum(residual, np.finfo(residual.dtype).eps / 10))
+        curves.append(np.exp(np.interp(shown, step, logs)))
     low, lower, median, higher, high = np.nanquantile(curves, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
     (line,) = ax.plot(shown, median, label=label)
     for band in ((low, high), (lower, higher)) if len(curves) > 1 else ():

@@ -14,6 +14,7 @@ from jaxvi._derivatives.smoothing import barrier_forces, require_slacks
 from jaxvi._derivatives.unrolling import unrolled
 from jaxvi._form.basis import Basis
 from jaxvi._form.certificates import Report, multipliers
+from jaxvi._form.confirmation import confirmed
 from jaxvi._form.entry import flatten, prepare
 from jaxvi._form.flat import Flat
 from jaxvi._form.solution import Diagnosis, History, Multipliers, Solution, Status
@@ -184,9 +185,9 @@ def _solve(
         return outcome._replace(basis=None), *found, outcome.basis
 
     outcome, status, diagnosis, basis = run_compiled(search, flat)
-    best = outcome.best
+    best, status = outcome.best, confirmed(flat, outcome.best, status, limits.tol)
     if unroll is None:
-        solved = outcome.status == Status.SOLVED.value
+        solved = status == Status.SOLVED.value
         rough = limits.tol is not None or chain[0]._pace(flat).accept > 1e-3
         x, found = implicit(flat, best, solved, _outputs, smoothing, rough, basis)
     else:

@@ -81,7 +81,7 @@ def _cost_of(operator: Any) -> Callable[[PyTree, PyTree], Array] | None:
 
 
 def _with_cost(term: Term, operator: Any, layout: Layout, x: Array) -> Term:
-    if not term.set_valued or (cost := _cost_of(operator)) is None:
+    if (cost := _cost_of(operator)) is None:
         return term
     closed = close_safely(lambda a, b: 1.0 * cost(layout.unravel(a), layout.unravel(b)), x, x)
     return replace(term, cost=with_pattern(closed, x))

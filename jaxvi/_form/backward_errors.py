@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxvi._form.flat import Flat
 from jaxvi._form.region import Region
+from jaxvi._form.slopes import nearby
+from jaxvi._form.snapping import nearest_target
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import when
 from jaxvi._jax.rounding import is_lost, sensitivity
@@ -31,6 +33,7 @@ class Errors(NamedTuple):
     rows: Array  # one for each multiplier
     duals: Array  # those that were judged: 0 for a row that does not bind
     force: Array  # the largest size
+    slack: Array  # the misfit that would pass, for each entry
 
 
 class _Doubts(NamedTuple):
@@ -38,11 +41,17 @@ class _Doubts(NamedTuple):
 
     noise: Array
     is_real: Array  # a value within the noise is a true 0, and no tail that has faded
+    reach: Array  # for each entry of x, the distance from a bound that rounding cannot close
 
 
 def accurate_tolerance(dtype: Any) -> float:
     """The default bound on the error."""
     return 1e-8 if dtype == jnp.float64 else 1e-4
+
+
+def negligible(dtype: Any) -> float:
+    """An entry this small has underflowed, or the terms that it makes soon will."""
+    return float(jnp.finfo(dtype).tiny) ** 0.75
 
 
 def units(region: Region, x: Array) -> Array:
@@ -80,10 +89,16 @@ def forces(flat: Flat, x: Array, value: Array, lengths: Array, share: float) -> 
 
     The smaller side counts, since the other overstates it beside a jump or along a tail.
     """
+    if flat.shape <= Shape.AFFINE:  # it has no tail, so an entry that underflowed has a size too
+        lengths = jnp.maximum(lengths, negligible(x.dtype) / share**2)
     if flat.affine is not None:
         force = magnitudes(flat.affine[0], lengths)
         return force, force
     moves = share * lengths
+    if flat.shape <= Shape.AFFINE:
+        points = jax.vmap(nearby, (None, None, 0))(flat.region, x, moves * _directions(x))
+        force = _largest(jax.vmap(flat.operator)(points) - value) / share
+        return force, force
     if flat.region.has_bounds:  # F may be undefined beyond them
         moves = jnp.minimum(
             moves, positive(jnp.minimum(x - flat.region.lower, flat.region.upper - x))
@@ -108,13 +123,25 @@ def doubts(flat: Flat, x: Array, duals: Array | None, share: float) -> _Doubts:
 
     closed = close(equations, x)
     reach = jnp.where(x == 0, jnp.maximum(max_norm(x), 1), jnp.abs(x)) * _directions(x)[0] / 2
-    here, *ring = jax.vmap(closed)(region.clip(jnp.stack([x, x + reach, x - reach])))
+    # The entries that have underflowed, or are within rounding of a bound, are also moved inwards.
+    target, eps = nearest_target(x, region.lower, region.upper), jnp.finfo(x.dtype).eps
+    grain = negligible(x.dtype) + 2 * eps * jnp.abs(target)
+    inwards = jnp.where(target == region.upper, -1, 1) * (jnp.abs(x - target) <= grain)
+    lift = 4 * inwards * grain * jnp.abs(_directions(x)[1])
+    here, lifted, *ring = jax.vmap(closed)(
+        region.clip(jnp.stack([x, x + lift, x + reach, x - reach]))
+    )
     slope, noise = sensitivity(closed, x) if flat.has_tangents else (0 * here, 0 * here)
-    noise = _NOISE * jnp.finfo(x.dtype).eps * noise
+    noise = _NOISE * eps * noise
     grows = (jnp.abs(jnp.stack(ring) - here) > 4 * noise).all(0)
     is_kept = ~is_lost(closed, x) & flat.has_tangents
     is_moved = (share * slope > noise) & (is_kept | (here != 0))
-    return _Doubts(noise, is_moved | grows | (is_kept & (slope == 0)))
+    is_real, change = is_moved | grows | (is_kept & (slope == 0)), finite_or(lifted - here)
+    # A large change comes of a quotient of such entries, which says nothing.
+    underflow = jnp.where(jnp.abs(change) < jnp.finfo(x.dtype).tiny ** 0.5, jnp.abs(change), 0)
+    # If F falls towards the bound, as log x does, its root lies in between or x belongs there.
+    reach = jnp.where(inwards * change[: len(x)] > 0, grain, 0)
+    return _Doubts(noise + underflow, is_real | (jnp.abs(here) < underflow), reach)
 
 
 @jax.jit
@@ -165,10 +192,10 @@ def backward_errors(
 ) -> Errors:
     """The errors of x, with `value` = F(x). Only if it `looks_closer` is rounding allowed for."""
     region, n, share = flat.region, len(x), accept**0.5
-    dualised, unit = not region.has_formula, units(region, x)
+    dualised, unit = is_judged_by_rows(flat), units(region, x)
     lengths = jnp.minimum(jnp.abs(x), unit)
     count = n + dualised * region.row_count
-    found = _Doubts(jnp.zeros(count, x.dtype), jnp.zeros(count, bool))
+    found = _Doubts(jnp.zeros(count, x.dtype), jnp.zeros(count, bool), 0 * lengths)
     force, any_force = forces(flat, x, value, lengths, share)
     if looks_closer is not None and needs_closer_look(flat):
         found = when(
@@ -196,7 +223,11 @@ def backward_errors(
         ]
         rows = joined([errors, *gaps], x)
 
-    if flat.resolvent or region.formula or (region.patches and not region.has_bounds):
+    if (
+        flat.resolvent
+        or (region.formula and not dualised)
+        or (region.patches and not region.has_bounds)
+    ):
         project = flat.backward if region.has_formula else lambda z, _: region.base(z)
         normal, held, blur, moved = _projected(project, x, misfit, force, unit.max(), accept)
         is_held = jnp.abs(normal) > blur
@@ -204,13 +235,20 @@ def backward_errors(
         force, is_real = force + jnp.where(is_held | is_real, held, 0), is_real | is_held
     elif region.has_bounds:
         # The components of a system have bounds that x is not put on.
-        gap = accept * lengths if flat.is_component else 0
+        gap = accept * lengths if flat.is_component else found.reach
         low, high = x - region.lower <= gap, region.upper - x <= gap
         is_held = (low & (misfit > 0)) | (high & (misfit < 0)) | (low & high)
         misfit, is_real = jnp.where(is_held, 0, misfit), is_real | is_held
         moved = _relative(x - region.clip(x), 0, lengths, True)
     entries = jnp.maximum(_relative(misfit, noise, force, is_real), moved)
-    return Errors(entries, rows, duals, force.max())
+    return Errors(entries, rows, duals, force.max(), accept * force + noise)
+
+
+def is_judged_by_rows(flat: Flat) -> bool:
+    """A projection on a simplex would drown a small share in the rounding of the largest."""
+    region = flat.region
+    is_simplex = region.has_bounds and region.is_polyhedron and not flat.is_component
+    return not region.has_formula or (bool(region.rows) and is_simplex)
 
 
 def needs_closer_look(flat: Flat) -> bool:

@@ -13,7 +13,9 @@ from jax import Array
 
 from jaxvi._form.backward_errors import Errors, backward_errors, doubts, needs_closer_look, units
 from jaxvi._form.flat import Flat
+from jaxvi._form.hiding import lightest_share
 from jaxvi._form.region import Region
+from jaxvi._form.samples import is_sampled, sample
 from jaxvi._form.slopes import slope
 from jaxvi._form.snapping import Trial, first_that_passes, nearest_target
 from jaxvi._form.solution import Multipliers
@@ -50,7 +52,9 @@ class Verdict(NamedTuple):
     value: Array  # the element of T(x) that the multipliers balance
     residual: Array
     error: Array
+    slack: Array  # by how much each entry of `value` may be off, with no change of the verdict
     pieces: Array | None = None
+    sample: Array | None = None  # of the functions, as the program that judged it computes them
 
 
 def _worst(*parts: Array) -> Array:
@@ -100,11 +104,12 @@ def _pointwise(
         parts = [_natural(flat, x, value + region.normal(x, duals), 1.0)]
         parts += [jnp.where(region.is_equality, rows, jnp.minimum(signed, -rows))]
         parts += _patch_gaps(region, x, duals, 1.0)
-    residual = _worst(*parts)
+    # A bound would take up an infinite F as it does any other.
+    residual = _worst(*parts, jnp.where(jnp.isfinite(value), 0, value))
     error = residual if errors is None else _worst(errors.entries, errors.rows)
-    return Verdict(
-        x, duals, value, residual, jnp.where(residual < jnp.inf, error, residual)
-    ), errors
+    error = jnp.where(residual < jnp.inf, error, residual)
+    slack = jnp.zeros_like(x) if errors is None else errors.slack
+    return Verdict(x, duals, value, residual, error, slack), errors
 
 
 def _all_components(
@@ -116,11 +121,12 @@ def _all_components(
 
     verdicts, errors = zip(*(jax.vmap(judge)(group) for group in flat.components))
     residual, error = _worst(*(v.residual for v in verdicts)), _worst(*(v.error for v in verdicts))
-    verdict = Verdict(x, x[:0], jnp.zeros_like(x), residual, error)
+    slack = jnp.concatenate([each.slack for each in verdicts]).max(0)
+    verdict = Verdict(x, x[:0], jnp.zeros_like(x), residual, error, slack)
     if accept is None:
         return verdict, None
     entries = jnp.concatenate([each.entries for each in errors]).max(0)
-    return verdict, Errors(entries, x[:0], x[:0], _worst(*(each.force for each in errors)))
+    return verdict, Errors(entries, x[:0], x[:0], _worst(*(each.force for each in errors)), slack)
 
 
 def _at_best_snap(flat: Flat, report: Report, accept: float, is_last: Any) -> Verdict:
@@ -153,7 +159,7 @@ def _averaged(
     region = flat.region
     residual = _worst(witness.residual(), region.violation(x))
     if accept is None:
-        return Verdict(x, duals, witness.element, residual, residual)
+        return Verdict(x, duals, witness.element, residual, residual, 0 * x)
     lengths, value = units(region, x), flat.operator(x)
     length, share = lengths.max(), accept**0.5
     # Near a bound or a 0 at which T is undefined, only an entry's own size is a safe measure.
@@ -168,12 +174,16 @@ def _averaged(
     far, near = jnp.abs(changes[:2]).max(), jnp.abs(changes[2:]).max(0) / share
     force = witness.size + jnp.minimum(far, near.max())
     force = jnp.where(force > 0, force, 1)
-    distances = jnp.stack([witness.e / force, witness.spread, region.distance_estimate(x)])
+    distances = jnp.stack([witness.spread, region.distance_estimate(x)])
     # Where neither averaging nor a normal has cancelled an entry, it may only be fading.
     keeps_sign = (jnp.sign(value + changes[2:]) == jnp.sign(value)).all(0)
     stands = keeps_sign & (10 * jnp.abs(witness.v) >= jnp.abs(value))
     fading = jnp.where(stands, ratio(witness.v, near), 0)
-    error = _worst(witness.v / force, distances / length, fading)
+    misfit = _worst(witness.v, witness.e / length) / force
+    error = _worst(misfit, distances / length, fading)
+    if flat.is_set_valued:
+        beside_the_lightest = lambda _: ratio(misfit, lightest_share(flat, x, lengths), 1)
+        error = jnp.maximum(error, when(error <= accept, beside_the_lightest, misfit))
     vanished = keeps_sign & (value == 0)
     if flat.has_tangents:
         is_real = lambda _: doubts(flat, x, None, share).is_real
@@ -181,7 +191,7 @@ def _averaged(
         error = jnp.where(
             (vanished & ~when(suspect, is_real, ~vanished | ~suspect)).any(), 1, error
         )
-    return Verdict(x, duals, witness.element, residual, error)
+    return Verdict(x, duals, witness.element, residual, error, jnp.full_like(x, accept) * force)
 
 
 def _held_within(flat: Flat, verdict: Verdict, accept: float | None) -> Verdict:
@@ -217,6 +227,8 @@ def assess(flat: Flat, report: Report, accept: float | None = None, is_last: Any
     if flat.kept_pieces is not None:
         unknown = jnp.full(flat.kept_pieces, jnp.nan, x.dtype)
         verdict = verdict._replace(pieces=unknown if report.pieces is None else report.pieces)
+    if is_sampled(flat):
+        verdict = verdict._replace(sample=sample(flat, verdict.x))
     return _held_within(flat, verdict, accept)
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region
 from jaxvi._jax.pytree import pytree_dataclass, static
-from jaxvi._jax.smoothness import Shape, has_tangents, shape_of
+from jaxvi._jax.smoothness import Shape, has_logarithm, has_tangents, shape_of
 from jaxvi._jax.tracing import Closed, close
 
 
@@ -88,6 +88,10 @@ class Flat:
     @functools.cached_property
     def shape(self) -> Shape:
         return Shape.AFFINE if self.affine else shape_of(self.operator, self.layout.zeros())
+
+    @functools.cached_property
+    def has_logarithm(self) -> bool:
+        return not self.affine and has_logarithm(self.operator, self.layout.zeros())
 
     @property
     def has_tangents(self) -> bool:

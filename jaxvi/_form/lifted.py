@@ -15,7 +15,7 @@ from jaxvi._linalg import tiny
 from jaxvi._linalg.matrices import is_sparse
 from jaxvi._linalg.sparse import Sparse, as_dense, as_sparse, block_pattern, blocks
 from jaxvi._linalg.square import Dense, Matrix
-from jaxvi._linalg.vectors import finite_or, joined, positive, ratio
+from jaxvi._linalg.vectors import finite_or, joined, max_norm, positive, ratio
 
 
 class Lifted(NamedTuple):
@@ -63,7 +63,14 @@ class Lifted(NamedTuple):
     def report(self, w: Array) -> Report:
         x, duals = self.split(w)
         region = self.flat.region
-        return Report(region.project(x) if region.has_formula and len(duals) else x, duals)
+        # A projection would put entries on the bounds, where a logarithm is not finite.
+        if not region.has_formula or not len(duals) or self.flat.has_logarithm:
+            return Report(x, duals)
+        # What is in the set but for rounding stays as it is, and keeps its tiny entries.
+        landed, noise = region.project(x), 8 * jnp.finfo(x.dtype).eps * jnp.abs(x).sum()
+        return Report(
+            jnp.where((max_norm(landed - x) <= noise) & region.has_bounds, x, landed), duals
+        )
 
     def split(self, w: Array) -> tuple[Array, Array]:
         return w[: self.flat.size], w[self.flat.size :] * self.scale

@@ -69,24 +69,27 @@ _FADED = (
     "the residual is tiny but so are the terms of F, so x need not be near a solution; check "
     "whether F fades far out or x shrinks to where F is undefined, and try another start"
 )
+_RAN_AWAY = (
+    "the iterates ran away, so there may be no solution, or a step size is too long; x is the "
+    "best point that they met"
+)
 _ROUNDED = "the residual is down to rounding, and the given `tol` asks for less; leave `tol` out"
 _SUSPECTS = {
     Cause.RESIDUAL: "The residual is largest at",
     Cause.NOT_FINITE: "F is not finite at",
-    Cause.RAN_AWAY: "These ran away:",
+    Cause.RAN_AWAY: "On the way, these ran away:",
 }
 _SHOWN = 8  # entries of x in a printed solution
 
 
-def _meaning(ended: Status, residual: np.ndarray, error: np.ndarray, tolerance: np.ndarray) -> str:
+def _meaning(ended: Status, residual: Any, error: Any, tolerance: Any, cause: Any) -> str:
     """What the status says about the worst of these instances."""
     eps, is_default = np.finfo(residual.dtype).eps, tolerance.max() > 0
     if ended != Status.SOLVED:
-        tiny = (
-            ended in (Status.MAX_STEPS, Status.STALLED, Status.DIVERGED)
-            and residual.max() < eps**0.75
-        )
-        return (_FADED if is_default else _ROUNDED) if tiny else _ADVICE[ended]
+        gave_up = ended in (Status.MAX_STEPS, Status.STALLED, Status.DIVERGED)
+        if gave_up and residual.max() < eps**0.75:
+            return _FADED if is_default else _ROUNDED
+        return _RAN_AWAY if gave_up and np.all(cause == Cause.RAN_AWAY) else _ADVICE[ended]
     if not is_default:
         return "the residual is within the given `tol`"
     digits = int(-np.log10(max(error.max(), 10 * eps)))
@@ -208,7 +211,7 @@ class Solution:
             ended = Status(int(status))
             lines = [
                 f"Solution: {ended.name} after {int(steps):,} steps, with residual {residual:.2g}: "
-                f"{_meaning(ended, residual, error, tolerance)}.",
+                f"{_meaning(ended, residual, error, tolerance, cause)}.",
                 _briefly(x),
             ]
             if names := [name for name, _ in _entries(x, suspects.tolist() if cause else ())]:
@@ -218,7 +221,8 @@ class Solution:
         for ended in Status:
             if (found := status == ended).any():
                 parts = (
-                    np.broadcast_to(v, status.shape)[found] for v in (residual, error, tolerance)
+                    np.broadcast_to(v, status.shape)[found]
+                    for v in (residual, error, tolerance, cause)
                 )
                 lines.append(
                     f"{found.sum():,} {ended.name}, with residuals up to "

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxvi._jax.fingerprints import CACHED_CALL
 from jaxvi._jax.haste import announced, uncollected
 from jaxvi._jax.indexing import Indices, is_whole
 from jaxvi._jax.internals import compiler_options, eval_context, eval_jaxpr, sparse
@@ -74,7 +73,7 @@ def _compiled(
             described = structure.unflatten(eval_jaxpr(describe, (), *numbers))
         return compute(*described, **dict(fixed))
 
-    program.__name__ = CACHED_CALL
+    program.__name__ = "jaxvi"
     return jax.jit(program, compiler_options=dict(options) or None)
 
 

@@ -4,7 +4,6 @@ What cannot be compared counts as different, which costs a compilation and never
 """
 
 import hashlib
-import os
 import threading
 import types
 import weakref
@@ -14,14 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvi._jax.internals import ClosedJaxpr, Jaxpr, Literal, bind, inputs, opened, origin
-
-#: The name of our own compiled calls, which are cached and so equal only if they are the same.
-CACHED_CALL = "jaxvi"
-
-_LIBRARIES = tuple(
-    os.path.dirname(path) + os.sep for path in (jax.__file__, os.path.dirname(__file__))
+from jaxvi._jax.internals import (
+    ClosedJaxpr,
+    Jaxpr,
+    Literal,
+    bind,
+    inputs,
+    is_written_in,
+    opened,
+    source_of,
 )
+
 _RULE_DEPTH = 2  # a rule may call its own function, so derivatives are compared up to this order
 # Parameters that restate what the equation's jaxpr says, or that `_rule` stands for.
 _RESTATED = {
@@ -96,31 +98,37 @@ def _value(value: Any, depth: int) -> Any:
     return value
 
 
-def _rule(equation: Any, depth: int) -> Any:
-    """A user's rule for a derivative, which may read what the function itself does not."""
-    if depth == _RULE_DEPTH or origin(equation.params["call_jaxpr"]).partition(" at ")[
-        2
-    ].startswith(_LIBRARIES):
-        return origin(equation.params["call_jaxpr"])
-    fixed = equation.params.get("num_consts", 0)
+def traced_rule(equation: Any) -> Any:
+    """The jaxpr of a custom rule for a derivative, or None if it cannot be traced here."""
+    types = [variable.aval for variable in equation.invars]
+    first = equation.params.get("num_consts", 0)
+    moving = [i for i in range(first, len(types)) if jnp.issubdtype(types[i].dtype, jnp.inexact)]
+    is_forward = equation.primitive.name == "custom_jvp_call"
 
-    def derivative(*args: Any) -> Any:
-        moving = [i for i in range(fixed, len(args)) if jnp.issubdtype(args[i].dtype, jnp.inexact)]
-
+    def derivative(args: list[Any], changes: list[Any]) -> Any:
         def call(*values: Any) -> Any:
             given = dict(zip(moving, values))
             return bind(equation, [given.get(i, arg) for i, arg in enumerate(args)])
 
-        values = [args[i] for i in moving]
-        if equation.primitive.name == "custom_jvp_call":
-            return jax.jvp(call, values, values)
-        out, pullback = jax.vjp(call, *values)
-        return pullback(out)
+        if is_forward:
+            return jax.jvp(call, [args[i] for i in moving], changes)
+        out, pullback = jax.vjp(call, *(args[i] for i in moving))
+        return out, pullback(changes)
 
+    changes = [types[i] for i in moving] if is_forward else [v.aval for v in equation.outvars]
     try:
-        return _value(jax.make_jaxpr(derivative)(*(v.aval for v in equation.invars)), depth + 1)
-    except Exception:  # a rule that cannot be traced here may never be needed
-        return object()
+        return jax.make_jaxpr(derivative)(types, changes)
+    except Exception:  # such a rule may never be needed
+        return None
+
+
+def _rule(equation: Any, depth: int) -> Any:
+    """A rule for a derivative may read what the function itself does not. Ours never do."""
+    rule = equation.params.get("jvp_jaxpr_fun", equation.params.get("bwd"))
+    if depth == _RULE_DEPTH or is_written_in(rule):
+        return source_of(rule)
+    traced = traced_rule(equation)
+    return object() if traced is None else _value(traced, depth + 1)
 
 
 def _jaxpr(jaxpr: Any, depth: int) -> _Key:
@@ -136,7 +144,7 @@ def _jaxpr(jaxpr: Any, depth: int) -> _Key:
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
         parts += [equation.primitive, tuple(map(atom, equation.invars)), equation.ctx]
-        if params.get("name") == CACHED_CALL:
+        if name == "jit" and is_written_in(params["jaxpr"], "cache.py"):  # cached, and very long
             parts.append(_Same(params["jaxpr"]))
         else:
             skipped = _RESTATED.get(name, ())

@@ -50,6 +50,7 @@ __all__ = [
 ]
 
 TRIED = "0.10.", "0.12."  # versions of jaxlib
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _streams = itertools.count(1)
 
 
@@ -179,9 +180,16 @@ def rebuilt(jaxpr: Any, variables: Sequence[Any], equations: Sequence[Any], outs
     )
 
 
-def origin(body: Any) -> str:
-    """The traced function's name and file, as "name at file:line"."""
-    return getattr(getattr(body, "jaxpr", body).debug_info, "func_src_info", None) or ""
+def source_of(traced: Any) -> str:
+    """The file and line of the function behind a jaxpr or a rule."""
+    info = getattr(getattr(traced, "jaxpr", traced), "debug_info", None)
+    return (getattr(info, "func_src_info", None) or "").partition(" at ")[2]
+
+
+def is_written_in(traced: Any, file: str = "") -> bool:
+    """Whether that function is jaxvi's own, from a file of this name."""
+    path = source_of(traced).rpartition(":")[0]
+    return path.startswith(_PACKAGE) and path.endswith(file)
 
 
 def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:

@@ -6,29 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxvi._jax.internals import Literal, bind, inputs, opened, origin, scan_sizes
+from jaxvi._jax.formulas import is_own_derivative
+from jaxvi._jax.internals import bind, scan_sizes
 from jaxvi._jax.tracing import vary, varying_axes
-
-#: The name of the function whose custom derivative breaks ties.
-TIE_BREAKER = "with_ties_broken"
+from jaxvi._jax.walker import Walker, called
 
 
 def is_float(variable: Any) -> bool:
     return jnp.issubdtype(variable.aval.dtype, jnp.floating)
 
 
-def called(equation: Any, rules: bool = False) -> Any:
-    """The jaxpr that an equation merely calls, or None. With `rules`, that of any custom rule."""
-    name, params = equation.primitive.name, equation.params
-    if name in ("jit", "remat2", "checkpoint", "closed_call", "core_call"):
-        return params.get("jaxpr", params.get("call_jaxpr"))
-    if name == "by_platform" and rules:
-        return params["jaxpr"]
-    if name in ("custom_jvp_call", "custom_vjp_call"):
-        # The rules of these say no more than what happens at their kinks.
-        kinks = origin(params["call_jaxpr"]).startswith((TIE_BREAKER, "relu at", "relu6 at"))
-        return params["call_jaxpr"] if rules or kinks else None
-    return None
+def inlined(equation: Any) -> Any:
+    """The jaxpr that has the equation's values and, away from kinks, its derivatives; or None."""
+    return called(equation, rules=is_own_derivative(equation))
 
 
 def entered(equation: Any) -> Any:
@@ -47,42 +37,28 @@ def rebind(equation: Any, args: Sequence[Any]) -> list[Any]:
     return bind(equation, vary(args, varying_axes(args)))
 
 
-class Interpreter:
+class Interpreter(Walker):
     """A subclass names the type of its `tracked` values, a named tuple whose first is `value`."""
 
     tracked: Any
-    enters_rules = False
 
     def track(self, value: Any) -> Any:
         """A constant as a tracked value."""
         raise NotImplementedError
 
-    def apply(self, equation: Any, args: list[Any]) -> list[Any]:
-        """One primitive, some of whose operands are tracked."""
-        raise NotImplementedError
+    def entered(self, equation: Any) -> Any:
+        return inlined(equation)
 
     def value(self, arg: Any) -> Any:
         return arg.value if isinstance(arg, self.tracked) else arg
 
-    def run(self, body: Any, args: Sequence[Any]) -> list[Any]:
-        jaxpr, consts = opened(body)
-        values = dict(zip(inputs(jaxpr), [*consts, *args], strict=True))
-
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else values[atom]
-
-        for equation in jaxpr.eqns:
-            values.update(zip(equation.outvars, self.step(equation, [*map(read, equation.invars)])))
-        return list(map(read, jaxpr.outvars))
-
-    def step(self, equation: Any, args: list[Any]) -> list[Any]:
+    def step(self, equation: Any, args: list[Any]) -> Sequence[Any]:
+        """So `apply` sees only single primitives, some of whose operands are tracked."""
         if not any(isinstance(arg, self.tracked) for arg in args):
             return rebind(equation, args)
-        if (body := called(equation, self.enters_rules)) is not None:
-            return self.run(body, args)
         if equation.primitive.name in ("scan", "while", "cond"):
             return getattr(self, f"_{equation.primitive.name}")(equation.params, args)
-        return self.apply(equation, args)
+        return super().step(equation, args)
 
     def _all_tracked(self, values: Sequence[Any]) -> list[Any]:
         return [v if isinstance(v, self.tracked) else self.track(jnp.asarray(v)) for v in values]

@@ -10,6 +10,8 @@ import weakref
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxvi._jax.internals import jaxprs_in_params, may_tune
 
 LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
@@ -19,8 +21,8 @@ _FEW_ROWS = 16
 _LARGEST_MATRIX = 2**13  # times a vector; beyond, a batch gains more from a product of matrices
 SAFE = frozenset(
     """
-    abs add add_any and argmax argmin atan atan2 bitcast_convert_type broadcast_in_dim by_platform
-    cbrt ceil clamp concatenate cond convert_element_type copy cos cosh custom_jvp_call
+    abs add add_any and any_lane argmax argmin atan atan2 bitcast_convert_type broadcast_in_dim
+    by_platform cbrt ceil clamp concatenate cond convert_element_type copy cos cosh custom_jvp_call
     custom_vmap_call div dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor gather ge
     gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
     optimization_barrier or pad platform_index pow reduce_and reduce_max reduce_min reduce_or
@@ -32,6 +34,20 @@ SAFE = frozenset(
 
 
 _known: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
+
+
+def is_plain(dtype: Any) -> bool:
+    """Whether XLA computes in this very dtype, and not in a wider one."""
+    return isinstance(dtype, np.dtype) and (
+        dtype.kind in "biu" or dtype in (np.float32, np.float64)
+    )
+
+
+def is_plain_product(equation: Any) -> bool:
+    """Whether a `dot_general` is just products and sums in its operands' own dtype."""
+    dtype, *others = {v.aval.dtype for v in (*equation.invars, *equation.outvars)}
+    has_algorithm = not isinstance(equation.params["precision"], tuple | None)
+    return is_plain(dtype) and not others and not has_algorithm
 
 
 def axis_to_split(shape: Sequence[int], axes: Sequence[int]) -> int | None:
@@ -57,7 +73,9 @@ def is_safe(equation: Any) -> bool:
     sizes = [math.prod(getattr(v.aval, "shape", ())) for v in touched]
     if not all(isinstance(size, int) and size <= limit for size in sizes):
         return False
-    if name == "dot_general":  # products with a vector need no library
+    if name == "dot_general":  # products of numbers with a vector need no library
+        if not is_plain_product(equation) or equation.outvars[0].aval.dtype == bool:
+            return False
         contracted, batch = (len(axes[0]) for axes in equation.params["dimension_numbers"])
         return min(v.aval.ndim for v in equation.invars) <= contracted + batch <= 1 + batch
     return name in SAFE and all(map(_all_safe, jaxprs_in_params(equation.params)))

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._jax.internals import jaxprs_in_params, opened, origin
-from jaxvi._jax.interpreter import Interpreter, called, is_float, rebind
+from jaxvi._jax.formulas import is_hypot
+from jaxvi._jax.internals import jaxprs_in_params, opened
+from jaxvi._jax.interpreter import Interpreter, is_float, rebind
 from jaxvi._jax.pytree import is_traced
 from jaxvi._jax.smoothness import GUARDS, ROUGH, primitive_names
 from jaxvi._jax.squares import LAYOUTS, carried_parts, gathered, is_square, parts_of_square, spread
@@ -222,7 +223,7 @@ class _Lifter(Interpreter):
             return rebind(equation, list(map(_true, args)))
         if not any(isinstance(arg, _Term) for arg in args):
             return super().step(equation, args)
-        if (body := called(equation)) is not None and origin(body).startswith("hypot at"):
+        if is_hypot(equation):
             sides = jnp.stack(jnp.broadcast_arrays(*map(self.value, args)), -1)
             return [_Term(self._norm(sides.astype(equation.outvars[0].aval.dtype)))]
         if equation.primitive.name not in ("scan", "while", "cond"):

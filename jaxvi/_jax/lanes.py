@@ -12,15 +12,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax import powers
-from jaxvi._jax.internals import bind, scan_sizes
+from jaxvi._jax.internals import bind, is_written_in, scan_sizes
 from jaxvi._jax.interpreter import Interpreter, entered
+from jaxvi._jax.kernels import is_plain, is_plain_product
+from jaxvi._jax.loops import ANY_LANE
 from jaxvi._jax.restating import summed_product
 from jaxvi._jax.smoothness import ELEMENTWISE
-from jaxvi._jax.spreading import PASSED_ON, carried_by_scan, carried_by_while, is_any_lane
+from jaxvi._jax.spreading import PASSED_ON, carried_by_scan, carried_by_while
 from jaxvi._jax.tracing import Closed, close
 
-_RANKED = 32  # entries of an `argmax`, whose places take five bits
-_COMPARED = 4  # up to so many, one after another is quicker
+_RANKED = 32  # entries of the longest axis along which a choice is written out
 _REDUCTIONS = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 _BY_ARITHMETIC: dict[str, Any] = {
     "pow": jax.jit(powers.power),
@@ -49,22 +50,21 @@ def _flags(values: Sequence[Any]) -> list[bool]:
 
 
 def _first_best(x: Array, axis: int) -> Array:
-    """`argmax` by one maximum of integers, which uses vector instructions where XLA's does not.
+    """`argmax` as a tournament of neighbours, which uses vector instructions where XLA's does not.
 
-    The last few bits make room for the place. A comparison with the largest entry would not do,
-    since XLA may compute x twice, with different rounding.
+    A comparison with the largest entry would not do: XLA may compute x twice, with other rounding.
     """
-    whole, mask = jnp.dtype(f"int{8 * x.dtype.itemsize}"), 2 ** (x.shape[axis] - 1).bit_length() - 1
-    if x.shape[axis] <= _COMPARED:
-        best, *others = jnp.unstack(x, axis=axis)
-        found = jnp.zeros(best.shape, whole)
-        for place, other in enumerate(others, 1):
-            wins = ~(other <= best) & (best == best)  # the first NaN wins, as in NumPy
-            best, found = jnp.where(wins, other, best), jnp.where(wins, place, found)
-        return found
-    bits = lax.bitcast_convert_type(jnp.abs(x), whole)
-    keys = (jnp.where(x < 0, -bits, bits) | mask) - lax.broadcasted_iota(whole, x.shape, axis)
-    return ~keys.max(axis) & mask
+    whole = jnp.dtype(f"int{8 * x.dtype.itemsize}")
+    rows = jnp.unstack(x, axis=axis)
+    entrants = [(row, jnp.full(row.shape, place, whole)) for place, row in enumerate(rows)]
+
+    def match(first: Any, second: Any) -> tuple[Array, Array]:
+        wins = ~(second[0] <= first[0]) & (first[0] == first[0])  # the first NaN wins, as in NumPy
+        return jnp.where(wins, second[0], first[0]), jnp.where(wins, second[1], first[1])
+
+    while len(entrants) > 1:
+        entrants = [*map(match, entrants[::2], entrants[1::2]), *entrants[len(entrants) & -2 :]]
+    return entrants[0][1]
 
 
 def _one_along(x: Array, places: Array, axis: int) -> Array:
@@ -74,7 +74,10 @@ def _one_along(x: Array, places: Array, axis: int) -> Array:
 
     def summed() -> Array:
         is_own = lax.broadcasted_iota(whole, x.shape, axis) == places
-        return jnp.where(is_own, x, jnp.zeros_like(x)).sum(axis, x.dtype, keepdims=True)
+        if x.dtype.kind != "f":
+            return jnp.where(is_own, x, jnp.zeros_like(x)).sum(axis, x.dtype, keepdims=True)
+        bits = jnp.where(is_own, lax.bitcast_convert_type(x, whole), 0)  # which keep a 0's sign
+        return lax.bitcast_convert_type(bits.sum(axis, whole, keepdims=True), x.dtype)
 
     if x.size <= _COSTLY_PICK * len(places):
         return summed()
@@ -99,9 +102,10 @@ class _Minor(Interpreter):
         name = equation.primitive.name
         if name in PASSED_ON:
             return args
-        if is_any_lane(equation):
+        if equation.primitive is ANY_LANE:
             return [self.value(args[0]).any()]
-        if name == "jit" and (other := _instead.get(equation.params["name"])):
+        if name == "jit" and is_written_in(equation.params["jaxpr"], "lanes.py"):
+            other = _instead[equation.params["name"]]
             closed = close(other, *(variable.aval for variable in equation.invars))
             return self.run(closed.jaxpr, [*closed.consts, *args])
         if (inner := entered(equation)) is not None:
@@ -172,10 +176,9 @@ class _Minor(Interpreter):
             return _BY_ARITHMETIC[name](*(self._wide(arg, shape) for arg in args))
         if name in ELEMENTWISE:
             return bind(equation, [self._wide(arg, shape) for arg in args])[0]
-        if name == "dot_general":
+        if name == "dot_general" and is_plain_product(equation):
             left, right = map(self._wide, args)
-            product = summed_product(left, right, params["dimension_numbers"], spare=1)
-            return product.astype(equation.outvars[0].aval.dtype)
+            return summed_product(left, right, params["dimension_numbers"], spare=1)
         if name in ("concatenate", "stack"):
             return getattr(jnp, name)(
                 list(map(self._wide, args)), params.get("dimension", params.get("axis"))
@@ -192,7 +195,7 @@ class _Minor(Interpreter):
             return getattr(lax, name)(x, params["axes"])
         if (
             name in ("argmax", "argmin")
-            and x.dtype.kind == "f"
+            and {x.dtype.name} in _FLOATS
             and x.shape[params["axes"][0]] <= _RANKED
         ):
             return _first_best(x if name == "argmax" else -x, *params["axes"]).astype(
@@ -212,7 +215,7 @@ class _Minor(Interpreter):
         """`dynamic_slice`, if it takes single entries along short axes where the lanes differ."""
         cut = [axis for axis, size in enumerate(shape) if size < x.shape[axis]]
         own = [axis for axis in cut if isinstance(starts[axis], _Lanes)]
-        if any(shape[axis] > 1 or x.shape[axis] > _RANKED for axis in own):
+        if not is_plain(x.dtype) or any(shape[a] > 1 or x.shape[a] > _RANKED for a in own):
             return None
         for axis in cut:
             if axis in own:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._jax.internals import SymbolicZero, custom_vmap
+from jaxvi._jax.internals import Primitive, SymbolicZero, batching, mlir
 from jaxvi._jax.pytree import select
 from jaxvi._jax.settings import own_settings
 from jaxvi._jax.tracing import Closed, close, vary, varying_axes
@@ -17,18 +17,19 @@ from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 C = TypeVar("C")
 
 
-@custom_vmap
+ANY_LANE = Primitive("any_lane")
+ANY_LANE.def_impl(lambda flag: flag)
+ANY_LANE.def_abstract_eval(lambda flag: flag)
+mlir.register_lowering(ANY_LANE, lambda _, flag: [flag])
+batching.primitive_batchers[ANY_LANE] = lambda flags, _: (any_lane(jnp.any(flags[0])), None)
+
+
 def any_lane(flag: Array) -> Array:
     """`flag` itself; under `vmap`, whether it holds for any instance.
 
     The result is not batched, so a `cond` on it stays a real branch.
     """
-    return flag
-
-
-@any_lane.def_vmap
-def _any_lane_batched(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return any_lane(jnp.any(flags)), False
+    return ANY_LANE.bind(jnp.asarray(flag))
 
 
 def loop(cond: Callable[[C], Any], body: Callable[[C], C], carry: C) -> C:

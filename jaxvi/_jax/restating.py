@@ -7,11 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxvi._jax.internals import all_equations, may_tune, rewritten
-from jaxvi._jax.kernels import SAFE, fits, is_safe
+from jaxvi._jax.kernels import SAFE, fits, is_plain, is_plain_product, is_safe
 
 _SMALL = 512  # entries; beyond, XLA's own code makes up for its dispatch
 
@@ -28,7 +27,9 @@ def summed_product(left: Any, right: Any, numbers: Any, spare: int = 0) -> Any:
     right = jnp.expand_dims(right.transpose(order), [*{*range(rank)} - {*places}])
     kept = [axis for axis in range(rank) if axis not in summed]
     wanted = [*batch, *(axis for axis in kept if axis not in batch)]
-    return (left * right).sum(tuple(summed)).transpose([kept.index(axis) for axis in wanted])
+    # In the factors' own dtype: booleans are joined by "or", and short integers wrap round.
+    sums = (left * right).sum(tuple(summed), left.dtype)
+    return sums.transpose([kept.index(axis) for axis in wanted])
 
 
 def _by_rows(left: Any, right: Any, numbers: Any) -> Any:
@@ -41,10 +42,10 @@ def _by_rows(left: Any, right: Any, numbers: Any) -> Any:
 
 
 def _products(equation: Any) -> list[Callable[..., Array]]:
-    numbers, dtype = equation.params["dimension_numbers"], equation.outvars[0].aval.dtype
+    numbers = equation.params["dimension_numbers"]
     ranks = [v.aval.ndim for v in equation.invars] + [len(axes[0]) for axes in numbers]
     forms = (summed_product, _by_rows) if ranks == [2, 2, 1, 0] else (summed_product,)
-    return [lambda a, b, f=f: f(a.astype(dtype), b.astype(dtype), numbers) for f in forms]
+    return [functools.partial(form, numbers=numbers) for form in forms]
 
 
 def _scattered(join: Any, params: Any, x: Array, indices: Array, updates: Array) -> Array:
@@ -92,13 +93,13 @@ _LOOPS: dict[str, Any] = {
 def _forms(equation: Any) -> list[Callable[..., Array]]:
     name, types = equation.primitive.name, [v.aval for v in equation.invars]
     if name == "dot_general":
-        return [] if is_safe(equation) else _products(equation)
+        return _products(equation) if is_plain_product(equation) and not is_safe(equation) else []
     # `at[...].apply` is a plain scatter with a function of its own.
     if name not in _LOOPS or (name == "scatter" and equation.params["update_jaxpr"] is not None):
         return []
     is_small = all(isinstance(t.size, int) and 0 < t.size <= _SMALL for t in types)
-    is_plain = all(isinstance(t.dtype, np.dtype) and t.sharding.mesh.empty for t in types)
-    return [functools.partial(_LOOPS[name], equation.params)] if is_small and is_plain else []
+    is_usual = all(is_plain(t.dtype) and t.sharding.mesh.empty for t in types)
+    return [functools.partial(_LOOPS[name], equation.params)] if is_small and is_usual else []
 
 
 def restated(equation: Any) -> Any:

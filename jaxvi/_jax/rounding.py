@@ -9,6 +9,7 @@ from jax import Array
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.interpreter import Interpreter, is_float, rebind
 from jaxvi._jax.tracing import Closed, vary, varying_axes
+from jaxvi._jax.walker import called
 
 _SUMS = {"add", "add_any", "sub"}
 _SHRINKING = {
@@ -78,7 +79,8 @@ class _Shaken(_Arithmetic):
 class _Strict(_Arithmetic):
     """A result is NaN if it underflowed, overflowed, saturated or swallowed a term."""
 
-    enters_rules = True
+    def entered(self, equation: Any) -> Any:
+        return called(equation, rules=True)
 
     def after(self, equation: Any, args: list[Any], out: Array) -> Array:
         name, limits = equation.primitive.name, jnp.finfo(out.dtype)
@@ -101,6 +103,17 @@ class _Strict(_Arithmetic):
         return jnp.where((values[0] == 0) | (values[1] == 0), 0, out) if name == "mul" else out
 
 
+class _Swallowing(_Arithmetic):
+    """A sum of two terms that depend on x is NaN if one of them is lost in it."""
+
+    def after(self, equation: Any, args: list[Any], out: Array) -> Array:
+        if equation.primitive.name not in _SUMS or not all(isinstance(a, _Moving) for a in args):
+            return out
+        least = jnp.minimum(*(jnp.abs(arg.value) for arg in args))
+        is_lost = (least > 0) & (least < _ABSORBED * jnp.finfo(out.dtype).eps * jnp.abs(out))
+        return jnp.where(is_lost, jnp.nan, out)
+
+
 def sensitivity(fn: Closed, x: Array) -> tuple[Array, Array]:
     """To first order, how `fn(x)` changes with relative errors in x; and in x and every step."""
     pattern = jnp.stack([scattered(x.size, x.dtype, seed) for seed in (0, 1)])
@@ -117,3 +130,8 @@ def sensitivity(fn: Closed, x: Array) -> tuple[Array, Array]:
 def is_lost(fn: Closed, x: Array) -> Array:
     """Which entries of `fn(x)` rest on a number that floating point could not hold."""
     return ~jnp.isfinite(_Strict().of(fn, x))
+
+
+def swallows_a_term(fn: Closed, x: Array) -> Array:
+    """Which entries of `fn(x)` rest on a sum in which a term is below the rounding of another."""
+    return jnp.isnan(_Swallowing().of(fn, x))

@@ -4,15 +4,18 @@ The answers steer the choice of method.
 """
 
 import enum
-from collections.abc import Callable, Sequence
-from typing import Any
+import itertools
+from collections.abc import Callable, Set
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxvi._jax.formulas import is_own_derivative
 from jaxvi._jax.internals import Literal, all_equations, jaxprs_in_params
-from jaxvi._jax.interpreter import called
+from jaxvi._jax.interpreter import is_float
 from jaxvi._jax.tracing import Closed, close
+from jaxvi._jax.walker import Walker, called
 
 
 class Shape(enum.IntEnum):
@@ -27,7 +30,8 @@ class Shape(enum.IntEnum):
 
 
 _KINKS = {"max", "min", "clamp", "reduce_max", "reduce_min", "sort", "top_k", "cummax", "cummin"}
-_SWITCHES = {"lt", "le", "gt", "ge", "sign", "argmax", "argmin", "floor", "ceil", "round"}
+_ORDERS = {"lt", "le", "gt", "ge"}
+_SWITCHES = {*_ORDERS, "sign", "argmax", "argmin", "floor", "ceil", "round"}
 #: These guard a formula, as in logsumexp, and leave its value alone.
 GUARDS = {"stop_gradient", "eq", "ne", "is_finite"}
 ROUGH = _KINKS | _SWITCHES | {"abs"}
@@ -45,6 +49,7 @@ ELEMENTWISE = frozenset(
     """.split()  # noqa: SIM905
 )
 _BILINEAR = {"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"}
+_SAME_QUANTITY = {"broadcast_in_dim", "convert_element_type", "div", "mul", "reshape", "select_n"}
 _OPAQUE = {"pure_callback", "io_callback", "ffi_call", "custom_vjp_call"}
 
 
@@ -52,64 +57,103 @@ def primitive_names(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in all_equations(jaxpr)}
 
 
-def _is_hinge(equation: Any, given: Sequence[Shape]) -> bool:
-    name = equation.primitive.name
-    at_zero = any(
-        isinstance(v, Literal) and not jnp.ndim(v.val) and v.val == 0 for v in equation.invars
-    )
-    return max(given) <= Shape.ROOTED and (name == "abs" or (name in ("max", "min") and at_zero))
+class _Value(NamedTuple):
+    shape: Shape
+    origin: int = -1  # shared by the values that are one quantity, scaled or masked
+    has_logarithm: bool = False  # of something that depends on the unknown
 
 
-def _outputs(equation: Any, given: list[Shape]) -> list[Shape]:
-    name, worst = equation.primitive.name, max(given, default=Shape.CONSTANT)
-    inner = list(jaxprs_in_params(equation.params))
-    squared = name == "square" or (name == "integer_pow" and equation.params["y"] >= 2)
-    result: Shape
-    if worst == Shape.CONSTANT:
-        result = worst
-    elif name in GUARDS:
-        result = Shape.CONSTANT
-    elif called(equation) is not None:
-        return _walk(inner[0], given)
-    elif name == "custom_jvp_call" and primitive_names(inner[0]) & {"exp", "log1p"}:
-        result = max(worst, Shape.SMOOTH)  # softplus and logaddexp, which use max for range
-    elif name == "custom_jvp_call":
-        return _walk(inner[0], given)
-    elif inner and name not in _LINEAR:  # a scatter holds its sum as a jaxpr
-        kinked = set().union(*map(primitive_names, inner)) & (_KINKS | {"abs", "cond"})
-        result = Shape.KINKED if kinked or name == "cond" else max(worst, Shape.ROOTED)
-    elif _is_hinge(equation, given):
-        result = Shape.HINGE
-    elif name in _KINKS or name in _SWITCHES or name == "abs":
-        result = Shape.KINKED
-    elif worst == Shape.HINGE:
-        result = Shape.ROOTED if squared else Shape.KINKED
-    elif name in ("sqrt", "pow"):
-        result = max(worst, Shape.ROOTED)
-    else:
-        varying = sum(shape > Shape.CONSTANT for shape in given)
-        scaled = (name in _BILINEAR and varying == 1) or (name == "div" and not given[1])
-        result = worst if name in _LINEAR or scaled else max(worst, Shape.SMOOTH)
-    return [result] * len(equation.outvars)
+_CONSTANT = _Value(Shape.CONSTANT)
 
 
-def _walk(jaxpr: Any, given: Sequence[Shape]) -> list[Shape]:
-    shapes = dict(zip(jaxpr.invars[len(jaxpr.invars) - len(given) :], given))
+def _is_with_zero(equation: Any) -> bool:
+    return any(type(v) is Literal and not v.aval.shape and v.val == 0 for v in equation.invars)
 
-    def read(atom: Any) -> Shape:
-        return Shape.CONSTANT if isinstance(atom, Literal) else shapes.get(atom, Shape.CONSTANT)
 
-    for equation in jaxpr.eqns:
-        shapes.update(zip(equation.outvars, _outputs(equation, list(map(read, equation.invars)))))
-    return list(map(read, jaxpr.outvars))
+def _shape(equation: Any, given: list[Shape]) -> Shape:
+    name, worst = equation.primitive.name, max(given)
+    inner = list(map(primitive_names, jaxprs_in_params(equation.params)))
+    if name in GUARDS:  # what has its slope stopped still moves, so it is not affine
+        return Shape.SMOOTH if name == "stop_gradient" else Shape.CONSTANT
+    if name == "custom_jvp_call":
+        return max(worst, Shape.SMOOTH)
+    if inner and name != "scatter-add":
+        is_kinked = set().union(*inner) & (_KINKS | {"abs", "cond"}) or name == "cond"
+        return Shape.KINKED if is_kinked else max(worst, Shape.ROOTED)
+    if worst <= Shape.ROOTED and (
+        name == "abs" or (name in ("max", "min") and _is_with_zero(equation))
+    ):
+        return Shape.HINGE
+    if name in ROUGH or _truncates(equation):
+        return Shape.KINKED
+    if worst == Shape.HINGE:
+        is_squared = name == "square" or (name == "integer_pow" and equation.params["y"] >= 2)
+        return Shape.ROOTED if is_squared else Shape.KINKED
+    if name in ("sqrt", "pow"):
+        return max(worst, Shape.ROOTED)
+    varying = sum(shape > Shape.CONSTANT for shape in given)
+    is_scaled = (name in _BILINEAR and varying == 1) or (name == "div" and not given[1])
+    return worst if name in _LINEAR or is_scaled else max(worst, Shape.SMOOTH)
+
+
+def _truncates(equation: Any) -> bool:
+    is_cast = equation.primitive.name == "convert_element_type"
+    return is_cast and is_float(equation.invars[0]) and equation.outvars[0].aval.dtype.kind in "biu"
+
+
+class _Smoothness(Walker):
+    """To compare with 0 one of the `logged` quantities only guards its logarithm, as in `entr`."""
+
+    def __init__(self, logged: Set[int] = frozenset()) -> None:
+        self.logged, self.origins = set(logged), itertools.count()
+
+    def constant(self, value: Any, aval: Any) -> _Value:
+        return _CONSTANT
+
+    def entered(self, equation: Any) -> Any:
+        if equation.primitive.name != "custom_jvp_call":
+            return called(equation)
+        # Softplus and logaddexp use a maximum for the sake of range alone.
+        body = called(equation, rules=True)
+        is_smooth = primitive_names(body) & {"exp", "log1p"} and not is_own_derivative(equation)
+        return None if is_smooth else body
+
+    def apply(self, equation: Any, args: list[_Value]) -> list[_Value]:
+        name = equation.primitive.name
+        if not (moving := [arg for arg in args if arg.shape]):
+            return [_CONSTANT] * len(equation.outvars)
+        shape, kept = _shape(equation, [arg.shape for arg in args]), moving
+        if name == "log":
+            self.logged.add(args[0].origin)
+        elif name in _ORDERS and _is_with_zero(equation) and moving[0].origin in self.logged:
+            shape = max(moving[0].shape, Shape.SMOOTH)
+        elif name == "select_n":
+            kept = [arg for arg in args[1:] if arg.shape]
+        origin = next(self.origins)
+        origin = kept[0].origin if name in _SAME_QUANTITY and len(kept) == 1 else origin
+        has_logarithm = name in ("log", "log1p") or any(arg.has_logarithm for arg in args)
+        return [_Value(shape, origin, has_logarithm)] * len(equation.outvars)
+
+    def of(self, fn: Closed, count: int) -> list[_Value]:
+        moving = [_Value(Shape.AFFINE, next(self.origins)) for _ in range(count)]
+        return self.run(fn.jaxpr, [_CONSTANT] * (len(fn.jaxpr.invars) - count) + moving)
+
+
+def _results(fn: Callable[[Any], Any], x: Any) -> list[_Value]:
+    closed, count = fn if isinstance(fn, Closed) else close(fn, x), len(jax.tree.leaves(x))
+    found = (first := _Smoothness()).of(closed, count)
+    return _Smoothness(first.logged).of(closed, count) if first.logged else found
 
 
 def shape_of(fn: Callable[[Any], Any], x: Any) -> Shape:
     """The roughest way in which any output of `fn` depends on its argument."""
-    given = [Shape.AFFINE] * len(jax.tree.leaves(x))
-    closed = fn if isinstance(fn, Closed) else close(fn, x)
-    shape = max(_walk(closed.jaxpr, given), default=Shape.CONSTANT)
+    shape = max((result.shape for result in _results(fn, x)), default=Shape.CONSTANT)
     return Shape.KINKED if shape == Shape.HINGE else shape
+
+
+def has_logarithm(fn: Callable[[Any], Any], x: Any) -> bool:
+    """Whether an output holds the logarithm of something that depends on the argument."""
+    return any(result.has_logarithm for result in _results(fn, x))
 
 
 def has_tangents(jaxpr: Any) -> bool:
@@ -117,7 +161,7 @@ def has_tangents(jaxpr: Any) -> bool:
     if any(e.primitive.name in _OPAQUE for e in jaxpr.eqns):
         return False
     ruled = ("custom_jvp_call", "custom_linear_solve")
-    plain = (e for e in jaxpr.eqns if e.primitive.name not in ruled or called(e) is not None)
+    plain = (e for e in jaxpr.eqns if e.primitive.name not in ruled or is_own_derivative(e))
     nested = (jaxprs_in_params(e.params) for e in plain)
     return all(has_tangents(inner) for group in nested for inner in group)
 

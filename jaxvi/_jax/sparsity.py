@@ -15,9 +15,9 @@ import scipy.sparse as sp
 
 from jaxvi._jax.indexing import evaluate_now, is_whole, landing_places, moved_entries
 from jaxvi._jax.internals import Literal, Tracer, inputs, opened, scan_sizes
-from jaxvi._jax.interpreter import called
 from jaxvi._jax.smoothness import ELEMENTWISE
 from jaxvi._jax.tracing import close
+from jaxvi._jax.walker import called
 
 _MOST_ENTRIES = 2 * 10**7  # of one intermediate's pattern; beyond, the function counts as dense
 _MOST_UNROLLED = 20_000  # equations of a scan, over all its steps

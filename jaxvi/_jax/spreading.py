@@ -3,16 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxvi._jax.internals import Literal, inputs, opened, origin, scan_sizes
+from jaxvi._jax.internals import Literal, inputs, opened, scan_sizes
 from jaxvi._jax.interpreter import entered
+from jaxvi._jax.loops import ANY_LANE
 from jaxvi._jax.tracing import Closed
 
 PASSED_ON = "optimization_barrier", "stop_gradient"
-
-
-def is_any_lane(equation: Any) -> bool:
-    is_custom = equation.primitive.name == "custom_vmap_call"
-    return is_custom and origin(equation.params["call"]).startswith("any_lane ")
 
 
 def _settled(step: Callable[[list[bool]], list[bool]], carry: list[bool]) -> list[bool]:
@@ -44,7 +40,7 @@ def _outputs(equation: Any, flags: list[bool]) -> list[bool]:
     name, params = equation.primitive.name, equation.params
     if name in PASSED_ON:
         return flags
-    if is_any_lane(equation):
+    if equation.primitive is ANY_LANE:
         return [False]
     if (inner := entered(equation)) is not None:
         return _walk(inner, flags[name == "cond" :])

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.internals import all_equations, eval_jaxpr, names_an_axis
-from jaxvi._jax.interpreter import TIE_BREAKER, Interpreter, is_float, rebind
+from jaxvi._jax.interpreter import Interpreter, is_float, rebind
 from jaxvi._jax.loops import differentiated_as
 from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi._jax.tracing import Closed, close, with_constants_outside
@@ -165,7 +165,6 @@ def _compiled(jaxpr: Any, parameters: int, gradient: bool) -> Callable[..., list
 
     if gradient or not has_ties:
         return jax.jit(subgradient if gradient else plain)
-    plain.__name__ = TIE_BREAKER
     return jax.jit(differentiated_as(plain, broken))
 
 

@@ -7,15 +7,17 @@ on which that fails gets another shift if it is symmetric, and pivoting if not.
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from jaxvi._linalg.keepers import Keeper
 from jaxvi._linalg.patterns import Pattern
 
 try:
@@ -87,11 +89,13 @@ class _Solver:
             self.own = self.lower.data[self.lower.indptr[1:] - 1]
 
     def _symmetric(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        self.lower.data[self.lower.indptr[1:] - 1] = self.own + self.signs * added
-        if self.ldl is None:
-            self.ldl = qdldl.Solver(self.lower, upper=True)
-        else:
-            self.ldl.update(self.lower, upper=True)
+        diagonal = self.lower.indptr[1:] - 1
+        if self.ldl is None:  # a constructor that meets a zero pivot leaks, so it gets the identity
+            identity = self.lower.copy()
+            identity.data[:], identity.data[diagonal] = 0, 1
+            self.ldl = qdldl.Solver(identity, upper=True)
+        self.lower.data[diagonal] = self.own + self.signs * added
+        self.ldl.update(self.lower, upper=True)
         return lambda rhs: self.ldl.solve(self.signs * rhs)
 
     def _unsymmetric(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -99,7 +103,8 @@ class _Solver:
             dominant = self._matrix(np.ones(self.pattern.size)) + len(added) * sp.eye_array(
                 len(added)
             )
-            self.rank = splu(dominant.tocsc(), "MMD_AT_PLUS_A", **_UNPIVOTED).perm_c
+            # Without the copy, the order would keep its whole factor alive.
+            self.rank = splu(dominant.tocsc(), "MMD_AT_PLUS_A", **_UNPIVOTED).perm_c.copy()
             self.order = np.argsort(self.rank)
             self.numbered = self._matrix(np.arange(1, self.pattern.size + 1))[self.order][
                 :, self.order
@@ -158,39 +163,53 @@ class _Solver:
         self.best = self.misfit
         while not self.best <= _USABLE and (attempt := next(self.untried, None)):
             factorise, shift = attempt
+            self.inverse = None  # so that two factors are never held at once
             with contextlib.suppress(RuntimeError, ValueError):  # exactly singular
                 self.inverse = factorise(self.diagonal + shift * self.sizes)
                 found, self.misfit = self._refined(rhs)
                 if self.misfit < self.best:
                     x, self.best = found, self.misfit
-        return x
+        return x if self.best <= _USABLE else np.nan * rhs
+
+
+class _Idle(NamedTuple):
+    keeper: Keeper  # of a `_Solver`
+    diagonal: np.ndarray  # of its factors
 
 
 @functools.lru_cache(8)
-def _idle(pattern: Pattern) -> list[_Solver]:
+def _idle(pattern: Pattern) -> list[_Idle]:
     return []
 
 
+if hasattr(os, "register_at_fork"):  # a child has none of the threads
+    os.register_at_fork(after_in_child=_idle.cache_clear)
+
+
 @contextlib.contextmanager
-def _borrowed(pattern: Pattern, diagonal: np.ndarray) -> Iterator[_Solver]:
-    """The solver that already has these factors, if any. Each serves one thread at a time."""
+def _borrowed(pattern: Pattern, diagonal: np.ndarray) -> Iterator[Keeper]:
+    """The solver that already has these factors, if any. Each serves one caller at a time."""
     with _lock:
         idle = _idle(pattern)
-        ready = [solver for solver in idle if np.array_equal(solver.diagonal, diagonal)]
-        solver = (ready or idle or [_Solver(pattern)])[-1]
-        idle[:] = [other for other in idle if other is not solver]
-    yield solver
+        ready = [each for each in idle if np.array_equal(each.diagonal, diagonal)] or idle
+        keeper = ready[-1].keeper if ready else Keeper(functools.partial(_Solver, pattern))
+        idle[:] = [each for each in idle if each.keeper is not keeper]
+    yield keeper
     with _lock:
-        idle.append(solver)
+        idle.append(_Idle(keeper, diagonal.copy()))
 
 
 def solve(pattern: Pattern, values: Any, diagonal: Any, rhs: Any) -> np.ndarray:
-    """The x with (matrix + diag(diagonal)) x = rhs, as nearly as it can be had; else NaN."""
+    """The x with (matrix + diag(diagonal)) x = rhs, to five digits at least; else NaN."""
     values, diagonal, rhs = map(np.asarray, (values, diagonal, rhs))
     if not rhs.any():
         return rhs
-    with np.errstate(all="ignore"):
-        if not np.isfinite(values.sum() + diagonal.sum(dtype=float) + rhs.sum(dtype=float)):
-            return np.full_like(rhs, np.nan)
-        with _borrowed(pattern, diagonal) as solver:
+    if not all(np.isfinite(part).all() for part in (values, diagonal, rhs)):
+        return np.full_like(rhs, np.nan)
+
+    def task(solver: _Solver) -> np.ndarray:
+        with np.errstate(all="ignore"):
             return solver.solve(values, diagonal, rhs.astype(float)).astype(rhs.dtype)
+
+    with _borrowed(pattern, diagonal) as keeper:
+        return keeper.run(task)

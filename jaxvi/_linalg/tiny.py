@@ -96,6 +96,14 @@ def _by_steps(matrix: Array, rhs: Array) -> Array:
     return eliminate(matrix, rhs)[0]
 
 
+def _about_the_largest(column: Array) -> Array:
+    """Marks one entry. Its last bits make room for its place, so one maximum finds it."""
+    whole, mask = f"int{8 * column.dtype.itemsize}", 2 ** (len(column) - 1).bit_length() - 1
+    places = jnp.arange(len(column), dtype=whole)
+    keys = (lax.bitcast_convert_type(jnp.abs(column), whole) | mask) - places
+    return places == ~keys.max() & mask
+
+
 def _written_out(matrix: Array, rhs: Array) -> Array:
     """Gauss's elimination on a table that shrinks: a third of the work, in n times the code."""
     if len(matrix) > _WRITTEN_OUT or rhs.ndim > 1:
@@ -103,7 +111,7 @@ def _written_out(matrix: Array, rhs: Array) -> Array:
     rows = []
     for size in range(len(matrix), 0, -1):
         parts = matrix[:, :1], matrix[:, 1:], rhs.reshape(size, 1)
-        at = jnp.arange(size)[:, None] == jnp.argmax(jnp.abs(matrix[:, 0]))
+        at = _about_the_largest(matrix[:, 0])[:, None]
         pivot, row, top = (jnp.where(at, part, 0).sum(0) for part in parts)
         rows.append((row * (1 / pivot), top * (1 / pivot)))
         # The first row takes the place of the one that leaves.

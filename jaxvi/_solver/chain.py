@@ -10,9 +10,11 @@ from jax import Array
 
 from jaxvi._form.certificates import Report, Verdict
 from jaxvi._form.flat import Flat
+from jaxvi._form.samples import is_sampled, sample
 from jaxvi._form.solution import Status
 from jaxvi._jax.batching import only_where
 from jaxvi._jax.pytree import constant
+from jaxvi._jax.tracing import close
 from jaxvi._linalg.vectors import finite_or
 from jaxvi._solver.driver import Limits, Outcome, Plan, drive, needs_another
 from jaxvi._solver.records import Records
@@ -31,7 +33,9 @@ def _nothing_yet(flat: Flat, x: Array, history: int, invalid: Any) -> Outcome:
             value=jnp.zeros_like(x),
             residual=unknown,
             error=unknown,
+            slack=jnp.zeros_like(x),
             pieces=pieces,
+            sample=close(lambda: sample(flat, x)).zeros() if is_sampled(flat) else None,
         ),
         tolerance=jnp.zeros((), x.dtype),
         last=x,

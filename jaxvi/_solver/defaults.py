@@ -20,6 +20,7 @@ from jaxvi.methods import (
 from jaxvi.methods.base import Method
 from jaxvi.methods.newton._continuation import BriefNewton, Continuation
 from jaxvi.methods.newton._least_squares import LeastSquares
+from jaxvi.methods.newton._logarithmic import Logarithmic
 from jaxvi.methods.newton._piecewise import Piecewise
 from jaxvi.methods.newton._rescue import Rescue
 from jaxvi.methods.newton._restated import Factorised
@@ -61,6 +62,9 @@ def _smooth_chain(flat: Flat, is_warm: bool) -> tuple[Method, ...]:
     if projects:
         second = (Newton(),) if is_affine else (BriefNewton(), *remedies)
         return *second, first_order, Newton()
+    if flat.has_logarithm and region.has_bounds and region.shape < Shape.ROOTED:
+        many = flat.size > _INTERIOR and not region.has_formula
+        return Logarithmic(Newton()), Newton(), *[InteriorPoint()] * many, *rescue
     if region.shape == Shape.ROOTED:  # a norm may have its kink at the solution
         return Newton(), InteriorPoint(), *rescue, *_ellipsoid(flat)
     if rescue:
@@ -79,7 +83,10 @@ def _smooth_chain(flat: Flat, is_warm: bool) -> tuple[Method, ...]:
     if many or (exact and not region.has_formula):
         return *exact, InteriorPoint(), Newton()
     # Every stage costs compile time, and only general rows can be too degenerate for Newton.
-    return (*exact, Newton()) if region.has_formula else (Newton(), InteriorPoint())
+    if not region.has_formula:
+        return Newton(), InteriorPoint()
+    # Conditions that were written out by hand may be far from monotone, and singular everywhere.
+    return (*exact, Newton()) if exact else (Newton(), Rescue())
 
 
 def piecewise_chain(flat: Flat) -> tuple[Piecewise, ...]:

@@ -31,8 +31,10 @@ def _largest(scores: Array) -> Array:
 def _blame(flat: Flat, outcome: Outcome, start: Array) -> tuple[Array, Array]:
     region, best = flat.region, outcome.best
     where = jnp.where(jnp.isfinite(outcome.last).all(), outcome.last, best.x)
-    undefined = ~jnp.isfinite(flat.operator(where))
-    growth = jnp.abs(finite_or(outcome.last)) / (1 + jnp.abs(start))
+    undefined = ~jnp.isfinite(flat.operator(region.clip(where)))
+    # What is still gaining when the steps run out is on its way, and no runaway.
+    origin = jnp.where(outcome.status == Status.MAX_STEPS.value, jnp.abs(best.x), 0)
+    growth = jnp.abs(finite_or(outcome.last)) / (1 + jnp.maximum(jnp.abs(start), origin))
     force = best.value + region.normal(best.x, best.duals) if region.dual_size else best.value
     misfit = jnp.abs(finite_or(clip(force, best.x - region.upper, best.x - region.lower)))
     if region.patches or flat.resolvent is not None:

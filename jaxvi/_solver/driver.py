@@ -22,6 +22,7 @@ from jaxvi._solver.stages import Leg, first_check, go_on
 from jaxvi.methods.base import Method, give_up, running
 
 _UNWATCHED_GROWTH = 3  # with tol=0 a check only looks for a failure, so gaps may grow this fast
+_ROUNDING = 16  # times eps and the size of the terms: residuals below it cannot be told apart
 _FAR = 1e15  # times the size of the start: beyond it the start is lost in rounding, so DIVERGED
 _ASTRAY = 1e3  # times that size: a point so far out is no place for the next method to go on from
 
@@ -226,9 +227,11 @@ def _keep_if_better(plan: Plan, run: _Run, leg: Leg, verdict: Verdict) -> _Run:
     """A point that passes beats one that does not; otherwise the smaller residual wins."""
     old, passes = run.outcome, verdict.error <= plan.accept
     # Among points that pass, the residual would overlook an entry in small units.
-    improves = jnp.where(
-        passes, verdict.error <= old.best.error, ~(verdict.residual >= old.best.residual)
-    )
+    improves = ~(verdict.residual >= old.best.residual)
+    if plan.default:  # and where it is all rounding, the later point has had more time for those
+        rounding = _ROUNDING * jnp.finfo(verdict.x.dtype).eps / plan.default
+        improves |= verdict.residual <= rounding * verdict.slack.max()
+    improves = jnp.where(passes, verdict.error <= old.best.error, improves)
     better = jnp.where(passes == run.accepted, improves, passes) | plan.to_the_end
     better &= _counts(run, leg) & _is_finite(verdict)
     outcome = old._replace(

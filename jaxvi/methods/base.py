@@ -89,6 +89,10 @@ class Method:
     def _report(self, flat: Flat, state: Any) -> Report:
         return Report(state.x)
 
+    def _refreshed(self, flat: Flat, state: Any) -> Any:
+        """Without the values that it keeps only to save work: `step` may get another problem."""
+        return state
+
     def _basis(self, flat: Flat, state: Any) -> Basis | None:
         """What the derivative could use instead of an elimination of its own."""
         return None
@@ -240,4 +244,4 @@ def _init(method: Method, flat: Flat, guess: Report) -> State:
 
 
 def _step(method: Method, flat: Flat, inner: Any) -> State:
-    return _public(method, flat, method._advance(flat, inner))
+    return _public(method, flat, method._advance(flat, method._refreshed(flat, inner)))

@@ -34,9 +34,13 @@ class Network:
     first_thru_node: int = static(default=1)
     fixed_cost: Any = 0.0
 
+    def _congests(self) -> Any:
+        is_free = (self.free_flow_time == 0) & (self.capacity == 0)
+        return (self.b != 0) & (self.power != 0) & ~jnp.asarray(is_free)
+
     def _congestion(self, flows: Array) -> Array:
         # A link that never congests may have capacity 0, and an empty one a root's steep slope.
-        loaded = (flows > 0) & (self.b != 0)
+        loaded = (flows > 0) & self._congests()
         load = jnp.where(loaded, flows / jnp.where(loaded, self.capacity, 1), 1)
         linear = flows / jnp.where(self.capacity > 0, self.capacity, 1)
         at_rest = jnp.where(self.power == 0, 1, jnp.where(self.power == 1, linear, 0))

@@ -56,7 +56,7 @@ def _read_links(file: File, has_tolls: bool) -> tuple[np.ndarray, np.ndarray]:
             )
         ends.append([file.name(line, field, "node") for field in fields[:2]])
         values = [file.number(line, field, name) for field, name in zip(fields[2:], _COLUMNS[2:])]
-        if values[0] == 0 and values[3] > 0:
+        if values[0] == 0 and values[2] > 0 and values[3] > 0 and values[4] > 0:
             raise file.error(line, "the capacity is 0 on a link that congests (b > 0)")
         if has_tolls and len(fields) <= _TOLL:
             raise file.error(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxvi._jax.compiler.graph import Block, Value
 from jaxvi._jax.internals import Literal, inputs, opened, scan_sizes
 from jaxvi._jax.interpreter import entered
+from jaxvi._jax.kernels import is_plain, is_plain_product
 from jaxvi._jax.restating import restated
 
 _TURNED = 200  # operations that are restated to spare a transposition
@@ -72,10 +73,6 @@ def _checked(aval: Any) -> Any:
     return aval
 
 
-def _is_plain(dtype: Any) -> bool:
-    return dtype.kind in "biu" or dtype in (np.float32, np.float64)
-
-
 def _constant(block: Block, given: Any, aval: Any) -> Value:
     array = np.asarray(given, _checked(aval).dtype)
     if not array.ndim:
@@ -115,7 +112,7 @@ def _equation(block: Block, equation: Any, args: list[Value]) -> Sequence[Value]
     name, params = equation.primitive.name, equation.params
     if (inner := entered(equation)) is not None:
         return _run(block, inner, args[name == "cond" :])
-    if name in ("copy", "stop_gradient", "pvary"):
+    if name in ("copy", "stop_gradient", "pvary", "any_lane"):
         return args
     outs = [_checked(v.aval) for v in equation.outvars]
     if name == "cond":
@@ -133,8 +130,9 @@ def _equation(block: Block, equation: Any, args: list[Value]) -> Sequence[Value]
         parts = [block.part(args[0], params["axis"], *pair) for pair in itertools.pairwise(ends)]
         return [block.reshape(part, out.shape) for part, out in zip(parts, outs)]
     if len(outs) == 1:
-        is_plain = all(_is_plain(v.dtype) for v in (*args, *outs))
-        found = _arithmetic(block, name, params, args, outs[0]) if is_plain else None
+        is_usual = all(is_plain(v.dtype) for v in (*args, *outs))
+        is_usual = is_usual and (name != "dot_general" or is_plain_product(equation))
+        found = _arithmetic(block, name, params, args, outs[0]) if is_usual else None
         if found := found or _rearranged(block, name, params, args, outs[0]):
             return [found]
     if (other := restated(equation)) is not equation:
@@ -156,7 +154,7 @@ def _arithmetic(block: Block, name: str, params: Any, args: list[Value], out: An
         return block.apply("bitcast_convert", *args, dtype=out.dtype)
     elif name in ("integer_pow", "square"):
         return _power(block, args[0], params.get("y", 2))
-    elif name == "dot_general" and args[0].dtype == args[1].dtype == out.dtype != bool:
+    elif name == "dot_general" and out.dtype != bool:
         return _small_product(block, args, params["dimension_numbers"], out.shape)
     return None
 

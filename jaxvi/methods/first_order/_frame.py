@@ -55,6 +55,8 @@ class FirstOrder(Method):
     _limit: ClassVar[float] = 0.95
     _cost: ClassVar[int] = 1  # evaluations a step
     _remembers_value: ClassVar[bool] = False
+    # The point whose value a step begins with; None where the paper itself reuses an old one.
+    _steps_from: ClassVar[str | None] = "w"
 
     @classmethod
     def _objection(cls, flat: Flat) -> str | None:
@@ -80,6 +82,13 @@ class FirstOrder(Method):
         return FirstOrderState(
             self._iterate_at(w, value, step), step, lifted.scale, zero, count, running()
         )
+
+    def _refreshed(self, flat: Flat, state: FirstOrderState) -> FirstOrderState:
+        if self._steps_from is None:
+            return state
+        lifted = Lifted(flat, state.scale)
+        value = lifted.operator(lifted.clip(getattr(state.iterate, self._steps_from)))
+        return state._replace(iterate=state.iterate._replace(value=value))
 
     def _advance(self, flat: Flat, state: FirstOrderState) -> FirstOrderState:
         old, status = state.iterate, state.status

@@ -24,6 +24,7 @@ class ForwardBackwardForward(FirstOrder):
     stepsize: Any = None
 
     _cost = 2
+    _steps_from = "past"
 
     def _try(self, lifted: Lifted, old: Iterate, step: Array) -> Trial:
         y = lifted.backward(old.past - step * old.value, step)

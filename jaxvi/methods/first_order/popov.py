@@ -24,6 +24,7 @@ class Popov(FirstOrder):
     stepsize: Any = None
 
     _limit = 0.49
+    _steps_from = None
 
     def _try(self, lifted: Lifted, old: Iterate, step: Array) -> Trial:
         y = lifted.backward(old.past - step * old.value, step)

@@ -25,6 +25,7 @@ class ReflectedGradient(FirstOrder):
     stepsize: Any = None
 
     _limit = 0.41
+    _steps_from = None
 
     def _try(self, lifted: Lifted, old: Iterate, step: Array) -> Trial:
         # `past` is the last reflected point, and `past_value` holds the last move.

@@ -63,6 +63,9 @@ class Restarted(Method):
         inner = self.method._start(flat, guess)
         return _State(inner, inner.iterate.w, 0 * inner.step, jnp.full_like(inner.step, jnp.inf))
 
+    def _refreshed(self, flat: Flat, state: _State) -> _State:
+        return state._replace(inner=self.method._refreshed(flat, state.inner))
+
     def _advance(self, flat: Flat, state: _State) -> _State:
         inner = self.method._advance(flat, state.inner)
         step = jnp.where(inner.iterate.age > state.inner.iterate.age, inner.iterate.last_step, 0)

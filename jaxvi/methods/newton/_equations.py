@@ -16,10 +16,16 @@ def _fischer(a: Array, b: Array) -> tuple[Array, Array, Array]:
     """a + b - |(a, b)|, which is 0 exactly where min(a, b) is, and its two slopes."""
     absent = a == jnp.inf
     a = jnp.where(absent, 0, a)
-    corner = (a == 0) & (b == 0)
-    length = jnp.where(corner, 0, jnp.sqrt(jnp.where(corner, 1, a * a + b * b)))
-    value = jnp.where(a + b > 0, ratio(2 * a * b, a + b + length), a + b - length)
-    slope_a, slope_b = 1 - ratio(a, length, 0.5**0.5), 1 - ratio(b, length, 0.5**0.5)
+    # In units of the larger, since squares overflow beside a far bound and underflow in a tail.
+    size = jnp.maximum(jnp.abs(a), jnp.abs(b))
+    # At the corner the entry counts as free, so that one step carries a tail to its end.
+    unit_a, unit_b = ratio(a, size, 1), ratio(b, size)
+    length = jnp.sqrt(unit_a * unit_a + unit_b * unit_b)
+    total, inverse = unit_a + unit_b, 1 / length
+    value = jnp.where(
+        total > 0, 2 * jnp.minimum(a, b) / (jnp.abs(total) + length), size * (total - length)
+    )
+    slope_a, slope_b = 1 - unit_a * inverse, 1 - unit_b * inverse
     return jnp.where(absent, b, value), jnp.where(absent, 0, slope_a), jnp.where(absent, 1, slope_b)
 
 

@@ -203,6 +203,19 @@ class InteriorPoint(Method):
             running(),
         )
 
+    def _refreshed(self, flat: Flat, state: _State) -> _State:
+        """Near the bounds it could not turn to another problem, so it then starts afresh."""
+        scaled, at = _Scaled.of(flat, state), state.at
+        bounds, barred, _ = scaled.bounds()
+        moves = jnp.where(barred, _signs(at.w) * (at.w - bounds) - at.slacks, 0)
+        change = jnp.maximum(max_norm(scaled.operator(at.w) - at.value), max_norm(moves))
+        is_other = change > 1e3 * jnp.finfo(change.dtype).eps * (
+            max_norm(at.w) + max_norm(at.value)
+        )
+        x = (state.units * at.w)[: flat.size]
+        afresh = lambda old: self._start(flat, Report(x))._replace(evaluations=old.evaluations)
+        return when(is_other, afresh, state)
+
     def _advance(self, flat: Flat, state: _State, floor: Any = 0.0) -> _State:
         """With a `floor`, it heads for the point of the central path with that mu."""
         scaled, at = _Scaled.of(flat, state), state.at

@@ -20,6 +20,8 @@ from jaxvi.methods._search import backtrack
 from jaxvi.methods.base import Method, Pace, dense_tiles, give_up, running, tiles_for
 from jaxvi.methods.newton._equations import FischerBurmeister, NormalMap
 
+_NOISE = 64  # times eps and the size of w: a residual that rounding alone could make
+_SETTLING = 8  # times as many while tiny entries still move: each gains only eps on them
 _SLOW_STEPS = 6  # steps that gain little, before the problem is perturbed
 
 
@@ -88,6 +90,15 @@ class Newton(Method):
             at, at, steps, zero, zero, zero, far, count - 1, lifted.scale, far, count, running()
         )
 
+    def _refreshed(self, flat: Flat, state: _State) -> _State:
+        """On another problem, the records of progress say nothing: it starts afresh from there."""
+        lifted = Lifted(flat, state.scale)
+        value = lifted.operator(w := lifted.clip(state.at.w))
+        moved = jnp.abs(value - state.at.value) * jnp.minimum(state.steps, 1e30)
+        is_other = (w != state.at.w) | (moved > _NOISE * jnp.finfo(w.dtype).eps * max_norm(w))
+        fresh = self._start(flat, Report(*lifted.split(w)))._replace(evaluations=state.evaluations)
+        return select(is_other.any(), fresh, state)
+
     def _advance(self, flat: Flat, state: _State) -> _State:
         lifted = Lifted(flat, state.scale)
         equation, at, pull, steps = equation_of(lifted), state.at, state.pull, state.steps
@@ -116,20 +127,25 @@ class Newton(Method):
         else:
             move, work = _krylov_move(equation, at, steps, (a, b, c * steps), residual)
 
+        # The merit cannot see an entry that lies below the rounding of the others.
+        rounding = jnp.where(pull == 0, _NOISE * eps * max_norm(at.w), 0)
+
         def attempt(length: Array) -> tuple[Array, tuple[_Point, Array]]:
             z = equation.confine(at.z + length * move)
             w = equation.point(z, steps)
             new = _Point(z, w, lifted.operator(w))
             new_merit = norm(equation.residual(z, w, perturbed(new)))
-            reference = jnp.maximum(merit, state.last_merit)
-            return new_merit <= (1 - 1e-4 * length) * reference, (new, new_merit)
+            reference = (1 - 1e-4 * length) * jnp.maximum(merit, state.last_merit)
+            return new_merit <= jnp.maximum(reference, rounding), (new, new_merit)
 
         passed, (new, new_merit), _, tries = backtrack(attempt, jnp.ones_like(merit), 0.4, 10)
+        is_settling = (new_merit <= rounding) & (jnp.abs(new.w - at.w) > 1e-3 * jnp.abs(at.w)).any()
         at = select(passed, new, at)
         plain = equation.residual(at.z, at.w, steps * at.value)
         gains = new_merit < 0.7 * state.record
-        slow = jnp.where(gains, 0, state.slow + 1)
-        failed = ~passed | (slow > (_SLOW_STEPS if jacobian is not None else 10 * _SLOW_STEPS))
+        slow = jnp.where(gains, 0, state.slow + jnp.where(is_settling, 1, _SETTLING))
+        patience = _SETTLING * (_SLOW_STEPS if jacobian is not None else 10 * _SLOW_STEPS)
+        failed = ~passed | (slow > patience)
         solved = ~failed & (new_merit <= state.goal)
         # A perturbed problem that fails is tried again from its centre, with a stronger pull.
         centre = state.centre._replace(
@@ -152,7 +168,7 @@ class Newton(Method):
             state.scale,
             jnp.where(failed & ~passed, 0, max_norm(plain / (1 + 1e-3 * jnp.abs(at.w)))),
             state.evaluations + work + tries,
-            give_up(state.status, pull > 1e6, Status.STALLED),
+            give_up(state.status, (pull > 1e6) | (failed & (merit <= rounding)), Status.STALLED),
         )
 
     def _report(self, flat: Flat, state: _State) -> Report:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,7 +16,7 @@ from jaxvi._jax.loops import when
 from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi._jax.smoothness import Shape
 from jaxvi._linalg import dense
-from jaxvi._linalg.vectors import max_norm
+from jaxvi._linalg.vectors import finite_or, max_norm
 from jaxvi.methods.base import Method, Pace, dense_tiles, give_up, running
 from jaxvi.methods.pivoting._lemke import lemke_on_box
 from jaxvi.methods.pivoting._tableau import Tableau
@@ -91,6 +92,15 @@ class Pivoting(Method):
         one_sided = (region.orthant or lift is not None) and region.row_count == region.inequalities
         tableau = Tableau.of(matrix, offset, lower, None if one_sided else upper, near)
         return _State(tableau, _Lcp(matrix, offset, lift), w, jnp.int32(1))
+
+    def _refreshed(self, flat: Flat, state: _State) -> _State:
+        """The tableau holds the whole problem, so another one gets its own, near the same point."""
+        fresh = self._start(flat, Report(state.guess[: flat.size]))
+        data = lambda each: jax.tree.leaves((each.lcp, each.tableau.lower, each.tableau.upper))
+        noise = lambda old: 16 * jnp.finfo(old.dtype).eps * max_norm(finite_or(old))
+        moved = [(jnp.abs(a - b) > noise(b)).any() for a, b in zip(data(fresh), data(state))]
+        near = _reported(flat, state, state.tableau.point())
+        return when(jnp.stack(moved).any(), lambda _: self._start(flat, near), state)
 
     def _advance(self, flat: Flat, state: _State) -> _State:
         tableau, steps = state.tableau, state.evaluations + state.tableau.wants_pivot
