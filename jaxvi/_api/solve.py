@@ -7,8 +7,9 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxvi._derivatives.failures import constant_only_if
 from jaxvi._derivatives.implicit import implicit
 from jaxvi._derivatives.smoothing import barrier_forces, require_slacks
 from jaxvi._derivatives.unrolling import unrolled
@@ -146,9 +147,9 @@ def _chain(method: Method | None, flat: Flat, guess: Report, unroll: bool) -> tu
 
 
 def _outputs(
-    flat: Flat, x: Array, duals: Array, value: Array, mu: Any
+    flat: Flat, x: Array, duals: Array, value: Array, mu: Any, side: Any
 ) -> tuple[PyTree, Multipliers]:
-    found = multipliers(flat, x, duals, value)
+    found = multipliers(flat, x, duals, value, side)
     if mu is not None:
         lower, upper = map(
             flat.layout.unravel, barrier_forces(x, flat.region.lower, flat.region.upper, mu)
@@ -186,18 +187,28 @@ def _solve(
 
     outcome, status, diagnosis, basis = run_compiled(search, flat)
     best, status = outcome.best, confirmed(flat, outcome.best, status, limits.tol)
+    table = None if outcome.records is None else outcome.records.table
     if unroll is None:
         solved = status == Status.SOLVED.value
         rough = limits.tol is not None or chain[0]._pace(flat).accept > 1e-3
         x, found = implicit(flat, best, solved, _outputs, smoothing, rough, basis)
+        # The way to an exact solution does not matter to it, but does to all else.
+        x, found = constant_only_if(solved, (x, found), (guess, method))
+        residual = constant_only_if(solved, best.residual, (flat, guess, method))
+        table = constant_only_if(jnp.array(False), table, (flat, guess, method))
     else:
-        best = unrolled(chain[0], flat, guess, outcome, unroll or chain[0]._pace(flat).steps)
-        x, found = _outputs(flat, best.x, best.duals, best.value, None)
+        limit = unroll or chain[0]._pace(flat).steps
+        best, table = unrolled(chain[0], flat, guess, outcome, limit)
+        (x, found), residual = (
+            _outputs(flat, best.x, best.duals, best.value, None, None),
+            best.residual,
+        )
     records = None
-    if outcome.records is not None:
-        table = outcome.records.table
-        records = History(table[:, 0], flat.layout.unravel(table[:, 2:]), table[:, 1])
+    if table is not None:
+        records = History(
+            lax.stop_gradient(table[:, 0]), flat.layout.unravel(table[:, 2:]), table[:, 1]
+        )
     solution = Solution(
-        x, status, best.residual, outcome.steps, outcome.evaluations, found, records, diagnosis
+        x, status, residual, outcome.steps, outcome.evaluations, found, records, diagnosis
     )
     return solution, any_lane(~is_final(status))

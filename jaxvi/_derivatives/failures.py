@@ -21,8 +21,14 @@ def _poison(tangent: Array) -> Array:
     return lax.custom_linear_solve(lambda v: v, tangent, spoil, symmetric=True)
 
 
+def _spoiled(like: T, tangents: Any, axes: frozenset[Any]) -> T:
+    """Tangents for `like` that are NaN unless all of `tangents` are 0, and the same in reverse."""
+    alarm = sum(_poison(vary(t, axes)).sum() for t in jax.tree.leaves(tangents) if moves(t))
+    return jax.tree.map(lambda c: _poison(jnp.broadcast_to(alarm, c.shape).astype(c.dtype)), like)
+
+
 def guarded(
-    prepare: Callable[[Any, Any], tuple[Any, Array]],
+    prepare: Callable[[Any, Any, Any], tuple[Any, Array]],
     evaluate: Callable[[Any, Any], T],
     data: Any,
     fixed: Any,
@@ -30,8 +36,9 @@ def guarded(
 ) -> T:
     """`result`, with the derivative in `data` of `evaluate(data, prepared)`.
 
-    `prepare(data, fixed)` gives `prepared`, and whether the instance is sound. Neither function
-    runs unless a derivative is asked for, and neither may close over a tracer.
+    `prepare(data, tangents, fixed)` gives `prepared`, and whether the instance is sound. It may
+    look only at which tangents are there. Neither function runs unless a derivative is asked for,
+    and neither may close over a tracer.
     """
 
     @jax.custom_jvp
@@ -41,23 +48,40 @@ def guarded(
     @own_settings()
     def known_jvp(primals: Any, tangents: Any) -> tuple[T, T]:
         data, fixed, _ = primals
-        prepared, sound = prepare(lax.stop_gradient(data), fixed)
+        prepared, sound = prepare(lax.stop_gradient(data), tangents[0], fixed)
         axes = varying_axes(fixed)
 
         def gate(tangent: Any) -> Any:
             return jnp.where(sound, tangent, 0) if moves(tangent) else tangent
 
-        moving = [t for t in jax.tree.leaves(tangents[0]) if moves(t)]
-        change = partial_jvp(
-            lambda d: evaluate(d, prepared), data, jax.tree.map(gate, tangents[0])
-        )[1]
-        if not moving:
-            return known(*primals), vary(change, axes)
-        alarm = sum(_poison(vary(t, axes)).sum() for t in moving)
-        spoiled = jax.tree.map(
-            lambda c: _poison(jnp.broadcast_to(alarm, c.shape).astype(c.dtype)), change
-        )
-        return known(*primals), vary(select(sound, change, spoiled), axes)
+        gated = jax.tree.map(gate, tangents[0])
+        change = partial_jvp(lambda d: evaluate(d, prepared), data, gated)[1]
+        if any(map(moves, jax.tree.leaves(tangents[0]))):
+            change = select(sound, change, _spoiled(change, tangents[0], axes))
+        return known(*primals), vary(change, axes)
 
     known.defjvp(known_jvp, symbolic_zeros=True)
     return known(data, *lax.stop_gradient((fixed, vary(result, varying_axes(fixed)))))
+
+
+@jax.custom_jvp
+def constant_only_if(sound: Array, result: T, sources: Any) -> T:
+    """`result`, whose derivative in the `sources` is 0 if `sound`, and cannot be had if not."""
+    return result
+
+
+@own_settings()
+def _constant_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (sound, result, _), (_, own, others) = primals, tangents
+    axes = varying_axes(primals)
+    own = jax.tree.map(
+        lambda t, r: t if moves(t) else vary(jnp.zeros_like(r), varying_axes(r)), own, result
+    )
+    if any(map(moves, jax.tree.leaves(others))):
+        own = jax.tree.map(
+            lambda t, bad: t + jnp.where(sound, 0, bad), own, _spoiled(own, others, axes)
+        )
+    return constant_only_if(*primals), own
+
+
+constant_only_if.defjvp(_constant_jvp, symbolic_zeros=True)

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._derivatives.failures import guarded
+from jaxvi._derivatives.linearisation import Linearisation
 from jaxvi._derivatives.roots import root
+from jaxvi._derivatives.sides import direction, nudged, one_sided
 from jaxvi._derivatives.smoothing import central_point
 from jaxvi._form.backward_errors import accurate_tolerance
 from jaxvi._form.basis import Basis
@@ -20,6 +22,7 @@ from jaxvi._form.lifted import Lifted, structure
 from jaxvi._form.pieces import Pieces
 from jaxvi._form.solution import Status
 from jaxvi._jax.batching import only_where
+from jaxvi._jax.loops import partial_jvp
 from jaxvi._linalg.vectors import finite_or
 from jaxvi._solver.chain import run_chain
 from jaxvi._solver.defaults import default_chain
@@ -84,22 +87,32 @@ def _polished(flat: Flat, found: Verdict, sound: Array) -> Verdict:
     return only_where(sound & (found.error > accurate_tolerance(found.x.dtype)), polish, found)
 
 
-def _prepare(flat: Flat, fixed: Any, rough: bool) -> tuple[Any, Array]:
-    found, sound, mu, basis = fixed
+def _prepare(data: Flat, tangents: Flat, fixed: Any, rough: bool) -> tuple[Any, Array]:
+    (found, sound, mu, basis), flat = fixed, data
     if flat.is_kinked and mu is not None:
         raise ValueError("`smoothing` needs a problem with no kinks: use `smoothing=0`.")
+    way = own_way = direction(data, tangents)
     if flat.is_kinked:
-        (flat, found, sound), rough = _with_weights(flat, found, sound), False
+        (_, found, sound), rough = _with_weights(flat, found, sound), False
+        flat, own_way = partial_jvp(lambda data: _smooth(data).smooth, data, way)
     _require_tangents(flat)
     if mu is not None:
         lifted, w, centred = central_point(flat, found.x, mu)
-        return (w, lifted.scale, mu, None), sound & centred
+        return (Linearisation.at(lifted, w, mu), None, None), sound & centred
     if rough:
         found = _polished(flat, found, sound)
-    # Rows keep a large problem sparse where a formula, as that of a simplex, would not.
-    rows = flat.is_plain and not flat.region.patches and structure(flat, True).pattern is not None
-    lifted = Lifted.of(flat, found.x, rows) if flat.is_plain else Lifted(flat, found.x[:0])
-    return (lifted.join(found.x, found.duals), lifted.scale, None, basis), sound
+    lifted = (
+        Lifted.of(flat, found.x, _by_rows(flat)) if flat.is_plain else Lifted(flat, found.x[:0])
+    )
+    piece = Linearisation.at(lifted, lifted.join(found.x, found.duals))
+    piece, nudge = one_sided(piece, own_way, found.error, basis, sound)
+    return (piece, None if nudge is None else (way, nudge), basis), sound
+
+
+def _by_rows(flat: Flat) -> bool:
+    """They show which constraints tie, and keep a problem sparse where a formula would not."""
+    linear = structure(flat, rows=True)
+    return linear.is_direct if flat.region.is_polyhedron else linear.pattern is not None
 
 
 def implicit(
@@ -111,15 +124,17 @@ def implicit(
     rough: bool = False,
     basis: Basis | None = None,
 ) -> T:
-    """`outputs(flat, x, duals, F(x), mu)`, differentiable in all that the problem depends on.
+    """`outputs(flat, x, duals, F(x), mu, side)`, differentiable in all that the problem holds.
 
+    `side` says, if it is known, which bounds hold on the piece that is differentiated.
     `rough` says that `found` may fall short of full accuracy. A `basis` only saves work.
     """
 
     def evaluate(flat: Flat, prepared: Any) -> T:
-        w, scale, mu, basis = prepared
+        piece, nudge, basis = prepared
+        flat, scale = flat if nudge is None else nudged(flat, *nudge), piece.lifted.scale
         own, n = _smooth(flat).smooth if flat.is_kinked else flat, flat.size
-        x, duals = Lifted(own, scale).split(root(own, w, scale, mu, basis))
+        x, duals = Lifted(own, scale).split(root(own, piece, basis))
         x, value = x[:n], own.operator(x)[:n]
         if flat.is_kinked:
             rows = flat.region.row_count
@@ -130,13 +145,15 @@ def implicit(
                 if flat.region.has_formula
                 else jnp.zeros(flat.region.dual_size, x.dtype)
             )
-        return outputs(flat, x, duals, value, mu)
+        return outputs(
+            flat, x, duals, value, piece.mu, None if piece.side is None else piece.side[:n]
+        )
 
     # The functions carry the derivative; declared matrices only save forming a Jacobian.
     rows = tuple(replace(r, matrix=lax.stop_gradient(r.matrix)) for r in flat.region.rows)
     flat = replace(
         flat, affine=lax.stop_gradient(flat.affine), region=replace(flat.region, rows=rows)
     )
-    result = outputs(lax.stop_gradient(flat), found.x, found.duals, found.value, None)
+    result = outputs(lax.stop_gradient(flat), found.x, found.duals, found.value, None, None)
     prepare = functools.partial(_prepare, rough=rough)
     return guarded(prepare, evaluate, flat, (found, solved, smoothing, basis), result)

@@ -1,6 +1,7 @@
 """Derivatives through the steps themselves."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,27 +10,48 @@ from jax import Array, lax
 from jaxvi._form.certificates import Report, Verdict, assess
 from jaxvi._form.flat import Flat
 from jaxvi._jax.loops import checkpointed_loop, differentiated_as
-from jaxvi._jax.tracing import Closed, close
+from jaxvi._jax.tracing import close, vary, varying_axes
+from jaxvi._linalg.vectors import joined
 from jaxvi._solver.driver import Outcome
 from jaxvi.methods.base import Method
 
+T = TypeVar("T")
 
-def unrolled(method: Method, flat: Flat, guess: Report, outcome: Outcome, limit: int) -> Verdict:
-    """The outcome's verdict, with the derivative of the steps that led to it.
+
+def _attached(known: T, replay: Callable[[], T]) -> T:
+    """`known`, with the derivative of `replay()`, which computes the same."""
+
+    def attach(known: Array, again: Array) -> Array:
+        return known + jnp.where(jnp.isfinite(again), again - lax.stop_gradient(again), 0)
+
+    with_slopes = lambda replay, known: jax.tree.map(attach, known, replay())
+    return differentiated_as(lambda _, known: known, with_slopes)(close(replay), known)
+
+
+def unrolled(
+    method: Method, flat: Flat, guess: Report, outcome: Outcome, limit: int
+) -> tuple[Verdict, Array | None]:
+    """The outcome's verdict and table of records, with the derivatives of the steps to them.
 
     The outer loop has decided how many steps that is, so they are replayed without its checks.
     """
+    start = lambda: (jnp.int32(0), method._start(flat, guess))
+    judged = lambda carry: assess(flat, method._report(flat, carry[1]))
 
-    def replay() -> Verdict:
+    def until(stop: Array, carry: Any, most: int) -> Any:
         step = lambda carry: (carry[0] + 1, method._advance(flat, carry[1]))
-        start = jnp.int32(0), method._start(flat, guess)
-        _, state = checkpointed_loop(lambda carry: carry[0] < outcome.found_at, step, start, limit)
-        return assess(flat, method._report(flat, state))
+        return checkpointed_loop(lambda carry: carry[0] < stop, step, carry, most)
 
-    def attached(replay: Closed, best: Verdict) -> Any:
-        def attach(known: Array, again: Array) -> Array:
-            return known + jnp.where(jnp.isfinite(again), again - lax.stop_gradient(again), 0)
+    best = _attached(outcome.best, lambda: judged(until(outcome.found_at, start(), limit)))
+    if outcome.records is None:
+        return best, None
+    table = outcome.records.table
 
-        return jax.tree.map(attach, best, replay())
+    @jax.checkpoint
+    def row(carry: Any, step: Array) -> tuple[Any, Array]:
+        # The stride doubles until the records reach the end. An unused one takes no step.
+        verdict = judged(carry := until(step, carry, min(2 * limit // len(table) + 1, limit)))
+        return carry, joined([step, verdict.residual, verdict.x], table)
 
-    return differentiated_as(lambda _, best: best, attached)(close(replay), outcome.best)
+    rows = lambda: lax.scan(row, vary(start(), varying_axes(table)), table[:, 0])[1]
+    return best, _attached(table, rows)

@@ -138,7 +138,8 @@ def doubts(flat: Flat, x: Array, duals: Array | None, share: float) -> _Doubts:
     is_moved = (share * slope > noise) & (is_kept | (here != 0))
     is_real, change = is_moved | grows | (is_kept & (slope == 0)), finite_or(lifted - here)
     # A large change comes of a quotient of such entries, which says nothing.
-    underflow = jnp.where(jnp.abs(change) < jnp.finfo(x.dtype).tiny ** 0.5, jnp.abs(change), 0)
+    most = jnp.maximum(eps**2 * slope.max(), jnp.finfo(x.dtype).tiny ** 0.5)
+    underflow = jnp.where(jnp.abs(change) < most, jnp.abs(change), 0)
     # If F falls towards the bound, as log x does, its root lies in between or x belongs there.
     reach = jnp.where(inwards * change[: len(x)] > 0, grain, 0)
     return _Doubts(noise + underflow, is_real | (jnp.abs(here) < underflow), reach)

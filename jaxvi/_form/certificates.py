@@ -232,14 +232,20 @@ def assess(flat: Flat, report: Report, accept: float | None = None, is_last: Any
     return _held_within(flat, verdict, accept)
 
 
-def multipliers(flat: Flat, x: Array, duals: Array, value: Array) -> Multipliers:
-    """The multipliers as users see them. Those of the bounds balance what the rows leave."""
+def multipliers(
+    flat: Flat, x: Array, duals: Array, value: Array, side: Array | None
+) -> Multipliers:
+    """The multipliers as users see them. Those of the bounds balance what the rows leave.
+
+    `side`, if given, is -1 where the lower bound holds x and 1 where the upper does.
+    """
     region = flat.region
     lower = upper = jnp.zeros_like(x)
     if region.has_bounds:
         force = value + region.normal(x, duals) if region.dual_size else value
-        lower = jnp.where((x - region.lower <= force) & (force > 0), force, 0)
-        upper = jnp.where((x - region.upper >= force) & (force < 0), -force, 0)
+        is_low = (x - region.lower <= force) & (force > 0) if side is None else side < 0
+        is_high = (x - region.upper >= force) & (force < 0) if side is None else side > 0
+        lower, upper = jnp.where(is_low, force, 0), jnp.where(is_high, -force, 0)
     split = stated = region.inequalities
     if region.moving_bounds is not None:
         below, above = region.moving_bounds.arrays.values()

@@ -40,7 +40,7 @@ def lightest_share(flat: Flat, x: Array, lengths: Array) -> Array:
     points = flat.region.clip(x + lengths * vary(ways, varying_axes(x)))
     elements = finite_or(jax.vmap(flat.operator)(points))
     elements = ratio(elements, jnp.abs(elements).max())
-    sizes, norms = _sizes(elements, count), norm(elements)
+    sizes, norms = _sizes(elements, count), jnp.abs(elements).max(1)
     least = jnp.where(sizes > 0, sizes, jnp.inf).min()
     # On one side of a hinge the heavy term is absent, even if it spans all directions.
     steps = jnp.append(sizes[1:], jnp.where(norms > 0, norms, jnp.inf).min())

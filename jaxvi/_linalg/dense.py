@@ -13,22 +13,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._jax.batching import Tiles, batched_by, map_in_tiles, only_where, run_tiled, tiled
+from jaxvi._jax.batching import Tiles, batched_by, map_in_tiles, run_tiled, tiled
 from jaxvi._jax.loops import scan
 from jaxvi._jax.machine import memory
 from jaxvi._jax.platforms import by_platform
 from jaxvi._jax.settings import own_settings
-from jaxvi._jax.tracing import Closed, close
 from jaxvi._linalg import tiny
 from jaxvi._linalg.matrices import with_diagonal
-from jaxvi._linalg.vectors import folded_max, joined, max_norm, ratio
+from jaxvi._linalg.vectors import joined
 
 _SERIAL_WORK = 100_000  # multiplications in one LAPACK call; deadlocks were seen from 500,000
 _INLINE = 20  # unknowns
 _COPIES = 4  # matrices alive at once while one is built and factorised
 
 
-def _tiles(n: int, columns: int = 1) -> Tiles:
+def tiles_of(n: int, columns: int = 1) -> Tiles:
     return Tiles(max(1, _SERIAL_WORK // max(1, n * n * max(n, columns))), sys.maxsize)
 
 
@@ -83,7 +82,7 @@ def by_columns(fn: Callable[..., Array], in_tiles: bool = True) -> Callable[...,
             joined = jnp.moveaxis(args[-1], 0, 1).reshape(n, size * columns)
             out = wrapped(*args[:-1], joined)
             return jnp.moveaxis(out.reshape(len(out), size, columns), 1, 0)
-        tiles = _tiles(n, columns) if in_tiles else Tiles(sys.maxsize, sys.maxsize)
+        tiles = tiles_of(n, columns) if in_tiles else Tiles(sys.maxsize, sys.maxsize)
         return map_in_tiles(fn, args, batched, size, tiles)
 
     wrapped = batched_by(fn, rule, fn)
@@ -99,7 +98,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array) -> "Factors":
-        return cls(matrix, *tiled(_factor, _tiles(len(matrix)))(lax.stop_gradient(matrix)))
+        return cls(matrix, *tiled(_factor, tiles_of(len(matrix)))(lax.stop_gradient(matrix)))
 
     def substitute(self, rhs: Array, transposed: bool = False) -> Array:
         """Solve for a vector or for columns, with no derivative of its own."""
@@ -183,48 +182,14 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return values, vectors
 
 
-def pseudo_inverse(matrix: Array) -> Array:
-    """The Moore-Penrose inverse, with no derivative. The rows must be of one scale."""
-    cutoff = jnp.finfo(matrix.dtype).eps ** 0.75
-    # LAPACK's SVD may never return on a matrix that is not finite.
-    finite = jnp.isfinite(matrix).all()
-    invert = tiled(lambda a: jnp.linalg.pinv(a, rtol=cutoff), Tiles(1, sys.maxsize))
-    return jnp.where(finite, invert(lax.stop_gradient(jnp.where(finite, matrix, 0))), jnp.nan)
-
-
 def _by_lapack(matrix: Array, rhs: Array, transposed: bool) -> tuple[Array, Array]:
     # LAPACK reads by columns, so factorising the transpose saves a copy.
     factors = Factors.of(matrix.T)
     return factors.substitute(rhs, not transposed), jnp.diagonal(factors.packed)
 
 
-def _solve_generalised(build: Closed, rhs: Array, transposed: bool) -> Array:
-    (n, columns), noise = rhs.shape, jnp.finfo(rhs.dtype).eps ** 0.75
-
-    def in_one_scale(solve: Callable[[Array, Array], tuple[Array, Any]]) -> tuple[Array, Any]:
-        matrix = build()
-        size = folded_max(jnp.abs(matrix))
-        rows = ratio(1, jnp.where(size > noise * folded_max(size), size, 0))[:, None]
-        x, pivots = solve(rows * matrix, rhs if transposed else rows * rhs)
-        return rows * x if transposed else x, pivots
-
-    def factored(matrix: Array, b: Array) -> tuple[Array, Array]:
-        plain = functools.partial(_by_lapack, transposed=transposed)
-        looped = lambda matrix, b: tiny.eliminate(matrix.T if transposed else matrix, b)
-        return plain(matrix, b) if n > tiny.SIZE else by_platform(looped, plain, matrix, b)
-
-    def least_norm(matrix: Array, b: Array) -> tuple[Array, None]:
-        return pseudo_inverse(matrix.T if transposed else matrix) @ b, None
-
-    x, pivots = run_tiled(lambda: in_one_scale(factored), _tiles(n, columns)._replace(lanes=1))
-    is_regular = ratio(jnp.abs(pivots).min(), max_norm(pivots)) > noise
-    return only_where(~is_regular, lambda: in_one_scale(least_norm)[0], x)
-
-
-def solve_generalised(build: Callable[[], Array], rhs: Array, transposed: bool = False) -> Array:
-    """Solve with the matrix `build()`, by least squares where it is singular. No derivative.
-
-    The matrix is built where it is used, so a batch holds only a tile of them at a time.
-    """
-    solver = by_columns(functools.partial(_solve_generalised, transposed=transposed), False)
-    return solver(lax.stop_gradient(close(build)), rhs[:, None])[:, 0]
+def solve_with_pivots(matrix: Array, rhs: Array, transposed: bool) -> tuple[Array, Array]:
+    """The solution for some columns, with no derivative, and the pivots that it took."""
+    plain = functools.partial(_by_lapack, transposed=transposed)
+    looped = lambda matrix, b: tiny.eliminate(matrix.T if transposed else matrix, b)
+    return plain(matrix, rhs) if len(rhs) > tiny.SIZE else by_platform(looped, plain, matrix, rhs)

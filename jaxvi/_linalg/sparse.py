@@ -19,7 +19,7 @@ from jaxvi._jax.tracing import vary, varying_axes
 from jaxvi._linalg import banded, host
 from jaxvi._linalg.matrices import is_sparse
 from jaxvi._linalg.patterns import Pattern, product
-from jaxvi._linalg.vectors import greatest, total
+from jaxvi._linalg.vectors import greatest, ratio, total
 
 BAND = 40  # the greatest half-width for which a band beats a general library
 _REUSED = 500  # rows
@@ -143,10 +143,10 @@ class Sparse:
             forward, backward = inverse(whole), lambda b: inverse(whole.T)(b)
         else:
             # Dividing by `rows` keeps a symmetric matrix so. A huge diagonal stands for a 0 there.
-            left, refinements = (
-                jnp.where(left > 1e-20 * jnp.abs(own), left, 1e-20 * jnp.abs(own)),
-                0,
-            )
+            least = 1e-20 * jnp.abs(own)
+            if refinements > 1:  # then it must be huge beside its own row, of whatever size
+                least = ratio(least, jnp.maximum(fixed.row_max(), fixed.T.row_max()), least)
+            left, refinements = jnp.maximum(left, least), 0
             forward = lambda b: _on_host(fixed, own / left, b / left)
             backward = lambda b: _on_host(fixed.T, own / left, b) / left
 

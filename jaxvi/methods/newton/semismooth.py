@@ -146,7 +146,7 @@ class Newton(Method):
         slow = jnp.where(gains, 0, state.slow + jnp.where(is_settling, 1, _SETTLING))
         patience = _SETTLING * (_SLOW_STEPS if jacobian is not None else 10 * _SLOW_STEPS)
         failed = ~passed | (slow > patience)
-        solved = ~failed & (new_merit <= state.goal)
+        solved = ~failed & (new_merit <= state.goal) & (pull > 0)
         # A perturbed problem that fails is tried again from its centre, with a stronger pull.
         centre = state.centre._replace(
             z=equation.rescaled(state.centre.z, state.centre.w, steps / state.steps)

@@ -1,0 +1,212 @@
+"""The equations R(w, data) = 0 of one smooth piece of a problem, and solves with dR/dw."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._derivatives.smoothing import barrier_equations
+from jaxvi._form.backward_errors import accurate_tolerance
+from jaxvi._form.basis import Basis
+from jaxvi._form.flat import Flat
+from jaxvi._form.lifted import Lifted
+from jaxvi._form.residuals import stacked
+from jaxvi._form.slopes import step_near
+from jaxvi._form.structure import DENSE_AFTER_KRYLOV, fits_dense
+from jaxvi._jax.batching import Tiles, only_where, run_tiled
+from jaxvi._jax.smoothness import Shape, transposed
+from jaxvi._jax.tracing import vary, varying_axes
+from jaxvi._linalg import generalised, krylov
+from jaxvi._linalg.matrices import with_diagonal
+from jaxvi._linalg.scaling import balanced, probed
+from jaxvi._linalg.sparse import Sparse
+from jaxvi._linalg.vectors import finite_or, norm
+
+_ROUNDING = 1000  # times eps: the backward error of a solve that is as good as a new elimination
+
+Linear: TypeAlias = Callable[[Array], Array]
+
+
+@jax.custom_jvp
+def _pinned(move: Array, known: Array) -> Array:
+    return known
+
+
+_pinned.defjvp(lambda primals, tangents: (_pinned(*primals), tangents[0]))
+
+
+class Linearisation(NamedTuple):
+    """All that the equations hold fixed, so that rounding picks no other piece elsewhere."""
+
+    lifted: Lifted
+    w: Array
+    step: Array
+    side: Array | None  # on a box: -1 for an entry held at its lower bound, 1 at its upper, else 0
+    mu: Array | None = None  # of a smoothed problem
+
+    @classmethod
+    def at(cls, lifted: Lifted, w: Array, mu: Array | None = None) -> "Linearisation":
+        """On a box, with the bounds that a short step would meet."""
+        flat = lifted.flat
+        if mu is not None or not flat.is_plain:
+            return cls(lifted, w, jnp.ones((), w.dtype), None, mu)
+        step = step_near(flat, w[: flat.size])
+        if not lifted.is_box:
+            return cls(lifted, w, step, None)
+        (lower, upper), move = lifted.bounds(), step * lifted.operator(w)
+        side = jnp.where(move >= w - lower, -1, jnp.where(move <= w - upper, 1, 0))
+        return cls(lifted, w, step, side.astype(w.dtype))
+
+    def equations(self) -> Callable[[Flat, Array], Array]:
+        """As many as there are unknowns."""
+        (flat, scale), w, step, side, mu = self
+        if mu is not None:
+            return lambda data, v: barrier_equations(Lifted(data, scale), v, mu)
+        if not flat.is_plain:
+            return _normal_equations(flat, w)
+        known = None if side is not None else step * self.lifted.operator(w)
+
+        def equations(data: Flat, v: Array) -> Array:
+            lifted = Lifted(data, scale)
+            move = step * lifted.operator(v)
+            if side is not None:
+                return jnp.where(
+                    side == 0, move, v - finite_or(jnp.where(side < 0, *lifted.bounds()))
+                )
+            # In this order, a slope far below the largest is not lost beside the identity.
+            z = v - _pinned(move, known)
+            return move + (z - lifted.backward(z, step))
+
+        return equations
+
+    def solve(
+        self,
+        apply: Linear,
+        b: Array,
+        is_transposed: bool = False,
+        basis: Basis | None = None,
+        is_rare: bool = False,
+    ) -> tuple[Array, Array]:
+        """By the first of the ways, from the quickest, that meets the equations.
+
+        Beside the result comes what `generalised.solve` says of rows in conflict, if it ran.
+        """
+        by_dense = lambda: generalised.solve(self._dense(), b, is_transposed, is_rare)
+        quick = lambda way: lambda: (way(apply, b, is_transposed), jnp.zeros_like(b))
+        if self.is_sparse:
+            ways = [quick(self._by_factors), by_dense if self.is_small else quick(_by_krylov)]
+        elif self.is_small:
+            has_basis = basis is not None and self.side is not None
+            ways = [quick(functools.partial(self._by_basis, basis))] * has_basis + [by_dense]
+        else:
+            fits = len(b) <= DENSE_AFTER_KRYLOV
+            ways = [quick(_by_krylov), *[lambda: run_tiled(by_dense, Tiles(1, 1))] * fits]
+        found = ways[0]()
+        for way in ways[1:]:
+            found = only_where(~jnp.isfinite(found[0]).all() & jnp.isfinite(b).all(), way, found)
+        return jnp.where((b == 0).all(), 0, found[0]), found[1]
+
+    @property
+    def is_small(self) -> bool:
+        return fits_dense(self.lifted.flat, len(self.lifted.scale))
+
+    @property
+    def is_sparse(self) -> bool:
+        is_natural = self.mu is None and self.lifted.flat.is_plain
+        return is_natural and self.lifted.structure.pattern is not None
+
+    def _dense(self) -> generalised.Equations:
+        (flat, _), w, step, side, _ = self
+        at_root = lambda v: self.equations()(flat, v)
+        is_soft = jnp.arange(len(w)) < flat.size
+        if side is None:
+            return generalised.Equations(
+                lambda: jax.jacfwd(at_root)(w), vary(is_soft, varying_axes(w)), w
+            )
+
+        def build() -> Array:
+            free = jnp.where((side == 0)[:, None], step * self.lifted.jacobian(w).todense(), 0)
+            return with_diagonal(free, jnp.abs(side))
+
+        def change(v: Array) -> Array:
+            x = flat.region.clip((w + v)[: flat.size])
+            return at_root((w + v).at[: flat.size].set(x)) - at_root(w)
+
+        is_curved = Shape.AFFINE < flat.shape < Shape.KINKED
+        return generalised.Equations(build, is_soft & (side == 0), w, change if is_curved else None)
+
+    def _sparse(self) -> tuple[Any, Array, Array]:
+        """dR/dw, as diag(rows) matrix + diag(diagonal)."""
+        lifted, w, step, side, _ = self
+        jacobian, ones = lifted.jacobian(w).mapped(finite_or), jnp.ones_like(w)
+        if side is not None:
+            return jacobian, step * (side == 0), jnp.abs(side)
+        slopes: Any = lifted.backward_jacobian(w - step * lifted.operator(w), step)
+        normals = slopes.mapped(jnp.negative).plus_diagonal(ones)
+        moves, rest = (
+            slopes @ jacobian,
+            normals @ jacobian.mapped(jnp.zeros_like).plus_diagonal(ones),
+        )
+        return Sparse(step * moves.values + rest.values, moves.pattern), ones, 0 * ones
+
+    def _by_factors(self, apply: Linear, b: Array, is_transposed: bool) -> Array:
+        matrix, rows, diagonal = self._sparse()
+        left, right = balanced(matrix.scaled(rows).plus_diagonal(diagonal), b)
+        # Scaled alike on both sides, a symmetric matrix stays so.
+        even = matrix.scaled(right, right), left * rows / right, left * diagonal * right
+        direct = even[0].solver(*even[1:], refinements=2)
+        if is_transposed:
+            left, right = right, left
+        x = right * (
+            jax.linear_transpose(direct, b)(left * b)[0] if is_transposed else direct(left * b)
+        )
+        return _if_within(
+            x, left * (apply(x) - b), 10 * accurate_tolerance(b.dtype) * norm(left * b)
+        )
+
+    def _by_basis(self, basis: Any, apply: Linear, b: Array, is_transposed: bool) -> Array:
+        """If it frees what the equations do, and has lost no digits."""
+        flat, scale = self.lifted
+        units = jnp.concatenate([jnp.ones_like(self.w[: flat.size]), scale])
+        rows = jnp.where(basis.all_free(), 1 / (self.step * units), units)
+
+        def attempt() -> Array:
+            before, after = (1 / units, rows) if is_transposed else (rows, 1 / units)
+            x = after * basis.solve(flat, before * b, is_transposed)
+            allowed = _ROUNDING * jnp.finfo(b.dtype).eps * (norm(b) + norm(x))
+            return _if_within(x, apply(x) - b, jnp.where(self.is_that_of(basis), allowed, -1))
+
+        return run_tiled(attempt, Tiles(1, sys.maxsize, lanes=1))
+
+    def is_that_of(self, basis: Basis) -> Array:
+        return ((self.side == 0) == basis.all_free()).all()
+
+
+def _if_within(x: Array, misfit: Array, allowed: Array) -> Array:
+    """A way that misses says so with NaN."""
+    return jnp.where(norm(misfit) <= allowed, x, jnp.nan)
+
+
+def _by_krylov(apply: Linear, b: Array, is_transposed: bool) -> Array:
+    tol, limit, turned = (
+        accurate_tolerance(b.dtype),
+        20 * krylov.budget(len(b)),
+        transposed(apply, b),
+    )
+    rows, columns = probed(apply, turned, b)
+    pair = lambda v: rows * apply(columns * v), lambda v: columns * turned(rows * v)
+    x, misfit, _ = krylov.solve(*pair, rows * b, 1e-2 * tol, limit)
+    return _if_within(columns * x, misfit[None], 100 * tol * norm(rows * b))
+
+
+def _normal_equations(flat: Flat, x: Array) -> Callable[[Flat, Array], Array]:
+    """For more equations than unknowns, with the Jacobian held at x and its rows of one size."""
+    equations = stacked(flat, x)
+    linear = jax.linearize(lambda v: equations(flat, v), x)[1]
+    pullback = lambda v: jax.linear_transpose(linear, x)(v)[0]
+    rows = probed(linear, pullback, x)[0]
+    return lambda data, v: pullback(rows * (rows * equations(data, v)))

@@ -1,0 +1,227 @@
+"""Where smooth pieces of a solution meet, pick one: that which a move of the data leads into.
+
+The move is one fixed direction in general position. To settle each tie on its own would mix
+pieces that no data lead to.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._derivatives.linearisation import Linearisation
+from jaxvi._form.backward_errors import negligible
+from jaxvi._form.basis import Basis
+from jaxvi._form.flat import Flat
+from jaxvi._form.lifted import Lifted
+from jaxvi._jax.batching import only_where
+from jaxvi._jax.directions import scattered
+from jaxvi._jax.loops import loop, moves, partial_jvp
+from jaxvi._jax.pytree import select
+from jaxvi._jax.smoothness import Shape, transposed
+from jaxvi._linalg.scaling import sizes_of
+from jaxvi._linalg.vectors import finite_or, max_norm, ratio
+
+_TOGETHER = 8  # rounds in which all wrong ties change sides; then one at a time, which cannot cycle
+_ROUNDS = 40  # for the direction, and as many for its opposite
+_PAST = 100  # times the error in x: a move that surely gets past a kink
+
+
+class Choice(NamedTuple):
+    w: Array
+    side: Array | None
+    nudge: Array  # how far along the direction the data move, to be on the piece
+
+
+def direction(data: Any, tangents: Any) -> Any:
+    """Away from 0 in each leaf that moves, by a share of its size. The others keep their zeros."""
+    leaves, structure = jax.tree.flatten(data)
+
+    def outwards(seed: int, leaf: Array) -> Array:
+        shares = jnp.abs(scattered(leaf.size, leaf.dtype, 6 + seed)).reshape(leaf.shape)
+        return jnp.copysign(shares * jnp.where(leaf == 0, 1, finite_or(leaf)), leaf)
+
+    pairs = enumerate(zip(leaves, jax.tree.leaves(tangents)))
+    return structure.unflatten([outwards(i, leaf) if moves(t) else t for i, (leaf, t) in pairs])
+
+
+def nudged(data: Any, way: Any, length: Array) -> Any:
+    move = lambda leaf, change: leaf + length.astype(leaf.dtype) * change if moves(change) else leaf
+    return jax.tree.map(move, data, way)
+
+
+def has_kinks(flat: Flat, lifted: Lifted) -> bool:
+    """Whether pieces meet anywhere but at the bounds."""
+    return flat.is_plain and (
+        not lifted.is_box or (flat.shape == Shape.KINKED and not flat.must_factorise)
+    )
+
+
+def _shares(linear: Callable[[Array], Array], v: Array, value: Array, gap: Array) -> Any:
+    """Free of units: what `gap` adds to any row, and `value`, beside the size of a row's terms."""
+    sizes = sizes_of(linear, v) + jnp.abs(value)
+    influence = sizes_of(transposed(linear, v), ratio(1, sizes))
+    return jnp.where(gap == 0, 0, ratio(gap, ratio(1, influence), gap * jnp.inf)), ratio(
+        value, sizes
+    )
+
+
+class _Search(NamedTuple):
+    choice: Choice
+    ties: Array  # the side of each pair's bound, if both its slack and its force are 0
+    way: Array  # in which w moves
+    rounds: Array
+    is_settled: Array
+
+
+def _classified(piece: Linearisation, tol: Array) -> tuple[Choice, Array]:
+    """The bounds that hold, whatever the units, and the ties. A tie starts as held."""
+    lifted, w = piece[:2]
+    (lower, upper), limits = lifted.bounds(), jnp.finfo(w.dtype)
+    value, linear = jax.linearize(lifted.operator, w)
+    is_upper = jnp.where(lower == upper, value < 0, upper - w < w - lower)
+    nearest, bound = jnp.where(is_upper, 1, -1).astype(w.dtype), jnp.where(is_upper, upper, lower)
+    gap = jnp.abs(w - bound)
+    slack, force = _shares(linear, w, -nearest * value, finite_or(gap))
+    is_on = (gap <= negligible(w.dtype) + tol * jnp.abs(bound)) | (slack <= tol)
+    # So near to 0 JAX's slope of a quotient overflows, and no derivative of the entry could show.
+    safe = 100 * limits.tiny**0.5
+    is_lost = ~jnp.isfinite(linear(w)) & (gap <= safe)
+    is_tied = is_on & (force <= tol) & jnp.isfinite(bound) & (lower < upper) & ~is_lost
+    is_held = (is_on | is_lost | (force > slack)) & jnp.isfinite(bound)
+    w = jnp.where(is_lost, bound - nearest * safe, w)
+    return Choice(w, nearest * is_held, jnp.zeros((), w.dtype)), nearest * is_tied
+
+
+def _along_the_multipliers(piece: Linearisation, linear: Any, conflict: Array) -> Any:
+    """Rows that bind and depend on each other cannot all go on binding. Their multipliers shift,
+    with no change of x, until one of them or of the bounds' is 0. Returns w and that pair."""
+    lifted, w, _, side, _ = piece
+    (lower, upper), is_dual = lifted.bounds(), jnp.arange(len(w)) >= lifted.flat.size
+    way = jnp.where(is_dual & (side == 0), conflict, 0)
+    change, size = linear(way), jnp.finfo(w.dtype).eps ** 0.5 * sizes_of(linear, way)
+    to_bound = jnp.where(way < 0, ratio(w - lower, -way), jnp.inf)
+    eases = (side * change > size) & (lower < upper)
+    lengths = jnp.where(eases, jnp.abs(ratio(lifted.operator(w), change)), to_bound)
+    is_first = (jnp.arange(len(w)) == jnp.argmin(lengths)) & jnp.isfinite(lengths.min())
+    is_first &= ~((side == 0) & (jnp.abs(change) > size)).any()
+    return w + jnp.where(is_first.any(), lengths.min(), 0) * way, is_first
+
+
+def _wrong_ties(piece: Linearisation, way: Flat, sign: Array, ties: Array, dw: Array) -> Array:
+    """Those that are free and leave their bounds, or are held by a force that turns round."""
+    (flat, scale), w, _, side, _ = piece
+    parts = lambda data: (Lifted(data, scale).operator(w), *Lifted(data, scale).bounds())
+    rate, *bounds = (sign * part for part in partial_jvp(parts, flat, way)[1])
+    linear = jax.linearize(piece.lifted.operator, w)[1]
+    outwards, pull = ties * (dw - jnp.where(ties < 0, *bounds)), ties * (linear(dw) + rate)
+    leaves, sizes = _shares(linear, dw, rate, outwards)[0], sizes_of(linear, dw) + jnp.abs(rate)
+    return jnp.where(side == 0, leaves, ratio(pull, sizes)) > jnp.finfo(w.dtype).eps ** 0.5
+
+
+def _jumps(piece: Linearisation, way: Flat, tol: Array) -> Array:
+    """Whether the slopes differ on the two sides of the solution."""
+    (flat, scale), w = piece[:2]
+    move = (jnp.abs(w) + tol) * scattered(len(w), w.dtype)
+
+    def slopes(length: Array) -> Array:
+        data, v = nudged(flat, way, length), piece.lifted.clip(w + length * move)
+        equations = piece._replace(lifted=Lifted(data, scale), w=v).equations()
+        return jnp.stack(
+            [
+                jax.jvp(lambda v: equations(data, v), (v,), (scattered(len(w), w.dtype, 1),))[1],
+                partial_jvp(lambda data: equations(data, v), data, way)[1],
+            ]
+        )
+
+    ahead, behind = jax.vmap(slopes)(tol * jnp.array([1, -1], w.dtype))
+    return (jnp.abs(ahead - behind) > tol**0.3 * (jnp.abs(ahead) + jnp.abs(behind))).any()
+
+
+def _searched(
+    piece: Linearisation, way: Flat, tol: Array, must_look: Any, jumps: Any, is_rare: bool
+) -> Choice:
+    """Solve the linearised problem, by changing sides until its solution bears them out."""
+    (flat, scale), w = piece[:2]
+    first, ties = Choice(w, None, jnp.zeros((), w.dtype)), jnp.zeros_like(w)
+    if piece.side is not None:
+        first, ties = _classified(piece, tol)
+    start = _Search(first, ties, 0 * w, jnp.int32(0), ~((ties != 0).any() | must_look | jumps))
+
+    def step(old: _Search) -> _Search:
+        (w, side, nudge), ties, sign = old.choice, old.ties, jnp.where(old.rounds < _ROUNDS, 1, -1)
+        here = _moved(piece, way, old.choice._replace(w=w + jnp.abs(nudge) * old.way))
+        equations, data = here.equations(), here.lifted.flat
+        rhs = -sign * partial_jvp(lambda data: equations(data, here.w), data, way)[1]
+        apply = jax.linearize(lambda v: equations(data, v), here.w)[1]
+        dw, conflict = here.solve(apply, rhs, is_rare=is_rare)
+        dw, is_settled = finite_or(dw), jnp.array(True)
+        if side is not None:
+            wrong = _wrong_ties(here, way, sign, ties, dw)
+            wrong &= (old.rounds % _ROUNDS < _TOGETHER) | (jnp.arange(len(w)) == jnp.argmax(wrong))
+            if len(scale):
+                linear = jax.linearize(here.lifted.operator, here.w)[1]
+                w, released = _along_the_multipliers(here._replace(w=w), linear, conflict)
+                ties = jnp.where(released, jnp.where(side == 0, -1, side), ties)
+                wrong = jnp.where(released.any(), released, wrong)
+            side, is_settled = jnp.where(wrong, ties - side, side), ~wrong.any()
+        if has_kinks(flat, piece.lifted):
+            is_same = (nudge != 0) & (max_norm(dw - old.way) <= tol**0.5 * max_norm(dw))
+            is_settled &= is_same | ~jumps
+            fastest = max_norm(jnp.where(jnp.abs(w) > tol * max_norm(w), ratio(dw, w), 0))
+            nudge = jnp.where(
+                jumps,
+                sign
+                * jnp.maximum(_PAST * tol, jnp.finfo(w.dtype).eps ** 0.6)
+                / jnp.maximum(fastest, 1),
+                0,
+            )
+        new = _Search(Choice(w, side, nudge), ties, dw, old.rounds + 1, is_settled)
+        return select(
+            ~is_settled & (new.rounds % _ROUNDS == 0), start._replace(rounds=new.rounds), new
+        )
+
+    end = loop(lambda search: ~search.is_settled & (search.rounds < 2 * _ROUNDS), step, start)
+    return end.choice._replace(w=end.choice.w + jnp.abs(end.choice.nudge) * end.way)
+
+
+def _moved(piece: Linearisation, way: Flat, choice: Choice) -> Linearisation:
+    flat, scale = piece.lifted
+    if has_kinks(flat, piece.lifted):
+        lifted = Lifted(nudged(flat, way, choice.nudge), scale)
+        return piece._replace(lifted=lifted, w=lifted.clip(choice.w), side=choice.side)
+    return piece._replace(w=choice.w, side=choice.side)
+
+
+def one_sided(
+    piece: Linearisation, way: Flat, error: Array, basis: Basis | None, sound: Array
+) -> tuple[Linearisation, Array | None]:
+    """The piece that `way` leads into, and how far the data must move along it, if at all.
+
+    `error` is the solution's own, within which a slack or a force counts as 0.
+    """
+    lifted, w, step, side, mu = piece
+    flat, region = lifted.flat, lifted.flat.region
+    has_pairs = side is not None and (region.has_bounds or region.inequalities)
+    if mu is not None or not (has_pairs or has_kinks(flat, lifted)):
+        return piece, None
+    tol = jnp.clip(10 * error, 100 * jnp.finfo(w.dtype).eps, 1e-3)
+    jumps = _jumps(piece, way, tol) if has_kinks(flat, lifted) else jnp.array(False)
+    is_unclear = must_look = jnp.array(False)
+    if side is not None:
+        lower, upper = lifted.bounds()
+        gap, force = jnp.minimum(w - lower, upper - w), jnp.abs(step * lifted.operator(w))
+        is_small = jnp.maximum(gap, force) <= 10 * tol * max_norm(w)
+        is_unclear = ((is_small & (lower < upper)) | ((gap > 0) & (force > tol**0.5 * gap))).any()
+        # Only an elimination shows whether the rows that bind depend on each other.
+        if len(lifted.scale) and piece.is_small and any(map(moves, jax.tree.leaves(way.region))):
+            is_dual = jnp.arange(len(w)) >= flat.size
+            must_look = (((side == 0) == is_dual) & jnp.isfinite(gap)).any()
+            must_look &= True if basis is None else ~piece.is_that_of(basis)
+    search = lambda: _searched(piece, way, tol, must_look, jumps, is_rare=basis is not None)
+    choice = only_where(
+        sound & (is_unclear | must_look | jumps), search, Choice(w, side, jnp.zeros((), w.dtype))
+    )
+    return _moved(piece, way, choice), choice.nudge if has_kinks(flat, lifted) else None

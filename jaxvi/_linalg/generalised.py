@@ -1,0 +1,134 @@
+"""A dense solve that the units do not matter to, and that takes a singular matrix too."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._jax.batching import Tiles, only_where, run_tiled, tiled
+from jaxvi._jax.directions import scattered
+from jaxvi._jax.tracing import Closed, close
+from jaxvi._linalg import dense
+from jaxvi._linalg.scaling import balanced
+from jaxvi._linalg.square import Dense
+from jaxvi._linalg.vectors import finite_or, folded_max, max_norm, ratio
+
+_REACH = 1e-2  # of the move along a null vector that tells a continuum from a multiple root
+
+
+class Equations(NamedTuple):
+    """R(w) = 0 about a root, with R's Jacobian `build()`."""
+
+    build: Callable[[], Array]
+    is_soft: Array  # the rows that give way first, if not all can hold
+    w: Array
+    change: Callable[[Array], Array] | None = None  # R(w + v) - R(w), if R may be curved
+
+
+def _svd(matrix: Array) -> tuple[Array, ...]:
+    # LAPACK's may never return on a matrix that is not finite.
+    decompose = tiled(lambda a: tuple(jnp.linalg.svd(a)), Tiles(1, sys.maxsize))
+    return decompose(finite_or(matrix))
+
+
+def _pseudo_inverse(matrix: Array) -> Array:
+    """Of one whose singular values are about 1, or else noise."""
+    left, values, right = _svd(matrix)
+    kept = jnp.where(values > jnp.finfo(values.dtype).eps ** 0.4, values, 0)
+    return (right.T * ratio(1, kept)) @ left.T
+
+
+def _is_multiple(
+    system: Equations, rows: Array, columns: Array, left: Array, right: Array
+) -> Array:
+    """The equations that have lost their slope at a root which is no part of a continuum."""
+    w, eps = system.w, jnp.finfo(rows.dtype).eps
+    if system.change is None:
+        return jnp.zeros(len(w), bool)
+    way = right @ (scattered(len(w), w.dtype) @ right)
+    way *= ratio(_REACH, max_norm(columns * way / jnp.where(w == 0, 1, jnp.abs(w))))
+    change = rows * finite_or(system.change(columns * way))
+    beyond = jnp.abs(left @ (change @ left))
+    noise = 10 * eps**0.75 * max_norm(way) + 100 * eps * max_norm(
+        jnp.where(way == 0, 0, w / columns)
+    )
+    return beyond > jnp.maximum(0.3 * max_norm(change), noise)
+
+
+def _by_svd(system: Equations, rhs: Array, transposed: bool) -> Array:
+    matrix, eps = system.build(), jnp.finfo(rhs.dtype).eps
+    rows, columns = balanced(Dense(matrix), system.w)
+    u, values, vt = _svd(rows[:, None] * matrix * columns)
+    is_null = values <= eps**0.75 * values.max()
+    left, right, inverses = u * is_null, vt.T * is_null, ratio(1, jnp.where(is_null, 0, values))
+    # The least norm is that in the given units, as far as they are of a size.
+    weights = jnp.clip(
+        ratio(columns, jnp.where(jnp.abs(right).max(1) > eps**0.4, columns, 0).max(), 1),
+        eps**0.3,
+        1,
+    )
+    parts = jnp.stack([left.T * system.is_soft, weights[:, None] * right])
+    giving_way, shortening = lax.map(_pseudo_inverse, parts)
+
+    def inverse(b: Array) -> tuple[Array, Array]:
+        b -= giving_way @ (left.T @ b)
+        x = vt.T @ (inverses[:, None] * (u.T @ b))
+        return x - right @ (shortening @ (weights[:, None] * x)), left @ (left.T @ b)
+
+    before, after, null = (columns, rows, right) if transposed else (rows, columns, left)
+    b = before[:, None] * rhs
+    x, conflict = inverse(b)
+    is_clear = lambda part: jnp.abs(part) > eps**0.5 * jnp.abs(b).max(0)
+    is_lacking = is_clear(null @ (null.T @ b))
+    is_flat = (system.is_soft & ~(matrix != 0).any(1)) | _is_multiple(
+        system, rows, columns, left, right
+    )
+    if transposed:
+        x = jax.vjp(lambda b: inverse(b)[0], b)[1](b)[0]
+        is_undefined = is_flat[:, None] & is_lacking.any(0)
+    else:
+        is_loose = jnp.abs(right).max(1, keepdims=True) > eps**0.4
+        is_undefined = is_loose & (is_flat[:, None] & is_lacking).any(0)
+    x = jnp.where(is_undefined | ~jnp.isfinite(matrix).all(), jnp.nan, after[:, None] * x)
+    return jnp.concatenate([x, rows[:, None] * jnp.where(is_clear(conflict), conflict, 0)])
+
+
+def _by_elimination(build: Closed, rhs: Array, transposed: bool) -> tuple[Array, Array]:
+    """And whether all its pivots were clear of rounding."""
+    matrix = build()
+    rows = ratio(1, folded_max(jnp.abs(matrix)))[:, None]
+    matrix = rows * matrix
+    x, pivots = dense.solve_with_pivots(matrix, rhs if transposed else rows * rhs, transposed)
+    is_regular = ratio(jnp.abs(pivots).min(), max_norm(pivots)) > jnp.finfo(rhs.dtype).eps ** 0.5
+    return rows * x if transposed else x, is_regular
+
+
+def _solve(system: Equations, rhs: Array, transposed: bool, is_rare: bool) -> Array:
+    if is_rare:
+        return _by_svd(system, rhs, transposed)
+    tiles = dense.tiles_of(*rhs.shape)._replace(lanes=1)
+    x, is_regular = run_tiled(lambda: _by_elimination(system.build, rhs, transposed), tiles)
+    both = jnp.concatenate([x, jnp.zeros_like(x)])
+    return only_where(~is_regular, lambda: _by_svd(system, rhs, transposed), both)
+
+
+def solve(
+    system: Equations, rhs: Array, transposed: bool = False, is_rare: bool = False
+) -> tuple[Array, Array]:
+    """Solve with the Jacobian; if it is singular, by least squares and least norm. No derivative.
+
+    The result is NaN where it would have to move a multiple root. Beside it comes the null vector
+    of the transpose, if any, that shows rows which are not soft to conflict. A solve that
+    `is_rare` skips the quick elimination, which saves its compilation.
+
+    The matrix is built where it is used, so a batch holds only a tile of them at a time.
+    """
+    change = system.change and close(system.change, system.w)
+    closed = lax.stop_gradient(system._replace(build=close(system.build), change=change))
+    one = functools.partial(_solve, transposed=transposed, is_rare=is_rare)
+    x, conflict = dense.by_columns(one, False)(closed, rhs[:, None]).reshape(2, -1)
+    return x, conflict

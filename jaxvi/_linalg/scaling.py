@@ -1,0 +1,60 @@
+"""Scales for a matrix's rows and columns that take out the units of equations and unknowns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._jax.directions import scattered
+from jaxvi._jax.loops import scan
+from jaxvi._linalg.vectors import finite_or, ratio
+
+_ROUNDS = 12
+_COARSE = 2.0**8  # a scale from random products moves in such steps, or it would add noise itself
+
+
+def balanced(matrix: Any, like: Array) -> tuple[Array, Array]:
+    """For a `Dense` or a `Sparse`: after them, each row and column has magnitudes that add up to 1.
+
+    The geometric means are evened out first. They undo any units exactly, where sums or maxima
+    alone can leave a block of a matrix with zeros far too small.
+    """
+    ones, sizes = jnp.ones_like(like), matrix.mapped(jnp.abs)
+    links = sizes.mapped(lambda size: (size > 0).astype(like.dtype))
+    logs = sizes.mapped(lambda size: jnp.log(jnp.where(size > 0, size, 1)))
+    sides = [(m, m @ ones, own @ ones) for m, own in ((links, logs), (links.T, logs.T))]
+    mean = lambda side, other: -ratio(side[2] + side[0] @ other, side[1])
+
+    def by_means(scales: tuple[Array, Array], _: None) -> tuple[Array, Array]:
+        return (rows := mean(sides[0], scales[1])), mean(sides[1], rows)
+
+    def by_sums(scales: tuple[Array, Array], _: None) -> tuple[Array, Array]:
+        rows = ratio(1, sizes @ scales[1], 1)
+        return rows, ratio(1, turned @ rows, 1)
+
+    start, turned = scan(by_means, (0 * ones, 0 * ones), None, _ROUNDS), sizes.T
+    return scan(by_sums, (jnp.exp(start[0]), jnp.exp(start[1])), None, _ROUNDS // 2)
+
+
+def sizes_of(linear: Callable[[Array], Array], lengths: Array) -> Array:
+    """About |matrix| @ lengths, from two products. It is 0 where that is not finite."""
+    ways = jnp.stack([scattered(len(lengths), lengths.dtype, seed) for seed in (4, 5)])
+    return finite_or(jnp.abs(jax.vmap(linear)(lengths * ways))).max(0)
+
+
+def probed(
+    linear: Callable[[Array], Array], transpose: Callable[[Array], Array], like: Array
+) -> tuple[Array, Array]:
+    """Rough scales for a matrix that is known by its products. An even one gets even scales."""
+
+    def inverse(sizes: Array) -> Array:
+        levels = jnp.round(jnp.log(ratio(sizes, sizes.max(), 1)) / jnp.log(_COARSE) + 0.4)
+        return ratio(_COARSE ** -finite_or(levels), sizes.max(), 1).astype(sizes.dtype)
+
+    def step(scales: tuple[Array, Array], _: None) -> tuple[Array, Array]:
+        rows = inverse(sizes_of(linear, scales[1]))
+        return rows, inverse(sizes_of(transpose, rows))
+
+    return scan(step, (jnp.ones_like(linear(like)), jnp.ones_like(like)), None, 2)
