@@ -32,23 +32,24 @@ def guarded(
     evaluate: Callable[[Any, Any], T],
     data: Any,
     fixed: Any,
+    solved: Array,
     result: T,
 ) -> T:
     """`result`, with the derivative in `data` of `evaluate(data, prepared)`.
 
-    `prepare(data, tangents, fixed)` gives `prepared`, and whether the instance is sound. It may
-    look only at which tangents are there. Neither function runs unless a derivative is asked for,
-    and neither may close over a tracer.
+    `prepare(data, tangents, fixed, solved)` gives `prepared`, and whether the instance is sound.
+    It may look only at which tangents are there. Neither function runs unless a derivative is
+    asked for, and neither may close over a tracer.
     """
 
     @jax.custom_jvp
-    def known(data: Any, fixed: Any, result: T) -> T:
-        return result
+    def known(data: Any, fixed: Any, solved: Array, result: T) -> T:
+        return select(solved, result, result)  # so that `vmap` batches it as it does the tangents
 
     @own_settings()
     def known_jvp(primals: Any, tangents: Any) -> tuple[T, T]:
-        data, fixed, _ = primals
-        prepared, sound = prepare(lax.stop_gradient(data), tangents[0], fixed)
+        data, fixed, solved, _ = primals
+        prepared, sound = prepare(lax.stop_gradient(data), tangents[0], fixed, solved)
         axes = varying_axes(fixed)
 
         def gate(tangent: Any) -> Any:
@@ -61,13 +62,13 @@ def guarded(
         return known(*primals), vary(change, axes)
 
     known.defjvp(known_jvp, symbolic_zeros=True)
-    return known(data, *lax.stop_gradient((fixed, vary(result, varying_axes(fixed)))))
+    return known(data, *lax.stop_gradient((fixed, solved, vary(result, varying_axes(fixed)))))
 
 
 @jax.custom_jvp
 def constant_only_if(sound: Array, result: T, sources: Any) -> T:
     """`result`, whose derivative in the `sources` is 0 if `sound`, and cannot be had if not."""
-    return result
+    return select(sound, result, result)  # so that `vmap` batches it as it does the tangents
 
 
 @own_settings()

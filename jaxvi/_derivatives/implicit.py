@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxvi._derivatives.failures import guarded
 from jaxvi._derivatives.linearisation import Linearisation
 from jaxvi._derivatives.roots import root
-from jaxvi._derivatives.sides import direction, nudged, one_sided
+from jaxvi._derivatives.sides import direction, nudged, one_sided, seeds_of
 from jaxvi._derivatives.smoothing import central_point
 from jaxvi._form.backward_errors import accurate_tolerance
 from jaxvi._form.basis import Basis
@@ -87,11 +87,13 @@ def _polished(flat: Flat, found: Verdict, sound: Array) -> Verdict:
     return only_where(sound & (found.error > accurate_tolerance(found.x.dtype)), polish, found)
 
 
-def _prepare(data: Flat, tangents: Flat, fixed: Any, rough: bool) -> tuple[Any, Array]:
-    (found, sound, mu, basis), flat = fixed, data
+def _prepare(
+    data: Flat, tangents: Flat, fixed: Any, sound: Array, rough: bool, seeds: tuple[int, ...]
+) -> tuple[Any, Array]:
+    (found, mu, basis), flat = fixed, data
     if flat.is_kinked and mu is not None:
         raise ValueError("`smoothing` needs a problem with no kinks: use `smoothing=0`.")
-    way = own_way = direction(data, tangents)
+    way = own_way = direction(data, tangents, seeds)
     if flat.is_kinked:
         (_, found, sound), rough = _with_weights(flat, found, sound), False
         flat, own_way = partial_jvp(lambda data: _smooth(data).smooth, data, way)
@@ -155,5 +157,5 @@ def implicit(
         flat, affine=lax.stop_gradient(flat.affine), region=replace(flat.region, rows=rows)
     )
     result = outputs(lax.stop_gradient(flat), found.x, found.duals, found.value, None, None)
-    prepare = functools.partial(_prepare, rough=rough)
-    return guarded(prepare, evaluate, flat, (found, solved, smoothing, basis), result)
+    prepare = functools.partial(_prepare, rough=rough, seeds=seeds_of(flat))
+    return guarded(prepare, evaluate, flat, (found, smoothing, basis), solved, result)

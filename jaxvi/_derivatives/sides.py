@@ -26,7 +26,7 @@ from jaxvi._linalg.vectors import finite_or, max_norm, ratio
 
 _TOGETHER = 8  # rounds in which all wrong ties change sides; then one at a time, which cannot cycle
 _ROUNDS = 40  # for the direction, and as many for its opposite
-_PAST = 100  # times the error in x: a move that surely gets past a kink
+_PAST = 10  # times the error in x: a move that surely gets past a kink
 
 
 class Choice(NamedTuple):
@@ -35,7 +35,13 @@ class Choice(NamedTuple):
     nudge: Array  # how far along the direction the data move, to be on the piece
 
 
-def direction(data: Any, tangents: Any) -> Any:
+def seeds_of(data: Any) -> tuple[int, ...]:
+    """One for each leaf. An array that several functions close over must move as one."""
+    first: dict[int, int] = {}
+    return tuple(first.setdefault(id(leaf), len(first)) for leaf in jax.tree.leaves(data))
+
+
+def direction(data: Any, tangents: Any, seeds: tuple[int, ...]) -> Any:
     """Away from 0 in each leaf that moves, by a share of its size. The others keep their zeros."""
     leaves, structure = jax.tree.flatten(data)
 
@@ -43,8 +49,8 @@ def direction(data: Any, tangents: Any) -> Any:
         shares = jnp.abs(scattered(leaf.size, leaf.dtype, 6 + seed)).reshape(leaf.shape)
         return jnp.copysign(shares * jnp.where(leaf == 0, 1, finite_or(leaf)), leaf)
 
-    pairs = enumerate(zip(leaves, jax.tree.leaves(tangents)))
-    return structure.unflatten([outwards(i, leaf) if moves(t) else t for i, (leaf, t) in pairs])
+    each = zip(seeds, leaves, jax.tree.leaves(tangents), strict=True)
+    return structure.unflatten([outwards(i, leaf) if moves(t) else t for i, leaf, t in each])
 
 
 def nudged(data: Any, way: Any, length: Array) -> Any:
@@ -86,6 +92,9 @@ def _classified(piece: Linearisation, tol: Array) -> tuple[Choice, Array]:
     gap = jnp.abs(w - bound)
     slack, force = _shares(linear, w, -nearest * value, finite_or(gap))
     is_on = (gap <= negligible(w.dtype) + tol * jnp.abs(bound)) | (slack <= tol)
+    # A force that comes only of such slacks is none either.
+    without = lifted.operator(jnp.where(is_on & jnp.isfinite(bound), bound, w))
+    force = jnp.where(jnp.abs(without) <= tol * jnp.abs(value), 0, force)
     # So near to 0 JAX's slope of a quotient overflows, and no derivative of the entry could show.
     safe = 100 * limits.tiny**0.5
     is_lost = ~jnp.isfinite(linear(w)) & (gap <= safe)
@@ -95,19 +104,28 @@ def _classified(piece: Linearisation, tol: Array) -> tuple[Choice, Array]:
     return Choice(w, nearest * is_held, jnp.zeros((), w.dtype)), nearest * is_tied
 
 
-def _along_the_multipliers(piece: Linearisation, linear: Any, conflict: Array) -> Any:
-    """Rows that bind and depend on each other cannot all go on binding. Their multipliers shift,
-    with no change of x, until one of them or of the bounds' is 0. Returns w and that pair."""
+def _released(piece: Linearisation, ties: Array, conflict: Array) -> tuple[Array, Array, Array]:
+    """Rows that bind and depend on each other cannot all go on binding.
+
+    Their multipliers shift, with no change of x, until one of them or of the bounds' is 0.
+    Returns w and the ties then, and that one pair.
+    """
     lifted, w, _, side, _ = piece
+    value, linear = jax.linearize(lifted.operator, w)
     (lower, upper), is_dual = lifted.bounds(), jnp.arange(len(w)) >= lifted.flat.size
     way = jnp.where(is_dual & (side == 0), conflict, 0)
     change, size = linear(way), jnp.finfo(w.dtype).eps ** 0.5 * sizes_of(linear, way)
     to_bound = jnp.where(way < 0, ratio(w - lower, -way), jnp.inf)
     eases = (side * change > size) & (lower < upper)
-    lengths = jnp.where(eases, jnp.abs(ratio(lifted.operator(w), change)), to_bound)
+    lengths = jnp.where(eases, jnp.abs(ratio(value, change)), to_bound)
+    lengths = jnp.where((ties != 0) & jnp.isfinite(lengths), 0, lengths)
     is_first = (jnp.arange(len(w)) == jnp.argmin(lengths)) & jnp.isfinite(lengths.min())
     is_first &= ~((side == 0) & (jnp.abs(change) > size)).any()
-    return w + jnp.where(is_first.any(), lengths.min(), 0) * way, is_first
+    length = jnp.where(is_first.any(), jnp.maximum(lengths.min(), 0), 0)
+    has_left = (length > 0) & jnp.where(side == 0, way != 0, jnp.abs(change) > size)
+    arrives = is_first.any() & (lengths <= (1 + jnp.finfo(w.dtype).eps ** 0.3) * length)
+    ties = jnp.where(arrives, jnp.where(side == 0, -1, side), jnp.where(has_left, 0, ties))
+    return jnp.where(is_first & (side == 0), lower, w + length * way), ties, is_first
 
 
 def _wrong_ties(piece: Linearisation, way: Flat, sign: Array, ties: Array, dw: Array) -> Array:
@@ -150,6 +168,8 @@ def _searched(
         first, ties = _classified(piece, tol)
     start = _Search(first, ties, 0 * w, jnp.int32(0), ~((ties != 0).any() | must_look | jumps))
 
+    is_bounded = jnp.isfinite(jnp.stack(piece.lifted.bounds())).any(0)
+
     def step(old: _Search) -> _Search:
         (w, side, nudge), ties, sign = old.choice, old.ties, jnp.where(old.rounds < _ROUNDS, 1, -1)
         here = _moved(piece, way, old.choice._replace(w=w + jnp.abs(nudge) * old.way))
@@ -157,28 +177,24 @@ def _searched(
         rhs = -sign * partial_jvp(lambda data: equations(data, here.w), data, way)[1]
         apply = jax.linearize(lambda v: equations(data, v), here.w)[1]
         dw, conflict = here.solve(apply, rhs, is_rare=is_rare)
-        dw, is_settled = finite_or(dw), jnp.array(True)
+        dw, is_settled, is_empty = finite_or(dw), jnp.array(True), False
         if side is not None:
             wrong = _wrong_ties(here, way, sign, ties, dw)
             wrong &= (old.rounds % _ROUNDS < _TOGETHER) | (jnp.arange(len(w)) == jnp.argmax(wrong))
             if len(scale):
-                linear = jax.linearize(here.lifted.operator, here.w)[1]
-                w, released = _along_the_multipliers(here._replace(w=w), linear, conflict)
-                ties = jnp.where(released, jnp.where(side == 0, -1, side), ties)
+                w, ties, released = _released(here._replace(w=w), ties, conflict)
                 wrong = jnp.where(released.any(), released, wrong)
+                # If nothing can give way, the set is empty on this side.
+                is_empty = ((conflict != 0) & is_bounded).any() & ~released.any()
             side, is_settled = jnp.where(wrong, ties - side, side), ~wrong.any()
         if has_kinks(flat, piece.lifted):
             is_same = (nudge != 0) & (max_norm(dw - old.way) <= tol**0.5 * max_norm(dw))
             is_settled &= is_same | ~jumps
             fastest = max_norm(jnp.where(jnp.abs(w) > tol * max_norm(w), ratio(dw, w), 0))
-            nudge = jnp.where(
-                jumps,
-                sign
-                * jnp.maximum(_PAST * tol, jnp.finfo(w.dtype).eps ** 0.6)
-                / jnp.maximum(fastest, 1),
-                0,
-            )
-        new = _Search(Choice(w, side, nudge), ties, dw, old.rounds + 1, is_settled)
+            nudge = jnp.where(jumps, sign * _PAST * tol / jnp.maximum(fastest, 1), 0)
+        rounds = jnp.where(is_empty, (old.rounds // _ROUNDS + 1) * _ROUNDS, old.rounds + 1)
+        is_settled &= ~jnp.asarray(is_empty)
+        new = _Search(Choice(w, side, nudge), ties, dw, rounds, is_settled)
         return select(
             ~is_settled & (new.rounds % _ROUNDS == 0), start._replace(rounds=new.rounds), new
         )
@@ -207,13 +223,13 @@ def one_sided(
     has_pairs = side is not None and (region.has_bounds or region.inequalities)
     if mu is not None or not (has_pairs or has_kinks(flat, lifted)):
         return piece, None
-    tol = jnp.clip(10 * error, 100 * jnp.finfo(w.dtype).eps, 1e-3)
+    tol = jnp.clip(30 * error, jnp.finfo(w.dtype).eps ** 0.55, 1e-3)
     jumps = _jumps(piece, way, tol) if has_kinks(flat, lifted) else jnp.array(False)
     is_unclear = must_look = jnp.array(False)
     if side is not None:
         lower, upper = lifted.bounds()
         gap, force = jnp.minimum(w - lower, upper - w), jnp.abs(step * lifted.operator(w))
-        is_small = jnp.maximum(gap, force) <= 10 * tol * max_norm(w)
+        is_small = jnp.maximum(gap, force) <= 3 * tol * max_norm(w) + negligible(w.dtype)
         is_unclear = ((is_small & (lower < upper)) | ((gap > 0) & (force > tol**0.5 * gap))).any()
         # Only an elimination shows whether the rows that bind depend on each other.
         if len(lifted.scale) and piece.is_small and any(map(moves, jax.tree.leaves(way.region))):

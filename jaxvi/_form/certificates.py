@@ -210,7 +210,7 @@ def assess(flat: Flat, report: Report, accept: float | None = None, is_last: Any
     With it, the verdict may be on a point whose tiny entries are exactly 0. That search is made
     only near a solution, unless this report `is_last`.
     """
-    x, region = report.x, flat.region
+    x, region, whole = report.x, flat.region, flat
     if report.witness is not None and (flat.is_kinked or not region.has_formula):
         duals = jnp.zeros(region.dual_size, x.dtype)
         if region.has_formula:
@@ -227,8 +227,8 @@ def assess(flat: Flat, report: Report, accept: float | None = None, is_last: Any
     if flat.kept_pieces is not None:
         unknown = jnp.full(flat.kept_pieces, jnp.nan, x.dtype)
         verdict = verdict._replace(pieces=unknown if report.pieces is None else report.pieces)
-    if is_sampled(flat):
-        verdict = verdict._replace(sample=sample(flat, verdict.x))
+    if is_sampled(whole):
+        verdict = verdict._replace(sample=sample(whole, verdict.x))
     return _held_within(flat, verdict, accept)
 
 

@@ -130,5 +130,5 @@ def solve(
     change = system.change and close(system.change, system.w)
     closed = lax.stop_gradient(system._replace(build=close(system.build), change=change))
     one = functools.partial(_solve, transposed=transposed, is_rare=is_rare)
-    x, conflict = dense.by_columns(one, False)(closed, rhs[:, None]).reshape(2, -1)
-    return x, conflict
+    both = dense.by_columns(one, False)(closed, rhs[:, None])[:, 0]
+    return both[: len(rhs)], both[len(rhs) :]

@@ -7,7 +7,7 @@ import pytest
 
 import jaxvi
 from jaxvi import methods, sets
-from jaxvi._linalg import dense
+from jaxvi._linalg import generalised
 from tests.helpers import close, monotone_matrix
 
 PIVOTING, ROWS = methods.Pivoting(), np.array([[2.0, 1], [1, 2]])
@@ -23,7 +23,7 @@ SETS = {
     "name", ["orthant", "lower", "box", pytest.param("rows", marks=pytest.mark.core)]
 )
 def test_both_modes_against_differences_with_no_other_solver(name, monkeypatch):
-    monkeypatch.setattr(dense, "solve_generalised", lambda build, b, way: jnp.nan * b)
+    monkeypatch.setattr(generalised, "solve", lambda system, b, *_: (jnp.nan * b, 0 * b))
     rng = np.random.default_rng(0)
     M, G = monotone_matrix(rng, 4), rng.normal(size=(4, 4)) * [[1], [30], [0.1], [1]]
     data = M, 3 * rng.normal(size=(20, 4)), G, rng.uniform(0.1, 1, 4)

@@ -1,12 +1,13 @@
 """Dense solves, on either side of the sizes at which they change their way."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxvi._jax.lanes import side_by_side
 from jaxvi._jax.tracing import close as closed
-from jaxvi._linalg import dense, tiny
+from jaxvi._linalg import dense, generalised, tiny
 from jaxvi._linalg.square import Dense
 from jaxvi._linalg.vectors import folded_max, near_argmax
 from tests.helpers import close
@@ -31,7 +32,8 @@ def test_a_batch_with_a_singular_matrix_and_zeros_on_the_diagonal(n):
     matrices[1, 0], rhs[1, 0] = matrices[1, 1], rhs[1, 1]
 
     def both(matrix, b):
-        return dense.solve(matrix, b), dense.solve_generalised(lambda: matrix.T, b, transposed=True)
+        system = generalised.Equations(lambda: matrix.T, jnp.ones(n, bool), b)
+        return dense.solve(matrix, b), generalised.solve(system, b, transposed=True)[0]
 
     plain, general = map(np.asarray, jax.jit(jax.vmap(both))(matrices, rhs))
     close(plain[::2], np.linalg.solve(matrices[::2], rhs[::2, :, None])[..., 0], 1e-9)

@@ -120,12 +120,15 @@ def test_a_large_sparse_polyhedron_and_a_large_sublevel_set():
     close(x, 2 * target / np.linalg.norm(target))
 
 
-def test_a_derivative_whose_linear_solve_fails_is_nan():
+def test_a_matrix_free_derivative_is_right_in_any_units_or_else_nan():
+    def slopes(weights):
+        operator = lambda x, t: weights * (x + x.mean()) - t
+        run = lambda t: jaxvi.solve(jaxvi.VI(lambda x: operator(x, t)), 0 * t, methods.Popov()).x
+        return jax.grad(lambda t: run(t).sum())(jnp.zeros(2000))
+
     weights = np.logspace(-14, 0, 2000)
-    run = lambda t: jaxvi.solve(
-        jaxvi.VI(lambda x: weights * x - t), np.zeros(2000), methods.Popov()
-    ).x.sum()
-    assert np.isnan(jax.grad(run)(jnp.zeros(2000))).all()
+    close(slopes(weights) * weights, np.full(2000, 0.5), 1e-6)
+    assert np.isnan(slopes(weights * (weights > 1e-13))).all()
 
 
 def test_a_dense_market_on_which_krylov_steps_fail():

@@ -2,7 +2,7 @@
 
 import collections
 import math
-from collections.abc import Set
+from collections.abc import Iterator, Set
 
 from jaxvi._jax.compiler.graph import EXPENSIVE, Block, Value, blocks_of
 from jaxvi._jax.compiler.pruning import Needed, sources
@@ -10,6 +10,7 @@ from jaxvi._jax.kernels import VECTORS
 
 _LOOP = 3  # what a loop of its own costs, in operations for each entry
 _UNROLLED = 120  # operations of a sum that LLVM unrolls, which lets it vectorise the loop around
+_REPEATED = 24  # operations of a value that may be written out more than once
 _DEPTH = 4  # operations, through which a row or a column is still recognised
 _ENDS_A_LOOP = "reduce", "concatenate", "pad"
 _MOVES = "transpose", "dynamic_slice"
@@ -113,4 +114,41 @@ def stored(top: Block, needed: Needed) -> set[Value]:
     for value in reversed(found):
         if not _is_cheap(value, limits[value], kept):
             kept.add(value)
-    return kept
+    return kept | _repeated(top, needed, kept)
+
+
+def _repeated(top: Block, needed: Needed, kept: Set[Value]) -> set[Value]:
+    """What must be stored too, or the code of a loop could double with each further value.
+
+    Within a kernel XLA writes a value out again for every path to it, as soon as the paths read
+    other entries or a pad lies between. So one that is read twice is stored if its code is long,
+    and a kernel's code stays within a multiple of its operations.
+    """
+    steps = list(_all_steps(top, needed))
+    reads = {step: [s for arg in needed.args(step) for s in sources(arg)] for step in steps}
+    uses = collections.Counter(
+        source for step in steps for source in set(needed.args(step)) for source in sources(source)
+    )
+    cones: dict[Value, set[Value]] = {}  # of the values that are plain arithmetic, entry by entry
+    lengths: dict[Value, int] = {}
+    found: set[Value] = set()
+    for step in steps:
+        if step in kept or not (_is_fused(step) or step.op in _ENDS_A_LOOP):
+            continue
+        inner = [s for s in reads[step] if s in lengths and s.block is step.block]
+        is_direct = all(a in cones or not lengths.keys() & sources(a) for a in step.args)
+        if step.is_elementwise and is_direct:
+            cones[step] = {step}.union(*(cones[s] for s in inner))
+        length = len(cones[step]) if step in cones else 1 + sum(lengths[s] for s in inner)
+        if step not in cones and uses[step] > 1 and length > _REPEATED:
+            found.add(step)
+        else:
+            lengths[step] = length
+    return found
+
+
+def _all_steps(block: Block, needed: Needed) -> Iterator[Value]:
+    for step in needed.steps(block):
+        yield step
+        for inner in blocks_of(step):
+            yield from _all_steps(inner, needed)
