@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,6 +22,8 @@ from jaxvi._form.pieces import Pieces
 from jaxvi._form.solution import Status
 from jaxvi._jax.batching import only_where
 from jaxvi._jax.loops import partial_jvp
+from jaxvi._jax.pytree import select
+from jaxvi._jax.tracing import close
 from jaxvi._linalg.vectors import finite_or
 from jaxvi._solver.chain import run_chain
 from jaxvi._solver.defaults import default_chain
@@ -75,16 +76,23 @@ def _require_tangents(flat: Flat) -> None:
         )
 
 
-def _polished(flat: Flat, found: Verdict, sound: Array) -> Verdict:
-    """The exact solution near a rough one, where the default method finds it."""
+def _polished(flat: Flat, found: Verdict, sound: Array, basis: Basis | None) -> Any:
+    """The exact solution near a rough one, where the default method finds it, and its basis."""
     method = default_chain(flat, is_warm=True)[0]
 
-    def polish() -> Verdict:
-        outcome = run_chain([method], flat, Report(found.x, found.duals))
-        solved = outcome.status == Status.SOLVED.value
-        return jax.tree.map(lambda new, old: jnp.where(solved, new, old), outcome.best, found)
+    def polish() -> tuple[Verdict, Basis | None]:
+        outcome = run_chain([method], replace(flat, is_hasty=True), Report(found.x, found.duals))
+        is_better = (outcome.status == Status.SOLVED.value) | (
+            outcome.best.residual < found.residual
+        )
+        return select(is_better, outcome.best, found), outcome.basis
 
-    return only_where(sound & (found.error > accurate_tolerance(found.x.dtype)), polish, found)
+    closed = close(polish)
+    unused = closed.zeros()[1]
+    is_rough = sound & (found.error > accurate_tolerance(found.x.dtype))
+    return only_where(
+        is_rough, closed, (found, unused if basis is None or unused is None else basis)
+    )
 
 
 def _prepare(
@@ -102,7 +110,7 @@ def _prepare(
         lifted, w, centred = central_point(flat, found.x, mu)
         return (Linearisation.at(lifted, w, mu), None, None), sound & centred
     if rough:
-        found = _polished(flat, found, sound)
+        found, basis = _polished(flat, found, sound, basis)
     lifted = (
         Lifted.of(flat, found.x, _by_rows(flat)) if flat.is_plain else Lifted(flat, found.x[:0])
     )

@@ -10,7 +10,7 @@ import pytest
 
 import jaxvi
 from jaxvi import Status, examples, methods, sets
-from tests.helpers import close, compilations, finish, solved, start_script
+from tests.helpers import close, compilations, finish, rotate, solved, start_script
 
 
 def test_an_mcp_shows_its_shape():
@@ -249,3 +249,11 @@ def test_slips_get_a_hint():
         jaxvi.solve(jaxvi.lcp(np.eye(2), np.ones(2)), methods.Newton())
     with pytest.raises(ValueError, match="vmap"):
         jaxvi.solve(jaxvi.lcp(np.ones((3, 2, 2)), np.ones((3, 2))))
+
+
+def test_a_plot_of_a_run_that_gets_worse_ends_at_its_last_residual():
+    problem, method = jaxvi.VI(rotate), methods.ProjectedGradient(0.1)
+    found = jaxvi.solve(problem, np.ones(2), method, max_steps=400, history=8)
+    recorded = found.history.residual[np.isfinite(found.history.residual)]
+    assert recorded[-1] > 3 * found.residual
+    close(jaxvi.plot.convergence(found).lines[0].get_ydata()[-1], recorded[-1])

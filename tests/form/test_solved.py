@@ -118,3 +118,45 @@ def test_a_row_pins_an_entry_to_0_beside_a_tail_that_decays_below_its_rounding()
     feasible = sets.Intersection(motion, sets.Sublevel(lambda x: x @ x - 4))
     found = jaxvi.solve(jaxvi.VI(lambda x: 0 * x, feasible), start, methods.Newton(), max_steps=0)
     assert found.success and (found.x == exact).all()
+
+
+def test_an_infinite_operator_or_cost_is_no_solution():
+    assert not jaxvi.solve(jaxvi.mcp(lambda q: 10 + (q / 100) ** -2), 1.0).success
+    outside = jaxvi.solve(jaxvi.nash([lambda x: -jnp.log(x[0]) - x[0]]), (-2.0,), methods.Newton())
+    assert outside.status == jaxvi.Status.NONFINITE
+
+
+PENALTIES = {
+    "sum": lambda x: jnp.abs(x.sum() - 1),
+    "hinge": lambda x: jnp.maximum(1 - x.sum(), 0),
+    "entry": lambda x: jnp.abs(x[0] - 0.4467302),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        ("sum", "float64"),
+        *(
+            pytest.param(*case, marks=pytest.mark.long)
+            for case in [("hinge", "float32"), ("entry", "float64")]
+        ),
+    ],
+)
+def test_a_heavy_penalty_hides_no_other_term(name, dtype):
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(20, 3)).astype(dtype), rng.normal(size=20).astype(dtype)
+
+    def run(weight):
+        f = lambda x: jnp.abs(A @ x - b).sum() + weight * PENALTIES[name](x)
+        return jaxvi.solve(jaxvi.VI(jaxvi.Subdifferential(f)), np.zeros(3, dtype), max_steps=8000)
+
+    found = jax.vmap(run)(np.array([1e3, 1e6, 1e9, 1e12, 1e18, 1e25], dtype))
+    assert found.success[:3].all()
+    close(found.x[found.success] - found.x[0], np.zeros((found.success.sum(), 3)), 1e-4)
+    assert name != "sum" or np.abs(A @ found.x[2] - b).sum() == pytest.approx(18.76353)
+
+
+def test_iterates_that_run_away_hint_that_there_is_no_solution():
+    found = jaxvi.solve(jaxvi.mcp(lambda x: jnp.stack([x[1] - 0.3, -x[0] - 0.6]), 1.0), np.ones(2))
+    assert "may be no solution" in repr(found) and "max_steps" not in repr(found)

@@ -28,9 +28,10 @@ STEPS = {
         lambda c: c[0] < t, lambda c: (c[0] + 0.5, jnp.roll(c[1], 1)), (0.0, x)
     )[1],
 }
+EXACT = {"gather", "scatter", "scan", "recurrence", "blocks", "pad"}
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(st.lists(st.sampled_from(sorted(STEPS)), min_size=1, max_size=2), st.integers(0, 2**32))
 def test_no_entry_of_a_dense_jacobian_is_missed(names, seed):
     def fn(x, t):
@@ -38,10 +39,14 @@ def test_no_entry_of_a_dense_jacobian_is_missed(names, seed):
             x = STEPS[name](x, t)
         return x
 
-    found = jacobian_pattern(lambda x: fn(x, jnp.asarray(-1.0)), jnp.zeros(N))
+    # The parameter is concrete, at a value that makes a factor 0 and a loop empty.
+    found = jacobian_pattern(lambda x: fn(x, jnp.asarray(-1.0)), jnp.zeros(N)).toarray()
     rng = np.random.default_rng(seed)
     slopes = jax.jit(jax.vmap(jax.jacfwd(fn)))(rng.normal(size=(16, N)), rng.normal(size=16))
-    assert found is None or not (np.any(slopes, 0) & ~found.toarray()).any()
+    needed = (np.asarray(slopes) != 0).any(0)
+    assert needed.any() and not (needed & ~found).any()
+    if set(names) <= EXACT:
+        assert (found == needed).all()
 
 
 def test_a_stencil_is_found_exactly():

@@ -1,8 +1,12 @@
+import threading
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from benchmarks.memory import resident_megabytes
 from jaxvi._linalg import host
 from jaxvi._linalg.patterns import Pattern
 from jaxvi._linalg.sparse import BAND, Sparse
@@ -56,3 +60,39 @@ def test_a_dense_row_and_column_cost_few_colours():
     pattern = Pattern(np.asarray(dense) != 0)
     assert len(pattern.colouring[0]) + pattern.colouring[1].max() < 4
     close(Sparse.jacobian(fn, x, pattern).todense(), dense)
+
+
+def path_graph(skew):
+    lines = sp.diags_array([-1 - skew, 2, skew - 1], offsets=[-1, 0, 1], shape=(N, N)).tolil()
+    lines[0, 0], lines[-1, -1] = 1 - skew, 1 + skew  # so that every row adds up to 0
+    return Pattern(lines), lines.tocsr().data
+
+
+@pytest.mark.parametrize("skew", [0.0, 0.01])
+def test_a_singular_system_is_solved_only_if_it_is_consistent(skew):
+    (pattern, values), x = path_graph(skew), np.sin(np.arange(N))
+    matrix = sp.csr_array((values, (pattern.rows, pattern.columns)))
+    close(matrix @ host.solve(pattern, values, np.zeros(N), matrix @ x), matrix @ x)
+    assert np.isnan(host.solve(pattern, values, np.zeros(N), np.ones(N))).all()
+
+
+def test_a_solver_that_is_evicted_takes_its_thread_along():
+    threads = lambda: sum(thread.name == "jaxvi.factors" for thread in threading.enumerate())
+    for n in range(3, 23):
+        host.solve(Pattern(np.tri(n)), np.ones(n * (n + 1) // 2), np.zeros(n), np.ones(n))
+    assert 0 < threads() <= 16
+    host._idle.cache_clear()
+    assert threads() == 0
+
+
+@pytest.mark.skipif(not Path("/proc/self/status").exists(), reason="it reads the process's size")
+def test_factors_made_in_callbacks_are_freed():
+    line = sp.diags_array([-1.5, 2.1, -0.5], offsets=[-1, 0, 1], shape=(45, 45))
+    matrix = sp.kronsum(line, line, "csr")
+    solver = Sparse(matrix.data, Pattern(matrix)).solver
+    ones = np.ones(matrix.shape[0])
+    run = jax.jit(lambda shifts: jax.lax.map(lambda t: solver(ones, t * ones)(ones)[0], shifts))
+    run(np.linspace(1, 2, 150)).block_until_ready()
+    before = resident_megabytes()
+    run(np.linspace(2, 3, 150)).block_until_ready()
+    assert resident_megabytes() - before < 30

@@ -93,3 +93,22 @@ def test_optimistic_descent_solves_a_bilinear_game_on_which_plain_descent_fails(
     assert optimistic.success.all() and optimistic.steps[0] > optimistic.steps[1]
     close(optimistic.x, [0.5, 0.5, -0.25, -0.25])
     assert not sweep(optax.sgd).success.any()
+
+
+@pytest.mark.parametrize(
+    ("method", "expected"),
+    [
+        (methods.Extragradient(0.5), 0.25),
+        (methods.Restarted(methods.AnchoredExtragradient(0.5)), 0.25),
+        (methods.ForwardBackwardForward(0.5), 0.5),
+        (methods.GoldenRatio(0.5), 0.5),
+        (methods.ForwardReflectedBackward(0.25), 0.5),  # its paper keeps the old value too
+        (methods.Popov(0.5), 0.0),  # and this one's looks ahead with it
+        (methods.Newton(), 1.0),
+        (methods.Pivoting(), 1.0),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_a_step_is_one_of_the_problem_that_it_is_given(method, expected):
+    state = method.init(jaxvi.VI(lambda x: x), 0.0)
+    close(method.step(jaxvi.VI(lambda x: x - 1), state).x, expected, 1e-5)

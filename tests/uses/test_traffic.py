@@ -247,3 +247,11 @@ def test_the_gradient_of_travel_time_in_the_tolls():
     anew = lambda tolls: total(traffic.assign(network, 1e-13, tolls=tolls).flows)
     expected = central_difference(anew, np.zeros(76), way, 1e-4)
     assert jax.grad(travel_time)(np.zeros(76)) @ way == pytest.approx(expected[0], rel=1e-4)
+
+
+def test_a_link_with_no_capacity_and_no_time_costs_nothing(tmp_path):
+    free = NET.replace("\t1\t4\t10\t1\t0\t0\t0", "1 4 0 1 0 0.15 4")
+    found = traffic.assign(read(tmp_path, free), 1e-9)
+    close((found.flows, found.costs[0]), (FLOWS, 0), 1e-5)
+    with pytest.raises(ValueError, match="capacity is 0"):
+        read(tmp_path, free.replace("1 4 0 1 0 ", "1 4 0 1 2 "))
