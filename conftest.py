@@ -1,17 +1,7 @@
 """Settings for the tests and the doctests."""
 
 import os
-from importlib.metadata import version
 
-# The tests spend their time compiling, and these flags make that three times as fast. The core
-# tests on a newer JAX, the notebooks and the benchmarks run with XLA's defaults.
-if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault(
-        "XLA_FLAGS",
-        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-        "--xla_cpu_parallel_codegen_split_count=1 "
-        "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
-    )
 os.environ.setdefault("MPLBACKEND", "agg")
 
 import hypothesis
@@ -21,6 +11,9 @@ import numpy as np
 import pytest
 
 import jaxvi
+from jaxvi._batch.door import is_portable
+
+collect_ignore = ["tests/cpu"] if is_portable() else []
 
 jax.config.update("jax_enable_x64", True)
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -29,7 +22,7 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def _doctest_names(doctest_namespace):
-    doctest_namespace.update(jax=jax, jnp=jnp, np=np, jaxvi=jaxvi)
+    doctest_namespace.update(jax=jax, jnp=jnp, np=np, jaxvi=jaxvi, __name__="__main__")
     doctest_namespace.update(sets=jaxvi.sets, methods=jaxvi.methods, schedules=jaxvi.schedules)
 
 

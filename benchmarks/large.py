@@ -98,8 +98,8 @@ def crossover(settings: Settings) -> Rows:
 
     def timed(example: Any, method: Any, dense_limit: int = 400) -> float:
         with (
-            mock.patch("jaxvi._form.structure._DENSE", dense_limit),
-            mock.patch("jaxvi._form.structure._ANALYSED", 0),
+            mock.patch("jaxvi._thresholds.DENSE", dense_limit),
+            mock.patch("jaxvi._thresholds.ANALYSED", 0),
         ):
             run = jax.jit(lambda p, x0: jaxvi.solve(p, x0, method), keep_unused=True)
             timing = race({"": lambda: run(example.problem, *settings.cast(example.start))}, 3)[""]

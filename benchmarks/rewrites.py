@@ -16,12 +16,13 @@ import numpy as np
 import jaxvi
 from benchmarks.grammar import SIZE, random_function, sliced_game
 from benchmarks.harness import Rows, Settings, peak_gigabytes
-from jaxvi._jax.batching import Tiles, run_tiled
+from jaxvi._batch.batching import run_instance
 from jaxvi._jax.internals import compiler_options
 from jaxvi._jax.machine import cores
-from jaxvi._jax.sparsity import jacobian_pattern
-from jaxvi._jax.subgradients import close_safely
-from jaxvi._jax.tracing import Closed, close, describing
+from jaxvi._jax.mapping import Work
+from jaxvi._trace.closures import Closed, close, describing
+from jaxvi._trace.sparsity import jacobian_pattern
+from jaxvi._trace.subgradients import close_safely
 
 _BATCH = 16  # which is enough to go side by side
 
@@ -34,7 +35,7 @@ def _with_slopes(fn: Callable[[Any], Any]) -> Callable[[Any, Any], Any]:
 def _in_kernels(fn: Closed, xs: Any, vs: Any) -> tuple[Any, Any]:
     """Through our compiler: one case alone, and all side by side."""
     both = close(_with_slopes(fn), xs[0], vs[0])
-    kernel = lambda x, v: run_tiled(lambda: both(x, v), Tiles(4, 4, lanes=_BATCH))
+    kernel = lambda x, v: run_instance(lambda: both(x, v), Work(4 * SIZE, vector=SIZE))
     return kernel(xs[0], vs[0])[None], jax.vmap(kernel)(xs, vs)
 
 

@@ -12,6 +12,7 @@ from jaxvi._api.quasi import QVI
 from jaxvi._api.responses import best_response_gains
 from jaxvi._api.solve import solve
 from jaxvi._form.solution import Solution, Status
+from jaxvi._form.standard import StandardForm
 from jaxvi._sweeps.cases import grid
 from jaxvi._sweeps.checkpoints import load_sweep
 from jaxvi._sweeps.sweep import sweep
@@ -28,6 +29,7 @@ __all__ = [
     "Resolvent",
     "Solution",
     "Stacked",
+    "StandardForm",
     "Status",
     "Subdifferential",
     "Sum",

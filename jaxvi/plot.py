@@ -140,14 +140,14 @@ def path(problem: Any, x0: Any, method: Any, steps: int = 100, ax: Any = None) -
     >>> [line.get_label() for line in ax.lines]
     ['iterates', 'average', 'start']
     """
-    flat, guess = flatten(*prepare(method, problem, x0))
-    if flat.size != 2:
+    form, guess = flatten(*prepare(method, problem, x0))
+    if form.size != 2:
         raise ValueError(
-            f"A path is drawn in two dimensions, but the unknown has shape {flat.layout}."
+            f"A path is drawn in two dimensions, but the unknown has shape {form.layout}."
         )
 
     def visit(state: Any, _: None) -> tuple[Any, Any]:
-        x = flat.layout.ravel((state := method.step(problem, state)).x)
+        x = form.layout.ravel((state := method.step(problem, state)).x)
         return state, (getattr(getattr(state, "inner", None), "z", x), x)
 
     visited = jax.lax.scan(visit, method.init(problem, x0), None, steps)[1]
@@ -161,11 +161,11 @@ def path(problem: Any, x0: Any, method: Any, steps: int = 100, ax: Any = None) -
         points = jnp.asarray(np.stack([xs.ravel(), ys.ravel()], 1), guess.x.dtype)
         return xs, ys, *np.asarray(jax.jit(jax.vmap(fn))(points)).T.reshape(-1, count, count)
 
-    for region in (flat.region, *flat.within):
+    for region in (form.region, *form.within):
         if region.has_bounds or not region.is_box:
             xs, ys, distance = over_window(region.distance_estimate, 241)
             ax.contourf(xs, ys, distance, [-1, reach / 200], colors="tab:green", alpha=0.15)
-    xs, ys, *field = over_window(lambda x: -flat.operator(x), 17)
+    xs, ys, *field = over_window(lambda x: -form.operator(x), 17)
     lengths = np.maximum(np.hypot(*field), np.finfo(float).tiny)
     ax.quiver(xs, ys, *(part / lengths for part in field), color="0.75", pivot="mid", angles="xy")
     ax.plot(*iterates.T, ".-", linewidth=0.7, markersize=4, label="iterates")

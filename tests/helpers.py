@@ -91,13 +91,13 @@ def central_difference(fn, t, direction, h=1e-5):
     return (flat(fn(t + h * direction)) - flat(fn(t - h * direction))) / (2 * h)
 
 
-def start_script(code, *args, devices=1, **options):
+def start_script(code, *args, devices=1, cwd=ROOT, **options):
     """A new Python process with the prelude's names."""
     flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={devices}"
     command = [sys.executable, "-c", PRELUDE + textwrap.dedent(code), *map(str, args)]
     env = {**os.environ, "XLA_FLAGS": flags}
     pipes = dict(stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-    return subprocess.Popen(command, cwd=ROOT, env=env, **pipes, **options)
+    return subprocess.Popen(command, cwd=cwd, env=env, **pipes, **options)
 
 
 def finish(process):

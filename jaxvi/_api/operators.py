@@ -20,8 +20,8 @@ from jaxvi._jax.pytree import (
     require_callable,
 )
 from jaxvi._jax.settings import exact_product
-from jaxvi._jax.subgradients import subgradient
 from jaxvi._linalg.matrices import in_dtype, is_sparse, require_real
+from jaxvi._trace.subgradients import subgradient
 
 
 @pytree_dataclass

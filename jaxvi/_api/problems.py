@@ -13,12 +13,12 @@ from jaxvi._api.operators import Resolvent, Stacked
 from jaxvi._api.terms import CostGradients, affine_data, template_of_operator, terms_of
 from jaxvi._derivatives.inner import nearest, solve_roughly
 from jaxvi._form.entry import Problem
-from jaxvi._form.flat import Flat, Term
+from jaxvi._form.form import Form, Term
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region
 from jaxvi._jax.pytree import PyTree, assign, pytree_dataclass, require_callable
-from jaxvi._jax.subgradients import close_safely
-from jaxvi._jax.tracing import close
+from jaxvi._trace.closures import close
+from jaxvi._trace.subgradients import close_safely
 from jaxvi.sets import Reals
 from jaxvi.sets.base import Set, require_set
 
@@ -47,23 +47,23 @@ class _Stated(Problem):
 
 
 def _region(feasible: Set, layout: Layout, x: Array) -> Region:
-    return feasible._describe(layout, x).closed(x, nearest)
+    return feasible._region(layout, x).closed(x, nearest)
 
 
-def _restricted(flat: Flat, problem: Any, x: Array) -> Flat:
+def _restricted(form: Form, problem: Any, x: Array) -> Form:
     members = () if problem.within is None else problem.within._members()
-    within = tuple(_region(member, flat.layout, x) for member in members)
-    return replace(flat, kind=type(problem).__name__, within=within)
+    within = tuple(_region(member, form.layout, x) for member in members)
+    return replace(form, kind=type(problem).__name__, within=within)
 
 
-def _stacked_runs(groups: list[Flat]) -> tuple[Flat, ...]:
+def _stacked_runs(groups: list[Form]) -> tuple[Form, ...]:
     """Neighbours of one form as one stack, which is compiled once."""
 
-    def form(group: Flat) -> Any:
+    def signature(group: Form) -> Any:
         leaves, structure = jax.tree.flatten(group)
         return structure, [(leaf.shape[1:], leaf.dtype) for leaf in leaves]
 
-    runs = (list(run) for _, run in itertools.groupby(groups, form))
+    runs = (list(run) for _, run in itertools.groupby(groups, signature))
     return tuple(jax.tree.map(lambda *parts: jax.numpy.concatenate(parts), *run) for run in runs)
 
 
@@ -82,9 +82,9 @@ class VI(_Stated):
     operator: Callable[[PyTree], PyTree]
     feasible: Set = Reals()
 
-    def _flatten(self, layout: Layout, x: Array) -> Flat:
+    def _flatten(self, layout: Layout, x: Array) -> Form:
         terms, region = terms_of(self.operator, layout, x), _region(self.feasible, layout, x)
-        return Flat(layout, "VI", terms, region, affine_data(self.operator, layout))
+        return Form(layout, "VI", terms, region, affine_data(self.operator, layout))
 
 
 @pytree_dataclass
@@ -110,19 +110,19 @@ class Inclusion(_Stated):
         if not isinstance(self.backward, (Resolvent, Set)):
             raise TypeError(f"`backward` must be a `Resolvent` or a set, got {self.backward!r}.")
 
-    def _flatten(self, layout: Layout, x: Array) -> Flat:
+    def _flatten(self, layout: Layout, x: Array) -> Form:
         backward = self.backward
         if isinstance(backward, Set):
             return _restricted(VI(self.forward, backward)._flatten(layout, x), self, x)
-        flat = VI(self.forward)._flatten(layout, x)
-        if flat.is_set_valued:
+        form = VI(self.forward)._flatten(layout, x)
+        if form.is_set_valued:
             raise TypeError(
                 "With a `Resolvent`, `forward` must be single-valued. For several point-to-set "
                 "terms, use `VI(Sum(...))`."
             )
         resolvent = close_safely(layout.flat_map(backward.resolvent, "The `resolvent`"), x, x[0])
         select = backward.select and close(layout.flat_map(backward.select, "`select`"), x)
-        return _restricted(replace(flat, resolvent=resolvent, select=select), self, x)
+        return _restricted(replace(form, resolvent=resolvent, select=select), self, x)
 
 
 @pytree_dataclass
@@ -167,7 +167,7 @@ class System(_Stated):
                 return template
         return super()._template()
 
-    def _flatten(self, layout: Layout, x: Array) -> Flat:
+    def _flatten(self, layout: Layout, x: Array) -> Form:
         components = []
         for group in self._groups():
             if isinstance(group, Stacked):
@@ -179,10 +179,10 @@ class System(_Stated):
                 "The operators in a System must be single-valued. State a point-to-set part as "
                 "the `Resolvent` of an `Inclusion`."
             )
-        flat = Flat(
+        form = Form(
             layout, "System", (), Region.everything(x), components=_stacked_runs(components)
         )
-        return _restricted(flat, self, x)
+        return _restricted(form, self, x)
 
 
 @pytree_dataclass
@@ -201,14 +201,19 @@ class Equilibrium(_Stated):
     forward: Callable[[PyTree], PyTree] | None = None
     within: Set | None = None
 
-    def _flatten(self, layout: Layout, x: Array) -> Flat:
+    def _flatten(self, layout: Layout, x: Array) -> Form:
         slope = terms_of(CostGradients(self.bifunction, "`bifunction`"), layout, x)
         forward = () if self.forward is None else terms_of(self.forward, layout, x)
         region = _region(self.feasible, layout, x)
-        flat = Flat(
-            layout, "", slope + forward, region, forward_terms=len(forward), solver=solve_roughly
+        form = Form(
+            layout,
+            "",
+            slope + forward,
+            region,
+            forward_terms=len(forward),
+            inner_solver=solve_roughly,
         )
-        return _restricted(flat, self, x)
+        return _restricted(form, self, x)
 
 
 @pytree_dataclass
@@ -223,9 +228,9 @@ class FixedPoint(_Stated):
     inner: Callable[[PyTree], PyTree] | None = None
     within: Set | None = None
 
-    def _flatten(self, layout: Layout, x: Array) -> Flat:
+    def _flatten(self, layout: Layout, x: Array) -> Form:
         outer = close_safely(layout.flat_map(self.outer, "`outer`"), x)
         inner = close_safely(layout.flat_map(self.inner or (lambda y: y), "`inner`"), x)
         term = Term(close(lambda y: y - outer(inner(y)), x))
-        flat = Flat(layout, "", (term,), Region.everything(x), maps=(outer, inner))
-        return _restricted(flat, self, x)
+        form = Form(layout, "", (term,), Region.everything(x), maps=(outer, inner))
+        return _restricted(form, self, x)

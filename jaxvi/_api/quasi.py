@@ -11,17 +11,17 @@ from jax import Array
 from jaxvi._api.terms import template_of_operator, terms_of
 from jaxvi._derivatives.inner import nearest
 from jaxvi._form.entry import Problem
-from jaxvi._form.flat import Flat, Term, total
+from jaxvi._form.form import Form, Term, total
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region, Rows, with_pattern
 from jaxvi._form.validation import raise_if_invalid
-from jaxvi._jax.indexing import Indices
 from jaxvi._jax.pytree import PyTree, pytree_dataclass, require_callable
-from jaxvi._jax.smoothness import Shape
-from jaxvi._jax.sparsity import dependence
-from jaxvi._jax.subgradients import close_safely
-from jaxvi._jax.tracing import close
 from jaxvi._linalg.vectors import joined
+from jaxvi._trace.closures import close
+from jaxvi._trace.indexing import Indices
+from jaxvi._trace.smoothness import Shape
+from jaxvi._trace.sparsity import dependence
+from jaxvi._trace.subgradients import close_safely
 from jaxvi.sets.base import Set, require_set
 
 
@@ -53,13 +53,13 @@ class QVI(Problem):
     def _template(self) -> PyTree:
         return template_of_operator(self.operator)
 
-    def _flatten(self, layout: Layout, x: Array) -> Flat:
+    def _flatten(self, layout: Layout, x: Array) -> Form:
         def set_at(point: Array) -> Set:
             require_set("feasible(x)", found := self.feasible(layout.unravel(point)))
             raise_if_invalid(found)
             return found
 
-        at = lambda point: set_at(point)._describe(layout, point).closed(point, nearest)
+        at = lambda point: set_at(point)._region(layout, point).closed(point, nearest)
         here, terms = at(x), terms_of(self.operator, layout, x)
         if here.shape == Shape.KINKED or any(term.set_valued for term in terms):
             raise TypeError(
@@ -67,10 +67,13 @@ class QVI(Problem):
                 "constrained point. State a maximum of constraints as a vector."
             )
         moves = lambda fn: _moves(lambda point: fn(at(point)), x)
-        if here.patches and moves(lambda r: jnp.concatenate([p(x) for p in r.patches])).any():
+        if (
+            here.projections
+            and moves(lambda r: jnp.concatenate([p(x) for p in r.projections])).any()
+        ):
             # With no rows to carry multipliers, the problem is the equation x = P(x - F(x)).
             gap = close(lambda y: y - at(y).project(y - total(terms, y)), x)
-            return Flat(layout, "QVI", (Term(with_pattern(gap, x)),), Region.everything(x))
+            return Form(layout, "QVI", (Term(with_pattern(gap, x)),), Region.everything(x))
         below, above = (
             np.flatnonzero(moves(lambda r, s=side: getattr(r, s))) for side in ("lower", "upper")
         )
@@ -97,12 +100,12 @@ class QVI(Problem):
             has_lower=here.has_lower,
             has_upper=here.has_upper,
             rows=tuple(sorted(rows, key=lambda r: r.equality)),
-            patches=here.patches,
+            projections=here.projections,
             formula=None if rows else here.formula,
             moving_bounds=Indices({0: below, 1: above}),
             projector=nearest,
         )
-        return Flat(layout, "QVI", terms, region)
+        return Form(layout, "QVI", terms, region)
 
 
 def _moves(fn: Callable[[Array], Array], x: Array) -> np.ndarray:

@@ -14,17 +14,17 @@ from jaxvi._api.terms import CostGradients
 from jaxvi._form.backward_errors import accurate_tolerance
 from jaxvi._form.certificates import Report
 from jaxvi._form.entry import flatten, prepare
-from jaxvi._form.flat import Flat, Term
+from jaxvi._form.form import Form, Term
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region, intersect
 from jaxvi._form.solution import Status
-from jaxvi._jax.cache import staged
 from jaxvi._jax.pytree import PyTree
-from jaxvi._jax.subgradients import close_safely, subgradient
-from jaxvi._jax.tracing import Closed, close
 from jaxvi._linalg.vectors import finite_or
 from jaxvi._solver.chain import run_chain
-from jaxvi._solver.defaults import default_chain
+from jaxvi._trace.cache import staged
+from jaxvi._trace.closures import Closed, close
+from jaxvi._trace.subgradients import close_safely, subgradient
+from jaxvi.methods._defaults import default_chain
 
 
 def best_response_gains(game: Any, x: PyTree, starts: int = 12) -> Array:
@@ -46,15 +46,15 @@ def best_response_gains(game: Any, x: PyTree, starts: int = 12) -> Array:
     return staged(_described, *prepare(None, game, x)[1:3])(_gains, starts=starts)
 
 
-def _described(game: Any, profile: PyTree) -> tuple[Flat, Array, Closed]:
+def _described(game: Any, profile: PyTree) -> tuple[Form, Array, Closed]:
     if isinstance(game, QVI):  # the others stay, and so do the sets
         game = VI(game.operator, game.feasible(profile))
-    flat, (x, *_) = flatten(None, game, profile, None)
-    return flat, x, close_safely(lambda y: game.operator.cost(profile, flat.layout.unravel(y)), x)
+    form, (x, *_) = flatten(None, game, profile, None)
+    return form, x, close_safely(lambda y: game.operator.cost(profile, form.layout.unravel(y)), x)
 
 
-def _gains(flat: Flat, x: Array, cost: Closed, starts: int) -> Array:
-    profile = flat.layout.unravel(x)
+def _gains(form: Form, x: Array, cost: Closed, starts: int) -> Array:
+    profile = form.layout.unravel(x)
     owners = np.repeat(np.arange(len(profile)), [Layout.of(part).size for part in profile])
     shifts = np.random.default_rng(0).normal(size=(starts, len(x)))
     shifts[2::2] = -shifts[1:-1:2]
@@ -63,12 +63,12 @@ def _gains(flat: Flat, x: Array, cost: Closed, starts: int) -> Array:
     def search(player: Any, shift: Any) -> tuple[Array, Array]:
         moves = owners == player
         others = Region(jnp.where(moves, -jnp.inf, x), jnp.where(moves, jnp.inf, x), True, True)
-        region = intersect([others, flat.region])
+        region = intersect([others, form.region])
         region = replace(
             region, lower=jnp.where(moves, region.lower, x), upper=jnp.where(moves, region.upper, x)
         )
         slope = close(lambda y: jnp.where(moves, subgradient(cost, y, "A cost"), 0), x)
-        own = replace(flat, terms=(Term(slope, set_valued=flat.is_set_valued),), region=region)
+        own = replace(form, terms=(Term(slope, set_valued=form.is_set_valued),), region=region)
         start = region.clip(x + shift * (1 + jnp.abs(x)))
         outcome = run_chain(default_chain(own), own, Report(start))
         solved = outcome.status == Status.SOLVED.value

@@ -1,4 +1,4 @@
-"""`solve`: check the arguments, pick the methods, run them in tiles and attach derivatives."""
+"""`solve`: check the arguments, pick the methods, run them and attach derivatives."""
 
 import numbers
 from dataclasses import replace
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvi._batch.batching import run_whole
+from jaxvi._batch.deferral import fast_first
 from jaxvi._derivatives.failures import constant_only_if
 from jaxvi._derivatives.implicit import implicit
 from jaxvi._derivatives.smoothing import barrier_forces, require_slacks
@@ -17,24 +19,22 @@ from jaxvi._form.basis import Basis
 from jaxvi._form.certificates import Report, multipliers
 from jaxvi._form.confirmation import confirmed
 from jaxvi._form.entry import flatten, prepare
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.solution import Diagnosis, History, Multipliers, Solution, Status
 from jaxvi._form.validation import is_invalid
-from jaxvi._jax.batching import run_compiled
-from jaxvi._jax.cache import is_our_object, staged
-from jaxvi._jax.haste import hasty_first
-from jaxvi._jax.loops import any_lane
+from jaxvi._jax.loops import any_instance
 from jaxvi._jax.pytree import PyTree, is_traced
 from jaxvi._jax.settings import own_settings
 from jaxvi._solver.chain import run_chain
-from jaxvi._solver.defaults import default_chain, unrolled_default
 from jaxvi._solver.diagnosis import diagnose
 from jaxvi._solver.driver import Limits, Outcome, is_final
-from jaxvi.methods._custom import Custom, is_custom
-from jaxvi.methods.base import Method, require_fit
+from jaxvi._thresholds import BRIEF
+from jaxvi._trace.cache import is_our_object, staged
+from jaxvi.methods._defaults import default_chain, members_of, unrolled_default
+from jaxvi.methods.base import Method, require_method, traced
+from jaxvi.methods.chain import Chain
 
 _MOST_STEPS = 2**30
-_BRIEF = 20  # unknowns, up to which a default's first method takes next to no time
 
 
 def solve(
@@ -47,6 +47,7 @@ def solve(
     history: int = 0,
     derivative: Literal["implicit", "unroll"] = "implicit",
     smoothing: Any = 0.0,
+    fallback: bool = True,
 ) -> Solution:
     """Solve a problem. It composes with `jit`, `vmap`, `grad`, `scan` and `shard_map`.
 
@@ -54,8 +55,8 @@ def solve(
         problem: a `VI`, `QVI`, `Inclusion`, `System`, `Equilibrium` or `FixedPoint`.
         x0: the start, any pytree of arrays, or an earlier `Solution`. It may be left out where
             the problem shows the shape. The result has its dtype.
-        method: one of `jaxvi.methods`, or a class of yours with `init` and `step`. By default
-            one is picked by structure and size, with fall-backs.
+        method: one of `jaxvi.methods`, or one of your own. By default one is picked by
+            structure and size, with fall-backs.
         tol: a bound on `residual`; 0 runs `max_steps` steps and returns the last point. The
             default bounds each equation's misfit beside the size of its own terms: by 1e-8 in
             float64, 1e-4 in float32, and 5e-3 for the averaging methods.
@@ -64,6 +65,8 @@ def solve(
         derivative: "implicit" differentiates the exact solution, "unroll" the steps taken.
         smoothing: if positive, the implicit derivative is that of the nearby problem in which
             each slack times its multiplier is this number.
+        fallback: with False, only the first method of the chain is compiled and run. That shortens
+            a first call under `jit`; an instance that needed more comes back unsolved.
 
     >>> def price(cost):
     ...     return jaxvi.solve(jaxvi.mcp(lambda x: x**3 + x - cost, 0.0, jnp.inf), 0.0).x
@@ -71,7 +74,9 @@ def solve(
     1.0 0.25
     """
     if method is not None:
-        is_custom(method)
+        require_method("`method`", method)
+    if not isinstance(fallback, (bool, np.bool_)):
+        raise TypeError(f"`fallback` must be True or False, and not traced; got {fallback!r}.")
     if derivative not in ("implicit", "unroll"):
         raise ValueError(f'`derivative` must be "implicit" or "unroll", got {derivative!r}.')
     if not isinstance(history, numbers.Integral) or history < 0:
@@ -91,16 +96,19 @@ def solve(
             )
         unroll = 0 if limits.steps is None else max(int(limits.steps), 1)
     run = staged(_described, problem, x0, duals, method, limits, smoothing)
-    is_brief = (
-        method is None and max_steps is None and sum(map(np.size, jax.tree.leaves(x0))) <= _BRIEF
-    )
+    size = sum(map(np.size, jax.tree.leaves(x0)))
+    is_brief = method is None and max_steps is None and size <= BRIEF
+    has_fall_backs = method is None or isinstance(method, Chain)
 
-    def attempt(hasty: bool) -> tuple[Solution, Array]:
-        return run(_solve, is_brief and hasty, history=int(history), unroll=unroll, hasty=hasty)
+    def attempt(fast_only: bool) -> tuple[Solution, Array]:
+        options = dict(history=int(history), unroll=unroll, fast_only=fast_only)
+        return run(_solve, is_brief and fast_only, **options)
 
+    if has_fall_backs and not fallback:
+        return attempt(fast_only=True)[0]
     if not is_traced(limits.tol) and limits.tol == 0:  # it is not meant to end SOLVED
-        return attempt(hasty=False)[0]
-    return hasty_first(attempt, run.key, may_postpone=method is None)
+        return attempt(fast_only=False)[0]
+    return fast_first(attempt, run.key, may_defer=has_fall_backs)
 
 
 def _number(name: str, value: Any, dtype: Any) -> Any:
@@ -125,41 +133,34 @@ def _described(
     problem: Any, x0: PyTree, duals: Multipliers | None, method: Any, *options: Any
 ) -> tuple[Any, ...]:
     """Trace all that the user wrote."""
-    flat, guess = flatten(method, problem, x0, duals)
+    form, guess = flatten(method, problem, x0, duals)
     # A method of ours alone comes through as it is, and is checked where no call traces it again.
     invalid = is_invalid(problem if is_our_object(method) else (problem, method))
-    if method is not None and is_custom(method):
-        method = Custom.of(method, problem, flat, guess.x)
-    elif method is not None:
-        require_fit(method, flat)
-        method = method._closed(flat, guess.x)
-    return flat, guess, method, invalid, *options
-
-
-def _chain(method: Method | None, flat: Flat, guess: Report, unroll: bool) -> tuple[Method, ...]:
     if method is not None:
-        return (method,)
-    chain = (unrolled_default(flat),) if unroll else default_chain(flat, guess.duals is not None)
-    is_convex = not (flat.region.is_moving or flat.region.is_curved_surface)
-    if flat.is_kinked and not (flat.is_plain and is_convex):
-        require_fit(chain[-1], flat)
-    return chain
+        method = traced(method, problem, form, guess.x)
+    return form, guess, method, invalid, *options
+
+
+def _chain(method: Method | None, form: Form, guess: Report, unroll: bool) -> tuple[Method, ...]:
+    if method is not None:
+        return members_of(method, form)[: 1 if unroll else None]
+    return (unrolled_default(form),) if unroll else default_chain(form, guess.duals is not None)
 
 
 def _outputs(
-    flat: Flat, x: Array, duals: Array, value: Array, mu: Any, side: Any
+    form: Form, x: Array, duals: Array, value: Array, mu: Any, side: Any
 ) -> tuple[PyTree, Multipliers]:
-    found = multipliers(flat, x, duals, value, side)
+    found = multipliers(form, x, duals, value, side)
     if mu is not None:
         lower, upper = map(
-            flat.layout.unravel, barrier_forces(x, flat.region.lower, flat.region.upper, mu)
+            form.layout.unravel, barrier_forces(x, form.region.lower, form.region.upper, mu)
         )
         found = found._replace(lower=lower, upper=upper)
-    return flat.layout.unravel(x), found
+    return form.layout.unravel(x), found
 
 
 def _solve(
-    flat: Flat,
+    form: Form,
     guess: Report,
     method: Method | None,
     invalid: Array,
@@ -168,12 +169,13 @@ def _solve(
     *,
     history: int,
     unroll: int | None,
-    hasty: bool,
+    fast_only: bool,
 ) -> tuple[Solution, Array]:
     """The solution, and whether any instance has a status that more work could change."""
-    chain, quick = _chain(method, flat, guess, unroll is not None), replace(flat, is_hasty=hasty)
+    chain = _chain(method, form, guess, unroll is not None)
+    quick = replace(form, fast_only=fast_only)
     if smoothing is not None:
-        require_slacks(flat)
+        require_slacks(form)
         smoothing = jnp.maximum(smoothing, jnp.finfo(smoothing.dtype).eps ** 0.75)
 
     invalid |= is_invalid(method)
@@ -185,30 +187,31 @@ def _solve(
         found = diagnose(quick, outcome, guess.x, limits.tol is None or limits.tol != 0)
         return outcome._replace(basis=None), *found, outcome.basis
 
-    outcome, status, diagnosis, basis = run_compiled(search, flat)
-    best, status = outcome.best, confirmed(flat, outcome.best, status, limits.tol)
+    outcome, status, diagnosis, basis = run_whole(search, form)
+    best, status = outcome.best, confirmed(form, outcome.best, status, limits.tol)
     table = None if outcome.records is None else outcome.records.table
     if unroll is None:
         solved = status == Status.SOLVED.value
-        rough = limits.tol is not None or chain[0]._pace(flat).accept > 1e-3
-        x, found = implicit(flat, best, solved, _outputs, smoothing, rough, basis)
+        sources = chain[:1] if form.is_kinked else chain
+        rough = limits.tol is not None or any(m._pace(form).accept > 1e-3 for m in sources)
+        x, found = implicit(form, best, solved, _outputs, smoothing, rough, basis)
         # The way to an exact solution does not matter to it, but does to all else.
         x, found = constant_only_if(solved, (x, found), (guess, method))
-        residual = constant_only_if(solved, best.residual, (flat, guess, method))
-        table = constant_only_if(jnp.array(False), table, (flat, guess, method))
+        residual = constant_only_if(solved, best.residual, (form, guess, method))
+        table = constant_only_if(jnp.array(False), table, (form, guess, method))
     else:
-        limit = unroll or chain[0]._pace(flat).steps
-        best, table = unrolled(chain[0], flat, guess, outcome, limit)
+        limit = unroll or chain[0]._pace(form).steps
+        best, table = unrolled(chain[0], form, guess, outcome, limit)
         (x, found), residual = (
-            _outputs(flat, best.x, best.duals, best.value, None, None),
+            _outputs(form, best.x, best.duals, best.value, None, None),
             best.residual,
         )
     records = None
     if table is not None:
         records = History(
-            lax.stop_gradient(table[:, 0]), flat.layout.unravel(table[:, 2:]), table[:, 1]
+            lax.stop_gradient(table[:, 0]), form.layout.unravel(table[:, 2:]), table[:, 1]
         )
     solution = Solution(
         x, status, residual, outcome.steps, outcome.evaluations, found, records, diagnosis
     )
-    return solution, any_lane(~is_final(status))
+    return solution, any_instance(~is_final(status))

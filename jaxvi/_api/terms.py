@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array
 
 from jaxvi._api.operators import Affine, PointToSet, Stacked, Subdifferential, Sum
-from jaxvi._form.flat import Term
+from jaxvi._form.form import Term
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import with_pattern
-from jaxvi._jax.gradients import with_cached_gradient
 from jaxvi._jax.pytree import PyTree, pytree_dataclass, static
-from jaxvi._jax.smoothness import Shape, shape_of
-from jaxvi._jax.subgradients import close_safely, subgradient
-from jaxvi._jax.tracing import close
 from jaxvi._linalg.matrices import is_sparse
 from jaxvi._linalg.sparse import declared
+from jaxvi._trace.closures import close
+from jaxvi._trace.smoothness import Shape, shape_of
+from jaxvi._trace.subgradients import close_safely, subgradient
 
 
 @pytree_dataclass
@@ -93,7 +92,7 @@ def _term(operator: Any, layout: Layout, x: Array) -> Term:
     closed = close if isinstance(operator, (CostGradients, Subdifferential)) else close_safely
     if not isinstance(operator, Stacked):
         kinked = isinstance(operator, CostGradients) and operator.is_kinked(layout.unravel(x))
-        total = closed(layout.flat_map(with_cached_gradient(operator), "The operator"), x)
+        total = closed(layout.flat_map(operator, "The operator"), x)
         return Term(with_pattern(total, x), set_valued=is_declared or kinked, monotone=is_declared)
     count = operator._count()
     one = layout.flat_map(lambda y, i: operator._at(i)(y), "A term of the operator")

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.loops import moves, partial_jvp
+from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import select
 from jaxvi._jax.settings import own_settings
-from jaxvi._jax.tracing import vary, varying_axes
 
 T = TypeVar("T")
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvi._batch.batching import only_where
 from jaxvi._derivatives.failures import guarded
 from jaxvi._derivatives.linearisation import Linearisation
 from jaxvi._derivatives.roots import root
@@ -16,25 +17,24 @@ from jaxvi._derivatives.smoothing import central_point
 from jaxvi._form.backward_errors import accurate_tolerance
 from jaxvi._form.basis import Basis
 from jaxvi._form.certificates import Report, Verdict
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, structure
 from jaxvi._form.pieces import Pieces
 from jaxvi._form.solution import Status
-from jaxvi._jax.batching import only_where
 from jaxvi._jax.loops import partial_jvp
 from jaxvi._jax.pytree import select
-from jaxvi._jax.tracing import close
 from jaxvi._linalg.vectors import finite_or
 from jaxvi._solver.chain import run_chain
-from jaxvi._solver.defaults import default_chain
+from jaxvi._trace.closures import close
 from jaxvi.methods import InteriorPoint, Newton
+from jaxvi.methods._defaults import default_chain
 from jaxvi.methods.newton._piecewise import Piecewise
 
 T = TypeVar("T")
 
 
-def _smooth(flat: Flat) -> Pieces:
-    if (pieces := Pieces.of(flat)) is None:
+def _smooth(form: Form) -> Pieces:
+    if (pieces := Pieces.of(form)) is None:
         raise TypeError(
             "This problem has no implicit derivative, since a kink of it is out of sight: in a "
             '`PointToSet`, a loop or a sort, or beside `within`. Pass `derivative="unroll"`; or '
@@ -44,15 +44,15 @@ def _smooth(flat: Flat) -> Pieces:
     return pieces
 
 
-def _with_weights(flat: Flat, found: Verdict, sound: Array) -> tuple[Flat, Verdict, Array]:
+def _with_weights(form: Form, found: Verdict, sound: Array) -> tuple[Form, Verdict, Array]:
     """The smooth problem and its solution, which is looked for if another method found x."""
-    pieces = _smooth(flat)
+    pieces = _smooth(form)
     kept = jnp.full(pieces.kept, jnp.nan, found.x.dtype) if found.pieces is None else found.pieces
 
     def solve() -> tuple[Array, Array]:
         outcome = run_chain(
-            [Piecewise(Newton() if flat.region.patches else InteriorPoint(), pieces)],
-            flat,
+            [Piecewise(Newton() if form.region.projections else InteriorPoint(), pieces)],
+            form,
             Report(found.x),
         )
         solved = outcome.status == Status.SOLVED.value
@@ -68,20 +68,20 @@ def _with_weights(flat: Flat, found: Verdict, sound: Array) -> tuple[Flat, Verdi
     return pieces.smooth, found._replace(x=w, duals=duals), sound & jnp.isfinite(kept).all()
 
 
-def _require_tangents(flat: Flat) -> None:
-    if not flat.has_tangents:
+def _require_tangents(form: Form) -> None:
+    if not form.has_tangents:
         raise TypeError(
             "An implicit derivative needs forward-mode derivatives of the problem's functions; "
             "give callbacks and `custom_vjp` functions a `jax.custom_jvp` instead."
         )
 
 
-def _polished(flat: Flat, found: Verdict, sound: Array, basis: Basis | None) -> Any:
+def _polished(form: Form, found: Verdict, sound: Array, basis: Basis | None) -> Any:
     """The exact solution near a rough one, where the default method finds it, and its basis."""
-    method = default_chain(flat, is_warm=True)[0]
+    method = default_chain(form, is_warm=True)[0]
 
     def polish() -> tuple[Verdict, Basis | None]:
-        outcome = run_chain([method], replace(flat, is_hasty=True), Report(found.x, found.duals))
+        outcome = run_chain([method], replace(form, fast_only=True), Report(found.x, found.duals))
         is_better = (outcome.status == Status.SOLVED.value) | (
             outcome.best.residual < found.residual
         )
@@ -96,37 +96,37 @@ def _polished(flat: Flat, found: Verdict, sound: Array, basis: Basis | None) -> 
 
 
 def _prepare(
-    data: Flat, tangents: Flat, fixed: Any, sound: Array, rough: bool, seeds: tuple[int, ...]
+    data: Form, tangents: Form, fixed: Any, sound: Array, rough: bool, seeds: tuple[int, ...]
 ) -> tuple[Any, Array]:
-    (found, mu, basis), flat = fixed, data
-    if flat.is_kinked and mu is not None:
+    (found, mu, basis), form = fixed, data
+    if form.is_kinked and mu is not None:
         raise ValueError("`smoothing` needs a problem with no kinks: use `smoothing=0`.")
     way = own_way = direction(data, tangents, seeds)
-    if flat.is_kinked:
-        (_, found, sound), rough = _with_weights(flat, found, sound), False
-        flat, own_way = partial_jvp(lambda data: _smooth(data).smooth, data, way)
-    _require_tangents(flat)
+    if form.is_kinked:
+        (_, found, sound), rough = _with_weights(form, found, sound), False
+        form, own_way = partial_jvp(lambda data: _smooth(data).smooth, data, way)
+    _require_tangents(form)
     if mu is not None:
-        lifted, w, centred = central_point(flat, found.x, mu)
+        lifted, w, centred = central_point(form, found.x, mu)
         return (Linearisation.at(lifted, w, mu), None, None), sound & centred
     if rough:
-        found, basis = _polished(flat, found, sound, basis)
+        found, basis = _polished(form, found, sound, basis)
     lifted = (
-        Lifted.of(flat, found.x, _by_rows(flat)) if flat.is_plain else Lifted(flat, found.x[:0])
+        Lifted.of(form, found.x, _by_rows(form)) if form.is_plain else Lifted(form, found.x[:0])
     )
     piece = Linearisation.at(lifted, lifted.join(found.x, found.duals))
     piece, nudge = one_sided(piece, own_way, found.error, basis, sound)
     return (piece, None if nudge is None else (way, nudge), basis), sound
 
 
-def _by_rows(flat: Flat) -> bool:
+def _by_rows(form: Form) -> bool:
     """They show which constraints tie, and keep a problem sparse where a formula would not."""
-    linear = structure(flat, rows=True)
-    return linear.is_direct if flat.region.is_polyhedron else linear.pattern is not None
+    linear = structure(form, rows=True)
+    return linear.is_direct if form.region.is_polyhedron else linear.pattern is not None
 
 
 def implicit(
-    flat: Flat,
+    form: Form,
     found: Verdict,
     solved: Array,
     outputs: Callable[..., T],
@@ -140,30 +140,30 @@ def implicit(
     `rough` says that `found` may fall short of full accuracy. A `basis` only saves work.
     """
 
-    def evaluate(flat: Flat, prepared: Any) -> T:
+    def evaluate(form: Form, prepared: Any) -> T:
         piece, nudge, basis = prepared
-        flat, scale = flat if nudge is None else nudged(flat, *nudge), piece.lifted.scale
-        own, n = _smooth(flat).smooth if flat.is_kinked else flat, flat.size
+        form, scale = form if nudge is None else nudged(form, *nudge), piece.lifted.scale
+        own, n = _smooth(form).smooth if form.is_kinked else form, form.size
         x, duals = Lifted(own, scale).split(root(own, piece, basis))
         x, value = x[:n], own.operator(x)[:n]
-        if flat.is_kinked:
-            rows = flat.region.row_count
-            duals = jnp.pad(duals[:rows], (0, flat.region.dual_size - rows))
+        if form.is_kinked:
+            rows = form.region.row_count
+            duals = jnp.pad(duals[:rows], (0, form.region.dual_size - rows))
         if not len(scale):
             duals = (
-                flat.region.recover(x, -value)
-                if flat.region.has_formula
-                else jnp.zeros(flat.region.dual_size, x.dtype)
+                form.region.recover(x, -value)
+                if form.region.has_formula
+                else jnp.zeros(form.region.dual_size, x.dtype)
             )
         return outputs(
-            flat, x, duals, value, piece.mu, None if piece.side is None else piece.side[:n]
+            form, x, duals, value, piece.mu, None if piece.side is None else piece.side[:n]
         )
 
     # The functions carry the derivative; declared matrices only save forming a Jacobian.
-    rows = tuple(replace(r, matrix=lax.stop_gradient(r.matrix)) for r in flat.region.rows)
-    flat = replace(
-        flat, affine=lax.stop_gradient(flat.affine), region=replace(flat.region, rows=rows)
+    rows = tuple(replace(r, matrix=lax.stop_gradient(r.matrix)) for r in form.region.rows)
+    form = replace(
+        form, affine=lax.stop_gradient(form.affine), region=replace(form.region, rows=rows)
     )
-    result = outputs(lax.stop_gradient(flat), found.x, found.duals, found.value, None, None)
-    prepare = functools.partial(_prepare, rough=rough, seeds=seeds_of(flat))
-    return guarded(prepare, evaluate, flat, (found, smoothing, basis), solved, result)
+    result = outputs(lax.stop_gradient(form), found.x, found.duals, found.value, None, None)
+    prepare = functools.partial(_prepare, rough=rough, seeds=seeds_of(form))
+    return guarded(prepare, evaluate, form, (found, smoothing, basis), solved, result)

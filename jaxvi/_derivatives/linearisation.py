@@ -1,7 +1,6 @@
 """The equations R(w, data) = 0 of one smooth piece of a problem, and solves with dR/dw."""
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,22 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._batch.batching import only_where, run_instance
 from jaxvi._derivatives.smoothing import barrier_equations
 from jaxvi._form.backward_errors import accurate_tolerance
 from jaxvi._form.basis import Basis
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
 from jaxvi._form.residuals import stacked
 from jaxvi._form.slopes import step_near
-from jaxvi._form.structure import DENSE_AFTER_KRYLOV, fits_dense
-from jaxvi._jax.batching import Tiles, only_where, run_tiled
-from jaxvi._jax.smoothness import Shape, transposed
-from jaxvi._jax.tracing import vary, varying_axes
+from jaxvi._form.structure import fits_dense
+from jaxvi._jax.mapping import Work
+from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._linalg import generalised, krylov
 from jaxvi._linalg.matrices import with_diagonal
 from jaxvi._linalg.scaling import balanced, probed
 from jaxvi._linalg.sparse import Sparse
 from jaxvi._linalg.vectors import finite_or, norm
+from jaxvi._thresholds import DENSE_AFTER_KRYLOV
+from jaxvi._trace.smoothness import Shape, transposed
 
 _ROUNDING = 1000  # times eps: the backward error of a solve that is as good as a new elimination
 
@@ -51,26 +52,26 @@ class Linearisation(NamedTuple):
     @classmethod
     def at(cls, lifted: Lifted, w: Array, mu: Array | None = None) -> "Linearisation":
         """On a box, with the bounds that a short step would meet."""
-        flat = lifted.flat
-        if mu is not None or not flat.is_plain:
+        form = lifted.form
+        if mu is not None or not form.is_plain:
             return cls(lifted, w, jnp.ones((), w.dtype), None, mu)
-        step = step_near(flat, w[: flat.size])
+        step = step_near(form, w[: form.size])
         if not lifted.is_box:
             return cls(lifted, w, step, None)
         (lower, upper), move = lifted.bounds(), step * lifted.operator(w)
         side = jnp.where(move >= w - lower, -1, jnp.where(move <= w - upper, 1, 0))
         return cls(lifted, w, step, side.astype(w.dtype))
 
-    def equations(self) -> Callable[[Flat, Array], Array]:
+    def equations(self) -> Callable[[Form, Array], Array]:
         """As many as there are unknowns."""
-        (flat, scale), w, step, side, mu = self
+        (form, scale), w, step, side, mu = self
         if mu is not None:
             return lambda data, v: barrier_equations(Lifted(data, scale), v, mu)
-        if not flat.is_plain:
-            return _normal_equations(flat, w)
+        if not form.is_plain:
+            return _normal_equations(form, w)
         known = None if side is not None else step * self.lifted.operator(w)
 
-        def equations(data: Flat, v: Array) -> Array:
+        def equations(data: Form, v: Array) -> Array:
             lifted = Lifted(data, scale)
             move = step * lifted.operator(v)
             if side is not None:
@@ -104,7 +105,10 @@ class Linearisation(NamedTuple):
             ways = [quick(functools.partial(self._by_basis, basis))] * has_basis + [by_dense]
         else:
             fits = len(b) <= DENSE_AFTER_KRYLOV
-            ways = [quick(_by_krylov), *[lambda: run_tiled(by_dense, Tiles(1, 1))] * fits]
+            ways = [
+                quick(_by_krylov),
+                *[lambda: run_instance(by_dense, Work(64 * len(b) ** 2))] * fits,
+            ]
         found = ways[0]()
         for way in ways[1:]:
             found = only_where(~jnp.isfinite(found[0]).all() & jnp.isfinite(b).all(), way, found)
@@ -112,17 +116,17 @@ class Linearisation(NamedTuple):
 
     @property
     def is_small(self) -> bool:
-        return fits_dense(self.lifted.flat, len(self.lifted.scale))
+        return fits_dense(self.lifted.form, len(self.lifted.scale))
 
     @property
     def is_sparse(self) -> bool:
-        is_natural = self.mu is None and self.lifted.flat.is_plain
+        is_natural = self.mu is None and self.lifted.form.is_plain
         return is_natural and self.lifted.structure.pattern is not None
 
     def _dense(self) -> generalised.Equations:
-        (flat, _), w, step, side, _ = self
-        at_root = lambda v: self.equations()(flat, v)
-        is_soft = jnp.arange(len(w)) < flat.size
+        (form, _), w, step, side, _ = self
+        at_root = lambda v: self.equations()(form, v)
+        is_soft = jnp.arange(len(w)) < form.size
         if side is None:
             return generalised.Equations(
                 lambda: jax.jacfwd(at_root)(w), vary(is_soft, varying_axes(w)), w
@@ -133,10 +137,10 @@ class Linearisation(NamedTuple):
             return with_diagonal(free, jnp.abs(side))
 
         def change(v: Array) -> Array:
-            x = flat.region.clip((w + v)[: flat.size])
-            return at_root((w + v).at[: flat.size].set(x)) - at_root(w)
+            x = form.region.clip((w + v)[: form.size])
+            return at_root((w + v).at[: form.size].set(x)) - at_root(w)
 
-        is_curved = Shape.AFFINE < flat.shape < Shape.KINKED
+        is_curved = Shape.AFFINE < form.shape < Shape.KINKED
         return generalised.Equations(build, is_soft & (side == 0), w, change if is_curved else None)
 
     def _sparse(self) -> tuple[Any, Array, Array]:
@@ -170,17 +174,17 @@ class Linearisation(NamedTuple):
 
     def _by_basis(self, basis: Any, apply: Linear, b: Array, is_transposed: bool) -> Array:
         """If it frees what the equations do, and has lost no digits."""
-        flat, scale = self.lifted
-        units = jnp.concatenate([jnp.ones_like(self.w[: flat.size]), scale])
+        form, scale = self.lifted
+        units = jnp.concatenate([jnp.ones_like(self.w[: form.size]), scale])
         rows = jnp.where(basis.all_free(), 1 / (self.step * units), units)
 
         def attempt() -> Array:
             before, after = (1 / units, rows) if is_transposed else (rows, 1 / units)
-            x = after * basis.solve(flat, before * b, is_transposed)
+            x = after * basis.solve(form, before * b, is_transposed)
             allowed = _ROUNDING * jnp.finfo(b.dtype).eps * (norm(b) + norm(x))
             return _if_within(x, apply(x) - b, jnp.where(self.is_that_of(basis), allowed, -1))
 
-        return run_tiled(attempt, Tiles(1, sys.maxsize, lanes=1))
+        return run_instance(attempt)
 
     def is_that_of(self, basis: Basis) -> Array:
         return ((self.side == 0) == basis.all_free()).all()
@@ -203,10 +207,10 @@ def _by_krylov(apply: Linear, b: Array, is_transposed: bool) -> Array:
     return _if_within(columns * x, misfit[None], 100 * tol * norm(rows * b))
 
 
-def _normal_equations(flat: Flat, x: Array) -> Callable[[Flat, Array], Array]:
+def _normal_equations(form: Form, x: Array) -> Callable[[Form, Array], Array]:
     """For more equations than unknowns, with the Jacobian held at x and its rows of one size."""
-    equations = stacked(flat, x)
-    linear = jax.linearize(lambda v: equations(flat, v), x)[1]
+    equations = stacked(form, x)
+    linear = jax.linearize(lambda v: equations(form, v), x)[1]
     pullback = lambda v: jax.linear_transpose(linear, x)(v)[0]
     rows = probed(linear, pullback, x)[0]
     return lambda data, v: pullback(rows * (rows * equations(data, v)))

@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._batch.batching import only_where
 from jaxvi._derivatives.linearisation import Linearisation
 from jaxvi._form.backward_errors import negligible
 from jaxvi._form.basis import Basis
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
-from jaxvi._jax.batching import only_where
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import loop, moves, partial_jvp
 from jaxvi._jax.pytree import select
-from jaxvi._jax.smoothness import Shape, transposed
 from jaxvi._linalg.scaling import sizes_of
 from jaxvi._linalg.vectors import finite_or, max_norm, ratio
+from jaxvi._trace.smoothness import Shape, transposed
 
 _TOGETHER = 8  # rounds in which all wrong ties change sides; then one at a time, which cannot cycle
 _ROUNDS = 40  # for the direction, and as many for its opposite
@@ -58,10 +58,10 @@ def nudged(data: Any, way: Any, length: Array) -> Any:
     return jax.tree.map(move, data, way)
 
 
-def has_kinks(flat: Flat, lifted: Lifted) -> bool:
+def has_kinks(form: Form, lifted: Lifted) -> bool:
     """Whether pieces meet anywhere but at the bounds."""
-    return flat.is_plain and (
-        not lifted.is_box or (flat.shape == Shape.KINKED and not flat.must_factorise)
+    return form.is_plain and (
+        not lifted.is_box or (form.shape == Shape.KINKED and not form.must_factorise)
     )
 
 
@@ -92,8 +92,11 @@ def _classified(piece: Linearisation, tol: Array) -> tuple[Choice, Array]:
     gap = jnp.abs(w - bound)
     slack, force = _shares(linear, w, -nearest * value, finite_or(gap))
     is_on = (gap <= negligible(w.dtype) + tol * jnp.abs(bound)) | (slack <= tol)
-    # A force that comes only of such slacks is none either.
-    without = lifted.operator(jnp.where(is_on & jnp.isfinite(bound), bound, w))
+    # Nor is a force that comes only of such slacks, or of entries that the equations cannot feel.
+    weights = ratio(jnp.where(piece.side == 0, 1, 0 * w), sizes_of(linear, w) + jnp.abs(value))
+    felt = jnp.abs(w) * sizes_of(transposed(linear, w), weights)
+    is_gone = jnp.where(jnp.isfinite(bound), is_on, (felt > 0) & (felt <= tol))
+    without = lifted.operator(jnp.where(is_gone, finite_or(bound), w))
     force = jnp.where(jnp.abs(without) <= tol * jnp.abs(value), 0, force)
     # So near to 0 JAX's slope of a quotient overflows, and no derivative of the entry could show.
     safe = 100 * limits.tiny**0.5
@@ -112,7 +115,7 @@ def _released(piece: Linearisation, ties: Array, conflict: Array) -> tuple[Array
     """
     lifted, w, _, side, _ = piece
     value, linear = jax.linearize(lifted.operator, w)
-    (lower, upper), is_dual = lifted.bounds(), jnp.arange(len(w)) >= lifted.flat.size
+    (lower, upper), is_dual = lifted.bounds(), jnp.arange(len(w)) >= lifted.form.size
     way = jnp.where(is_dual & (side == 0), conflict, 0)
     change, size = linear(way), jnp.finfo(w.dtype).eps ** 0.5 * sizes_of(linear, way)
     to_bound = jnp.where(way < 0, ratio(w - lower, -way), jnp.inf)
@@ -128,24 +131,24 @@ def _released(piece: Linearisation, ties: Array, conflict: Array) -> tuple[Array
     return jnp.where(is_first & (side == 0), lower, w + length * way), ties, is_first
 
 
-def _wrong_ties(piece: Linearisation, way: Flat, sign: Array, ties: Array, dw: Array) -> Array:
+def _wrong_ties(piece: Linearisation, way: Form, sign: Array, ties: Array, dw: Array) -> Array:
     """Those that are free and leave their bounds, or are held by a force that turns round."""
-    (flat, scale), w, _, side, _ = piece
+    (form, scale), w, _, side, _ = piece
     parts = lambda data: (Lifted(data, scale).operator(w), *Lifted(data, scale).bounds())
-    rate, *bounds = (sign * part for part in partial_jvp(parts, flat, way)[1])
+    rate, *bounds = (sign * part for part in partial_jvp(parts, form, way)[1])
     linear = jax.linearize(piece.lifted.operator, w)[1]
     outwards, pull = ties * (dw - jnp.where(ties < 0, *bounds)), ties * (linear(dw) + rate)
     leaves, sizes = _shares(linear, dw, rate, outwards)[0], sizes_of(linear, dw) + jnp.abs(rate)
     return jnp.where(side == 0, leaves, ratio(pull, sizes)) > jnp.finfo(w.dtype).eps ** 0.5
 
 
-def _jumps(piece: Linearisation, way: Flat, tol: Array) -> Array:
+def _jumps(piece: Linearisation, way: Form, tol: Array) -> Array:
     """Whether the slopes differ on the two sides of the solution."""
-    (flat, scale), w = piece[:2]
+    (form, scale), w = piece[:2]
     move = (jnp.abs(w) + tol) * scattered(len(w), w.dtype)
 
     def slopes(length: Array) -> Array:
-        data, v = nudged(flat, way, length), piece.lifted.clip(w + length * move)
+        data, v = nudged(form, way, length), piece.lifted.clip(w + length * move)
         equations = piece._replace(lifted=Lifted(data, scale), w=v).equations()
         return jnp.stack(
             [
@@ -159,10 +162,10 @@ def _jumps(piece: Linearisation, way: Flat, tol: Array) -> Array:
 
 
 def _searched(
-    piece: Linearisation, way: Flat, tol: Array, must_look: Any, jumps: Any, is_rare: bool
+    piece: Linearisation, way: Form, tol: Array, must_look: Any, jumps: Any, is_rare: bool
 ) -> Choice:
     """Solve the linearised problem, by changing sides until its solution bears them out."""
-    (flat, scale), w = piece[:2]
+    (form, scale), w = piece[:2]
     first, ties = Choice(w, None, jnp.zeros((), w.dtype)), jnp.zeros_like(w)
     if piece.side is not None:
         first, ties = _classified(piece, tol)
@@ -173,7 +176,7 @@ def _searched(
     def step(old: _Search) -> _Search:
         (w, side, nudge), ties, sign = old.choice, old.ties, jnp.where(old.rounds < _ROUNDS, 1, -1)
         here = _moved(piece, way, old.choice._replace(w=w + jnp.abs(nudge) * old.way))
-        equations, data = here.equations(), here.lifted.flat
+        equations, data = here.equations(), here.lifted.form
         rhs = -sign * partial_jvp(lambda data: equations(data, here.w), data, way)[1]
         apply = jax.linearize(lambda v: equations(data, v), here.w)[1]
         dw, conflict = here.solve(apply, rhs, is_rare=is_rare)
@@ -187,7 +190,7 @@ def _searched(
                 # If nothing can give way, the set is empty on this side.
                 is_empty = ((conflict != 0) & is_bounded).any() & ~released.any()
             side, is_settled = jnp.where(wrong, ties - side, side), ~wrong.any()
-        if has_kinks(flat, piece.lifted):
+        if has_kinks(form, piece.lifted):
             is_same = (nudge != 0) & (max_norm(dw - old.way) <= tol**0.5 * max_norm(dw))
             is_settled &= is_same | ~jumps
             fastest = max_norm(jnp.where(jnp.abs(w) > tol * max_norm(w), ratio(dw, w), 0))
@@ -203,28 +206,28 @@ def _searched(
     return end.choice._replace(w=end.choice.w + jnp.abs(end.choice.nudge) * end.way)
 
 
-def _moved(piece: Linearisation, way: Flat, choice: Choice) -> Linearisation:
-    flat, scale = piece.lifted
-    if has_kinks(flat, piece.lifted):
-        lifted = Lifted(nudged(flat, way, choice.nudge), scale)
+def _moved(piece: Linearisation, way: Form, choice: Choice) -> Linearisation:
+    form, scale = piece.lifted
+    if has_kinks(form, piece.lifted):
+        lifted = Lifted(nudged(form, way, choice.nudge), scale)
         return piece._replace(lifted=lifted, w=lifted.clip(choice.w), side=choice.side)
     return piece._replace(w=choice.w, side=choice.side)
 
 
 def one_sided(
-    piece: Linearisation, way: Flat, error: Array, basis: Basis | None, sound: Array
+    piece: Linearisation, way: Form, error: Array, basis: Basis | None, sound: Array
 ) -> tuple[Linearisation, Array | None]:
     """The piece that `way` leads into, and how far the data must move along it, if at all.
 
     `error` is the solution's own, within which a slack or a force counts as 0.
     """
     lifted, w, step, side, mu = piece
-    flat, region = lifted.flat, lifted.flat.region
+    form, region = lifted.form, lifted.form.region
     has_pairs = side is not None and (region.has_bounds or region.inequalities)
-    if mu is not None or not (has_pairs or has_kinks(flat, lifted)):
+    if mu is not None or not (has_pairs or has_kinks(form, lifted)):
         return piece, None
     tol = jnp.clip(30 * error, jnp.finfo(w.dtype).eps ** 0.55, 1e-3)
-    jumps = _jumps(piece, way, tol) if has_kinks(flat, lifted) else jnp.array(False)
+    jumps = _jumps(piece, way, tol) if has_kinks(form, lifted) else jnp.array(False)
     is_unclear = must_look = jnp.array(False)
     if side is not None:
         lower, upper = lifted.bounds()
@@ -233,11 +236,11 @@ def one_sided(
         is_unclear = ((is_small & (lower < upper)) | ((gap > 0) & (force > tol**0.5 * gap))).any()
         # Only an elimination shows whether the rows that bind depend on each other.
         if len(lifted.scale) and piece.is_small and any(map(moves, jax.tree.leaves(way.region))):
-            is_dual = jnp.arange(len(w)) >= flat.size
+            is_dual = jnp.arange(len(w)) >= form.size
             must_look = (((side == 0) == is_dual) & jnp.isfinite(gap)).any()
             must_look &= True if basis is None else ~piece.is_that_of(basis)
     search = lambda: _searched(piece, way, tol, must_look, jumps, is_rare=basis is not None)
     choice = only_where(
         sound & (is_unclear | must_look | jumps), search, Choice(w, side, jnp.zeros((), w.dtype))
     )
-    return _moved(piece, way, choice), choice.nudge if has_kinks(flat, lifted) else None
+    return _moved(piece, way, choice), choice.nudge if has_kinks(form, lifted) else None

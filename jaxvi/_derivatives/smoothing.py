@@ -5,19 +5,18 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvi._batch.batching import run_instance
 from jaxvi._form.backward_errors import accurate_tolerance
-from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
 from jaxvi._form.solution import RUNNING
-from jaxvi._jax.batching import run_tiled
 from jaxvi._jax.loops import loop
 from jaxvi._linalg.vectors import finite_or, ratio
 from jaxvi.methods import InteriorPoint
 
 
-def require_slacks(flat: Flat) -> None:
-    if flat.region.patches or flat.resolvent is not None or not flat.is_plain:
+def require_slacks(form: Form) -> None:
+    if form.region.projections or form.resolvent is not None or not form.is_plain:
         raise ValueError(
             "`smoothing` needs a set made of bounds and rows, which have slacks. Cones, `L1Ball`, "
             "`Projection`, resolvents, `System` and `within` have none: use `smoothing=0`."
@@ -40,7 +39,7 @@ def barrier_equations(lifted: Lifted, w: Array, mu: Array) -> Array:
     return jnp.where(lower == upper, w - finite_or(lower), lifted.operator(w) - up + down)
 
 
-def central_point(flat: Flat, x: Array, mu: Array) -> tuple[Lifted, Array, Array]:
+def central_point(form: Form, x: Array, mu: Array) -> tuple[Lifted, Array, Array]:
     """The nearby problem's solution, and whether it was reached."""
     method, tol = InteriorPoint(), accurate_tolerance(x.dtype)
 
@@ -55,9 +54,9 @@ def central_point(flat: Flat, x: Array, mu: Array) -> tuple[Lifted, Array, Array
                 (gap(carry[0]) > 0.1 * tol) & (carry[1] < 100) & (carry[0].status == RUNNING.value)
             )
 
-        step = lambda carry: (method._advance(flat, carry[0], mu), carry[1] + 1)
-        state, _ = loop(goes_on, step, (method._start(flat, Report(x)), 0))
+        step = lambda carry: (method.advance(form, carry[0], mu), carry[1] + 1)
+        state, _ = loop(goes_on, step, (method.start(form, x), 0))
         return state.at.w * state.units, state.scale, gap(state) <= 100 * tol
 
-    w, scale, reached = lax.stop_gradient(run_tiled(follow, method._tiles(flat)))
-    return Lifted(flat, scale), w, reached
+    w, scale, reached = lax.stop_gradient(run_instance(follow, method._work(form)))
+    return Lifted(form, scale), w, reached

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvi._batch.loops import checkpointed_loop
 from jaxvi._form.certificates import Report, Verdict, assess
-from jaxvi._form.flat import Flat
-from jaxvi._jax.loops import checkpointed_loop, differentiated_as
-from jaxvi._jax.tracing import close, vary, varying_axes
+from jaxvi._form.form import Form
+from jaxvi._jax.loops import differentiated_as
+from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._linalg.vectors import joined
 from jaxvi._solver.driver import Outcome
+from jaxvi._trace.closures import close
 from jaxvi.methods.base import Method
 
 T = TypeVar("T")
@@ -29,17 +31,17 @@ def _attached(known: T, replay: Callable[[], T]) -> T:
 
 
 def unrolled(
-    method: Method, flat: Flat, guess: Report, outcome: Outcome, limit: int
+    method: Method, form: Form, guess: Report, outcome: Outcome, limit: int
 ) -> tuple[Verdict, Array | None]:
     """The outcome's verdict and table of records, with the derivatives of the steps to them.
 
     The outer loop has decided how many steps that is, so they are replayed without its checks.
     """
-    start = lambda: (jnp.int32(0), method._start(flat, guess))
-    judged = lambda carry: assess(flat, method._report(flat, carry[1]))
+    start = lambda: (jnp.int32(0), method.start(form, guess.x, guess.duals))
+    judged = lambda carry: assess(form, method._report(form, carry[1]))
 
     def until(stop: Array, carry: Any, most: int) -> Any:
-        step = lambda carry: (carry[0] + 1, method._advance(flat, carry[1]))
+        step = lambda carry: (carry[0] + 1, method.advance(form, carry[1]))
         return checkpointed_loop(lambda carry: carry[0] < stop, step, carry, most)
 
     best = _attached(outcome.best, lambda: judged(until(outcome.found_at, start(), limit)))

@@ -10,17 +10,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.flat import Flat
+from jaxvi._batch.loops import when
+from jaxvi._form.form import Form
 from jaxvi._form.region import Region
 from jaxvi._form.slopes import nearby
 from jaxvi._form.snapping import nearest_target
 from jaxvi._jax.directions import scattered
-from jaxvi._jax.loops import when
-from jaxvi._jax.rounding import is_lost, sensitivity
-from jaxvi._jax.smoothness import Shape
-from jaxvi._jax.tracing import close
 from jaxvi._linalg.matrices import magnitudes
 from jaxvi._linalg.vectors import finite_or, joined, max_norm, positive, ratio
+from jaxvi._trace.closures import close
+from jaxvi._trace.rounding import is_lost, sensitivity
+from jaxvi._trace.smoothness import Shape
 
 _NOISE = 4  # times eps: the error of one operation, with room for errors that happen to cancel
 _PROJECTION_NOISE = 16  # times eps: the error of a projection, beside the size of its argument
@@ -84,27 +84,27 @@ def _largest(changes: Array) -> Array:
     return finite_or(jnp.abs(changes)).max(0)
 
 
-def forces(flat: Flat, x: Array, value: Array, lengths: Array, share: float) -> tuple[Array, Array]:
+def forces(form: Form, x: Array, value: Array, lengths: Array, share: float) -> tuple[Array, Array]:
     """By how much F changes per move by `lengths`: where that is surely no rounding, and anywhere.
 
     The smaller side counts, since the other overstates it beside a jump or along a tail.
     """
-    if flat.shape <= Shape.AFFINE:  # it has no tail, so an entry that underflowed has a size too
+    if form.shape <= Shape.AFFINE:  # it has no tail, so an entry that underflowed has a size too
         lengths = jnp.maximum(lengths, negligible(x.dtype) / share**2)
-    if flat.affine is not None:
-        force = magnitudes(flat.affine[0], lengths)
+    if form.affine is not None:
+        force = magnitudes(form.affine[0], lengths)
         return force, force
     moves = share * lengths
-    if flat.shape <= Shape.AFFINE:
-        points = jax.vmap(nearby, (None, None, 0))(flat.region, x, moves * _directions(x))
-        force = _largest(jax.vmap(flat.operator)(points) - value) / share
+    if form.shape <= Shape.AFFINE:
+        points = jax.vmap(nearby, (None, None, 0))(form.region, x, moves * _directions(x))
+        force = _largest(jax.vmap(form.operator)(points) - value) / share
         return force, force
-    if flat.region.has_bounds:  # F may be undefined beyond them
+    if form.region.has_bounds:  # F may be undefined beyond them
         moves = jnp.minimum(
-            moves, positive(jnp.minimum(x - flat.region.lower, flat.region.upper - x))
+            moves, positive(jnp.minimum(x - form.region.lower, form.region.upper - x))
         )
     moves = moves * _directions(x)
-    changes = finite_or(jax.vmap(flat.operator)(x + jnp.concatenate([moves, -moves])) - value)
+    changes = finite_or(jax.vmap(form.operator)(x + jnp.concatenate([moves, -moves])) - value)
     ahead, behind = changes[:2], changes[2:]
     smaller = jnp.minimum(jnp.abs(ahead), jnp.abs(behind)) / share
     # Beside a value that is not 0, changes large enough to pass cannot be mere rounding.
@@ -112,14 +112,14 @@ def forces(flat: Flat, x: Array, value: Array, lengths: Array, share: float) -> 
     return jnp.where(is_sure, smaller, 0).max(0), smaller.max(0)
 
 
-def doubts(flat: Flat, x: Array, duals: Array | None, share: float) -> _Doubts:
+def doubts(form: Form, x: Array, duals: Array | None, share: float) -> _Doubts:
     """A 0 is real if x moves it, if it is exact, or if F grows on both sides further out."""
-    region = flat.region
+    region = form.region
 
     def equations(y: Array) -> Array:
         if duals is None:
-            return flat.operator(y)
-        return joined([flat.operator(y) + region.normal(y, duals), region.values(y)], y)
+            return form.operator(y)
+        return joined([form.operator(y) + region.normal(y, duals), region.values(y)], y)
 
     closed = close(equations, x)
     reach = jnp.where(x == 0, jnp.maximum(max_norm(x), 1), jnp.abs(x)) * _directions(x)[0] / 2
@@ -131,10 +131,10 @@ def doubts(flat: Flat, x: Array, duals: Array | None, share: float) -> _Doubts:
     here, lifted, *ring = jax.vmap(closed)(
         region.clip(jnp.stack([x, x + lift, x + reach, x - reach]))
     )
-    slope, noise = sensitivity(closed, x) if flat.has_tangents else (0 * here, 0 * here)
+    slope, noise = sensitivity(closed, x) if form.has_tangents else (0 * here, 0 * here)
     noise = _NOISE * eps * noise
     grows = (jnp.abs(jnp.stack(ring) - here) > 4 * noise).all(0)
-    is_kept = ~is_lost(closed, x) & flat.has_tangents
+    is_kept = ~is_lost(closed, x) & form.has_tangents
     is_moved = (share * slope > noise) & (is_kept | (here != 0))
     is_real, change = is_moved | grows | (is_kept & (slope == 0)), finite_or(lifted - here)
     # A large change comes of a quotient of such entries, which says nothing.
@@ -189,22 +189,22 @@ def _projected(
 
 
 def backward_errors(
-    flat: Flat, x: Array, duals: Array, value: Array, accept: float, looks_closer: Array | None
+    form: Form, x: Array, duals: Array, value: Array, accept: float, looks_closer: Array | None
 ) -> Errors:
     """The errors of x, with `value` = F(x). Only if it `looks_closer` is rounding allowed for."""
-    region, n, share = flat.region, len(x), accept**0.5
-    dualised, unit = is_judged_by_rows(flat), units(region, x)
+    region, n, share = form.region, len(x), accept**0.5
+    dualised, unit = is_judged_by_rows(form), units(region, x)
     lengths = jnp.minimum(jnp.abs(x), unit)
     count = n + dualised * region.row_count
     found = _Doubts(jnp.zeros(count, x.dtype), jnp.zeros(count, bool), 0 * lengths)
-    force, any_force = forces(flat, x, value, lengths, share)
-    if looks_closer is not None and needs_closer_look(flat):
+    force, any_force = forces(form, x, value, lengths, share)
+    if looks_closer is not None and needs_closer_look(form):
         found = when(
-            looks_closer, lambda _: doubts(flat, x, duals if dualised else None, share), found
+            looks_closer, lambda _: doubts(form, x, duals if dualised else None, share), found
         )
         is_clear = share * any_force > 4 * found.noise[:n]
         force = jnp.where(looks_closer, jnp.where(is_clear, any_force, 0), force)
-    noise, is_real = found.noise[:n], found.is_real[:n] | (flat.shape <= Shape.AFFINE)
+    noise, is_real = found.noise[:n], found.is_real[:n] | (form.shape <= Shape.AFFINE)
     rows, moved, misfit = jnp.zeros_like(duals), jnp.zeros_like(x), value
 
     if dualised and region.dual_size:
@@ -213,7 +213,7 @@ def backward_errors(
         points = x + share * lengths * _directions(x), duals * (1 + share * _directions(duals, 2))
         held = _largest(jax.vmap(region.normal)(*points) - normal) / share
         noise += 10 * jnp.finfo(x.dtype).eps * held
-        if flat.shape <= Shape.AFFINE:
+        if form.shape <= Shape.AFFINE:
             noise += _DATA_NOISE * jnp.minimum(max_norm(value), 1)
         most = _LEVERAGE * (force.max() + max_norm(value))
         misfit, force = value + normal, force + jnp.minimum(held, most)
@@ -225,18 +225,18 @@ def backward_errors(
         rows = joined([errors, *gaps], x)
 
     if (
-        flat.resolvent
+        form.resolvent
         or (region.formula and not dualised)
-        or (region.patches and not region.has_bounds)
+        or (region.projections and not region.has_bounds)
     ):
-        project = flat.backward if region.has_formula else lambda z, _: region.base(z)
+        project = form.project if region.has_formula else lambda z, _: region.base(z)
         normal, held, blur, moved = _projected(project, x, misfit, force, unit.max(), accept)
         is_held = jnp.abs(normal) > blur
         misfit, noise = misfit + normal, noise + blur
         force, is_real = force + jnp.where(is_held | is_real, held, 0), is_real | is_held
     elif region.has_bounds:
         # The components of a system have bounds that x is not put on.
-        gap = accept * lengths if flat.is_component else found.reach
+        gap = accept * lengths if form.is_component else found.reach
         low, high = x - region.lower <= gap, region.upper - x <= gap
         is_held = (low & (misfit > 0)) | (high & (misfit < 0)) | (low & high)
         misfit, is_real = jnp.where(is_held, 0, misfit), is_real | is_held
@@ -245,13 +245,13 @@ def backward_errors(
     return Errors(entries, rows, duals, force.max(), accept * force + noise)
 
 
-def is_judged_by_rows(flat: Flat) -> bool:
+def is_judged_by_rows(form: Form) -> bool:
     """A projection on a simplex would drown a small share in the rounding of the largest."""
-    region = flat.region
-    is_simplex = region.has_bounds and region.is_polyhedron and not flat.is_component
+    region = form.region
+    is_simplex = region.has_bounds and region.is_polyhedron and not form.is_component
     return not region.has_formula or (bool(region.rows) and is_simplex)
 
 
-def needs_closer_look(flat: Flat) -> bool:
+def needs_closer_look(form: Form) -> bool:
     """The sizes of a matrix on a polyhedron already hold all the terms that rounding acts on."""
-    return not flat.is_hasty and not (flat.affine is not None and flat.region.is_polyhedron)
+    return not form.fast_only and not (form.affine is not None and form.region.is_polyhedron)

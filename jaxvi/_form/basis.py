@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
 from jaxvi._jax.directions import scattered
 from jaxvi._linalg import dense
@@ -28,7 +28,7 @@ class Basis(NamedTuple):
         size = 0 if self.lift is None else len(self.lift)
         return jnp.concatenate([jnp.ones(size, bool), self.is_free])
 
-    def solve(self, flat: Flat, rhs: Array, transposed: bool) -> Array:
+    def solve(self, form: Form, rhs: Array, transposed: bool) -> Array:
         """With the matrix whose rows are M's where a variable is free, and else the identity's.
 
         The result is NaN if Q is nearly singular.
@@ -39,7 +39,7 @@ class Basis(NamedTuple):
         def through_own(v: Array) -> Array:
             if self.lift is None:
                 return v
-            own = Lifted(flat, origin[:0]).dense_jacobian(origin)
+            own = Lifted(form, origin[:0]).dense_jacobian(origin)
             both = jnp.stack([v[:n], scattered(n, v.dtype)], axis=1)
             x, probe = dense.solve(own.T if transposed else own, both).T
             condition = max_norm(probe) * max_norm(own @ both[:, 1])
@@ -49,7 +49,7 @@ class Basis(NamedTuple):
         def through_table(v: Array) -> Array:
             x, given = v[:n], v[n:]
             if self.lift is not None:
-                given += jnp.where(self.is_free, flat.region.jacobian(origin) @ x, 0)
+                given += jnp.where(self.is_free, form.region.jacobian(origin) @ x, 0)
             z = jnp.where(self.is_free, self.table @ given, given)
             return z if self.lift is None else jnp.concatenate([x + self.lift @ z, z])
 

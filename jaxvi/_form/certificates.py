@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._batch.loops import when
 from jaxvi._form.backward_errors import Errors, backward_errors, doubts, needs_closer_look, units
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.hiding import lightest_share
 from jaxvi._form.region import Region
 from jaxvi._form.samples import is_sampled, sample
@@ -20,7 +21,6 @@ from jaxvi._form.slopes import slope
 from jaxvi._form.snapping import Trial, first_that_passes, nearest_target
 from jaxvi._form.solution import Multipliers
 from jaxvi._jax.directions import scattered
-from jaxvi._jax.loops import when
 from jaxvi._linalg.vectors import clip, finite_or, joined, max_norm, ratio
 
 
@@ -61,49 +61,49 @@ def _worst(*parts: Array) -> Array:
     return max_norm(joined(parts, parts[0]))
 
 
-def _natural(flat: Flat, x: Array, value: Array, step: Array | float) -> Array:
+def _natural(form: Form, x: Array, value: Array, step: Array | float) -> Array:
     """x - J(x - step F), with J the resolvent, or the projection on the undualised part."""
-    region, move = flat.region, step * value
+    region, move = form.region, step * value
     if (
-        flat.resolvent is None
+        form.resolvent is None
         and region.formula is None
-        and (region.has_bounds or not region.patches)
+        and (region.has_bounds or not region.projections)
     ):
         # This form has no cancellation, so a small F still shows beside a huge x.
         return clip(move, x - region.upper, x - region.lower)
-    landed = flat.backward(x - move, step) if region.has_formula else region.base(x - move)
+    landed = form.project(x - move, step) if region.has_formula else region.base(x - move)
     lost = jnp.where(jnp.abs(move) < jnp.finfo(x.dtype).eps * jnp.abs(x), jnp.abs(move), 0)
     return jnp.abs(x - landed) + lost
 
 
-def _patch_gaps(region: Region, x: Array, duals: Array, step: Array | float) -> list[Array]:
+def _projection_gaps(region: Region, x: Array, duals: Array, step: Array | float) -> list[Array]:
     normals = duals[region.row_count :].reshape(len(region.dualised), x.size)
     return [x - project(x + step * y) for project, y in zip(region.dualised, normals)]
 
 
 def _pointwise(
-    flat: Flat, x: Array, duals: Array | None, accept: float | None, looks_closer: Array | None
+    form: Form, x: Array, duals: Array | None, accept: float | None, looks_closer: Array | None
 ) -> tuple[Verdict, Errors | None]:
     """The natural residual where the set has a formula, else that of the KKT conditions."""
-    if flat.components:
-        return _all_components(flat, x, accept, looks_closer)
-    region, value, errors = flat.region, flat.operator(x), None
+    if form.components:
+        return _all_components(form, x, accept, looks_closer)
+    region, value, errors = form.region, form.operator(x), None
     if region.has_formula:
         duals = region.recover(x, -value)
     elif duals is None:
-        step = 1 / slope(flat.operator, region, x, value)
+        step = 1 / slope(form.operator, region, x, value)
         duals = region.nearest(x - step * value)[1] / step
     if accept is not None:
-        errors = backward_errors(flat, x, duals, value, accept, looks_closer)
+        errors = backward_errors(form, x, duals, value, accept, looks_closer)
     if region.has_formula:
-        parts = [_natural(flat, x, value, 1.0)]
+        parts = [_natural(form, x, value, 1.0)]
         if region.rows:  # a formula cannot tell that its set is empty
             parts.append(jnp.where(jnp.isinf(region.distance_estimate(x)), jnp.inf, 0))
     else:
         rows, signed = region.values(x), duals[: region.row_count]
-        parts = [_natural(flat, x, value + region.normal(x, duals), 1.0)]
+        parts = [_natural(form, x, value + region.normal(x, duals), 1.0)]
         parts += [jnp.where(region.is_equality, rows, jnp.minimum(signed, -rows))]
-        parts += _patch_gaps(region, x, duals, 1.0)
+        parts += _projection_gaps(region, x, duals, 1.0)
     # A bound would take up an infinite F as it does any other.
     residual = _worst(*parts, jnp.where(jnp.isfinite(value), 0, value))
     error = residual if errors is None else _worst(errors.entries, errors.rows)
@@ -113,13 +113,13 @@ def _pointwise(
 
 
 def _all_components(
-    flat: Flat, x: Array, accept: float | None, looks_closer: Array | None
+    form: Form, x: Array, accept: float | None, looks_closer: Array | None
 ) -> tuple[Verdict, Errors | None]:
-    def judge(part: Flat) -> tuple[Verdict, Errors | None]:
-        part = replace(part, is_component=True, is_hasty=flat.is_hasty)
+    def judge(part: Form) -> tuple[Verdict, Errors | None]:
+        part = replace(part, is_component=True, fast_only=form.fast_only)
         return _pointwise(part, x, None, accept, looks_closer)
 
-    verdicts, errors = zip(*(jax.vmap(judge)(group) for group in flat.components))
+    verdicts, errors = zip(*(jax.vmap(judge)(group) for group in form.components))
     residual, error = _worst(*(v.residual for v in verdicts)), _worst(*(v.error for v in verdicts))
     slack = jnp.concatenate([each.slack for each in verdicts]).max(0)
     verdict = Verdict(x, x[:0], jnp.zeros_like(x), residual, error, slack)
@@ -129,16 +129,16 @@ def _all_components(
     return verdict, Errors(entries, x[:0], x[:0], _worst(*(each.force for each in errors)), slack)
 
 
-def _at_best_snap(flat: Flat, report: Report, accept: float, is_last: Any) -> Verdict:
-    region, (x, duals, *_), n = flat.region, report, flat.size
+def _at_best_snap(form: Form, report: Report, accept: float, is_last: Any) -> Verdict:
+    region, (x, duals, *_), n = form.region, report, form.size
     given = x[:0] if duals is None or region.has_formula else duals
 
     def judge(w: Array, looks_closer: Array) -> Trial:
         verdict, errors = _pointwise(
-            flat, w[:n], w[n:] if len(given) else None, accept, looks_closer
+            form, w[:n], w[n:] if len(given) else None, accept, looks_closer
         )
         assert errors is not None
-        verdict = _held_within(flat, verdict, accept)
+        verdict = _held_within(form, verdict, accept)
         failing = errors.entries > accept
         if len(errors.rows) and not region.has_formula:  # a row's misfit may be any of its entries'
             weights = (errors.rows > accept) * scattered(len(errors.rows), x.dtype)
@@ -149,28 +149,28 @@ def _at_best_snap(flat: Flat, report: Report, accept: float, is_last: Any) -> Ve
 
     target = joined([nearest_target(x, region.lower, region.upper), 0 * given], x)
     size = joined([jnp.full_like(part, max_norm(part)) for part in (x, given)], x)
-    rounds = 1 + needs_closer_look(flat)
+    rounds = 1 + needs_closer_look(form)
     return first_that_passes(judge, joined([x, given], x), target, size, accept, rounds)
 
 
 def _averaged(
-    flat: Flat, x: Array, duals: Array, witness: Witness, accept: float | None
+    form: Form, x: Array, duals: Array, witness: Witness, accept: float | None
 ) -> Verdict:
-    region = flat.region
+    region = form.region
     residual = _worst(witness.residual(), region.violation(x))
     if accept is None:
         return Verdict(x, duals, witness.element, residual, residual, 0 * x)
-    lengths, value = units(region, x), flat.operator(x)
+    lengths, value = units(region, x), form.operator(x)
     length, share = lengths.max(), accept**0.5
     # Near a bound or a 0 at which T is undefined, only an entry's own size is a safe measure.
     target = nearest_target(x, region.lower, region.upper)
     edge = jnp.where(jnp.abs(x - target) <= share * lengths, target, x)
     lengths = jnp.where(
-        jnp.isfinite(flat.operator(edge)).all(), lengths, jnp.minimum(jnp.abs(x), lengths)
+        jnp.isfinite(form.operator(edge)).all(), lengths, jnp.minimum(jnp.abs(x), lengths)
     )
     moves = lengths * jnp.stack([scattered(x.size, x.dtype, seed) for seed in (0, 1)])
     points = region.clip(x + jnp.concatenate([moves, share * moves, -share * moves]))
-    changes = finite_or(jax.vmap(flat.operator)(points) - value)
+    changes = finite_or(jax.vmap(form.operator)(points) - value)
     far, near = jnp.abs(changes[:2]).max(), jnp.abs(changes[2:]).max(0) / share
     force = witness.size + jnp.minimum(far, near.max())
     force = jnp.where(force > 0, force, 1)
@@ -181,12 +181,12 @@ def _averaged(
     fading = jnp.where(stands, ratio(witness.v, near), 0)
     misfit = _worst(witness.v, witness.e / length) / force
     error = _worst(misfit, distances / length, fading)
-    if flat.is_set_valued:
-        beside_the_lightest = lambda _: ratio(misfit, lightest_share(flat, x, lengths), 1)
+    if form.is_set_valued:
+        beside_the_lightest = lambda _: ratio(misfit, lightest_share(form, x, lengths), 1)
         error = jnp.maximum(error, when(error <= accept, beside_the_lightest, misfit))
     vanished = keeps_sign & (value == 0)
-    if flat.has_tangents:
-        is_real = lambda _: doubts(flat, x, None, share).is_real
+    if form.has_tangents:
+        is_real = lambda _: doubts(form, x, None, share).is_real
         suspect = vanished.any() & (error <= accept)
         error = jnp.where(
             (vanished & ~when(suspect, is_real, ~vanished | ~suspect)).any(), 1, error
@@ -194,52 +194,52 @@ def _averaged(
     return Verdict(x, duals, witness.element, residual, error, jnp.full_like(x, accept) * force)
 
 
-def _held_within(flat: Flat, verdict: Verdict, accept: float | None) -> Verdict:
-    if not flat.within:
+def _held_within(form: Form, verdict: Verdict, accept: float | None) -> Verdict:
+    if not form.within:
         return verdict
     x = verdict.x
-    outside = _worst(*(member.violation(x) for member in flat.within))
-    distance = _worst(*(m.distance_estimate(x) / units(m, x).max() for m in flat.within))
+    outside = _worst(*(member.violation(x) for member in form.within))
+    distance = _worst(*(m.distance_estimate(x) / units(m, x).max() for m in form.within))
     error = _worst(verdict.error, outside if accept is None else distance)
     return verdict._replace(residual=_worst(verdict.residual, outside), error=error)
 
 
-def assess(flat: Flat, report: Report, accept: float | None = None, is_last: Any = True) -> Verdict:
+def assess(form: Form, report: Report, accept: float | None = None, is_last: Any = True) -> Verdict:
     """Judge a report. `accept` is the default tolerance; without it, `error` is the residual.
 
     With it, the verdict may be on a point whose tiny entries are exactly 0. That search is made
     only near a solution, unless this report `is_last`.
     """
-    x, region, whole = report.x, flat.region, flat
-    if report.witness is not None and (flat.is_kinked or not region.has_formula):
+    x, region, whole = report.x, form.region, form
+    if report.witness is not None and (form.is_kinked or not region.has_formula):
         duals = jnp.zeros(region.dual_size, x.dtype)
         if region.has_formula:
             duals = region.recover(x, -report.witness.element)
         elif report.duals is not None:
             duals = joined([report.duals[: region.row_count], duals[region.row_count :]], x)
-        verdict = _averaged(flat, x, duals, report.witness, accept)
-    elif accept is not None and not flat.is_set_valued:
-        verdict, flat = _at_best_snap(flat, report, accept, is_last), replace(flat, within=())
+        verdict = _averaged(form, x, duals, report.witness, accept)
+    elif accept is not None and not form.is_set_valued:
+        verdict, form = _at_best_snap(form, report, accept, is_last), replace(form, within=())
     else:
-        verdict = _pointwise(flat, x, report.duals, None, None)[0]
-        if flat.is_set_valued:  # one element of T(x) says nothing about the others
+        verdict = _pointwise(form, x, report.duals, None, None)[0]
+        if form.is_set_valued:  # one element of T(x) says nothing about the others
             verdict = verdict._replace(error=jnp.full_like(verdict.error, jnp.inf))
-    if flat.kept_pieces is not None:
-        unknown = jnp.full(flat.kept_pieces, jnp.nan, x.dtype)
+    if form.kept_pieces is not None:
+        unknown = jnp.full(form.kept_pieces, jnp.nan, x.dtype)
         verdict = verdict._replace(pieces=unknown if report.pieces is None else report.pieces)
     if is_sampled(whole):
         verdict = verdict._replace(sample=sample(whole, verdict.x))
-    return _held_within(flat, verdict, accept)
+    return _held_within(form, verdict, accept)
 
 
 def multipliers(
-    flat: Flat, x: Array, duals: Array, value: Array, side: Array | None
+    form: Form, x: Array, duals: Array, value: Array, side: Array | None
 ) -> Multipliers:
     """The multipliers as users see them. Those of the bounds balance what the rows leave.
 
     `side`, if given, is -1 where the lower bound holds x and 1 where the upper does.
     """
-    region = flat.region
+    region = form.region
     lower = upper = jnp.zeros_like(x)
     if region.has_bounds:
         force = value + region.normal(x, duals) if region.dual_size else value
@@ -252,7 +252,7 @@ def multipliers(
         stated -= len(below) + len(above)
         lower = lower.at[below].add(duals[stated : split - len(above)])
         upper = upper.at[above].add(duals[split - len(above) : split])
-    unravel = flat.layout.unravel
+    unravel = form.layout.unravel
     return Multipliers(
         duals[:stated], duals[split : region.row_count], unravel(lower), unravel(upper)
     )

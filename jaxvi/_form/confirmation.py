@@ -9,35 +9,35 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.certificates import Report, Verdict, assess
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.samples import sample
 from jaxvi._form.solution import Status
 from jaxvi._linalg.vectors import finite_or, max_norm
 
 
-def _is_all_ours(flat: Flat) -> bool:
+def _is_all_ours(form: Form) -> bool:
     """Matrices and bounds hold nothing that a user wrote."""
-    rows = all(rows.matrix is not None or rows.recover for rows in flat.region.rows)
+    rows = all(rows.matrix is not None or rows.recover for rows in form.region.rows)
     return (
-        flat.affine is not None
-        and flat.is_plain
+        form.affine is not None
+        and form.is_plain
         and rows
-        and not flat.region.patches
-        and not flat.resolvent
+        and not form.region.projections
+        and not form.resolvent
     )
 
 
-def _agrees(flat: Flat, found: Verdict, tol: Array | None) -> Array:
-    x, region, noise = found.x, flat.region, jnp.finfo(found.x.dtype).eps ** 0.5
+def _agrees(form: Form, found: Verdict, tol: Array | None) -> Array:
+    x, region, noise = found.x, form.region, jnp.finfo(found.x.dtype).eps ** 0.5
     if found.sample is not None:
-        plain = sample(flat, x)
+        plain = sample(form, x)
         same = jnp.abs(plain - found.sample) <= noise * max_norm(finite_or(plain))
         return (same | (plain == found.sample) | (jnp.isnan(plain) & jnp.isnan(found.sample))).all()
-    again = assess(flat, Report(x, found.duals))
+    again = assess(form, Report(x, found.duals))
     size = 1 + max_norm(found.value)
     slack = 2 * found.slack + 1e3 * noise**2 * size if tol is None else tol + noise * size
     holds, reach = (jnp.abs(again.value - found.value) <= slack).all(), noise * (1 + max_norm(x))
-    if region.is_box and flat.resolvent is None:
+    if region.is_box and form.resolvent is None:
         return holds
     if region.has_formula:
         return holds & (again.residual <= 2 * found.residual + jnp.sum(slack) + reach)
@@ -45,13 +45,13 @@ def _agrees(flat: Flat, found: Verdict, tol: Array | None) -> Array:
     return holds & is_inside
 
 
-def confirmed(flat: Flat, found: Verdict, status: Array, tol: Array | None) -> Array:
+def confirmed(form: Form, found: Verdict, status: Array, tol: Array | None) -> Array:
     """The status, which stays SOLVED only if the functions bear it out and the costs are finite."""
-    if _is_all_ours(flat):
+    if _is_all_ours(form):
         return status
-    flat, found = jax.lax.stop_gradient((flat, found))
-    verdict = jnp.where(_agrees(flat, found, tol), Status.SOLVED.value, Status.STALLED.value)
-    for term in flat.terms:
+    form, found = jax.lax.stop_gradient((form, found))
+    verdict = jnp.where(_agrees(form, found, tol), Status.SOLVED.value, Status.STALLED.value)
+    for term in form.terms:
         if term.cost is not None:
             verdict = jnp.where(
                 jnp.isfinite(term.cost(found.x, found.x)), verdict, Status.NONFINITE.value

@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.layout import Layout
 from jaxvi._form.solution import Multipliers, Solution
 from jaxvi._form.validation import as_unknown, cast_floats, raise_if_invalid, working_dtype
+from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import PyTree
-from jaxvi._jax.tracing import close, vary, varying_axes
+from jaxvi._trace.closures import close
 
 
 class Problem:
     """What can describe itself in the standard form."""
 
-    def _flatten(self, layout: Layout, x: jax.Array) -> Flat:
+    def _flatten(self, layout: Layout, x: jax.Array) -> Form:
         """The problem on flat vectors like `x`."""
         raise NotImplementedError
 
@@ -28,7 +29,9 @@ class Problem:
 
 
 def is_method(value: Any) -> bool:
-    return all(callable(getattr(value, name, None)) for name in ("init", "step"))
+    """A field of a subclass may hide `init` or `step`, so its class is asked too."""
+    has = lambda owner: all(callable(getattr(owner, name, None)) for name in ("init", "step"))
+    return has(value) or hasattr(value, "_closed")
 
 
 def prepare(method: Any, problem: Any, x0: PyTree) -> tuple[Any, Any, PyTree, Multipliers | None]:
@@ -60,7 +63,7 @@ def prepare(method: Any, problem: Any, x0: PyTree) -> tuple[Any, Any, PyTree, Mu
 
 def flatten(
     method: Any, problem: Any, x0: PyTree, multipliers: Multipliers | None
-) -> tuple[Flat, Report]:
+) -> tuple[Form, Report]:
     """Trace the problem. The guess has duals only if it is a warm start."""
     layout = Layout.of(x0)
     x = layout.ravel(x0)
@@ -70,14 +73,14 @@ def flatten(
         schedule = getattr(method, "stepsize", None)
         steps = close(schedule, jnp.int32(0)).consts if callable(schedule) else ()
         x = vary(x, varying_axes((method, data, steps)))
-    flat = problem._flatten(layout, x)
+    form = problem._flatten(layout, x)
     if multipliers is None:
-        return flat, Report(x)
-    moving = flat.region.moving_bounds.arrays.values() if flat.region.moving_bounds else ()
+        return form, Report(x)
+    moving = form.region.moving_bounds.arrays.values() if form.region.moving_bounds else ()
     bounds = [layout.ravel(side)[at] for side, at in zip(multipliers[2:], moving)]
     rows = jnp.concatenate([multipliers.inequality, *bounds, multipliers.equality])
-    duals = jnp.zeros(flat.region.dual_size, x.dtype)
+    duals = jnp.zeros(form.region.dual_size, x.dtype)
     # A solution of a problem with other rows still gives its x.
-    return flat, Report(
-        x, duals.at[: len(rows)].set(rows) if len(rows) == flat.region.row_count else duals
+    return form, Report(
+        x, duals.at[: len(rows)].set(rows) if len(rows) == form.region.row_count else duals
     )

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._jax.directions import scattered
-from jaxvi._jax.rounding import swallows_a_term
-from jaxvi._jax.tracing import close, vary, varying_axes
+from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._linalg.vectors import dot, finite_or, norm, ratio
+from jaxvi._trace.closures import close
+from jaxvi._trace.rounding import swallows_a_term
 
 _GAP = 30  # between the sizes along two directions, beyond which the larger counts as heavy
 _DIRECTIONS = 128  # so a heavy term of a higher rank goes unseen
@@ -32,13 +33,13 @@ def _sizes(elements: Array, count: int) -> Array:
     return lax.scan(deflated, elements, None, count)[1]
 
 
-def lightest_share(flat: Flat, x: Array, lengths: Array) -> Array:
+def lightest_share(form: Form, x: Array, lengths: Array) -> Array:
     """The share of the elements' size that is left without the heavy terms; 1 if there are none."""
-    n = flat.size
+    n = form.size
     count = max(min(n, _DIRECTIONS, _NUMBERS // n), 1)
     ways = scattered((count + 8) * n, x.dtype, 2).reshape(-1, n)
-    points = flat.region.clip(x + lengths * vary(ways, varying_axes(x)))
-    elements = finite_or(jax.vmap(flat.operator)(points))
+    points = form.region.clip(x + lengths * vary(ways, varying_axes(x)))
+    elements = finite_or(jax.vmap(form.operator)(points))
     elements = ratio(elements, jnp.abs(elements).max())
     sizes, norms = _sizes(elements, count), jnp.abs(elements).max(1)
     least = jnp.where(sizes > 0, sizes, jnp.inf).min()
@@ -47,5 +48,5 @@ def lightest_share(flat: Flat, x: Array, lengths: Array) -> Array:
     gaps = jnp.where(steps > 0, _GAP * ratio(steps, jnp.append(sizes[:-1], least), 1), 1)
     share = jnp.minimum(finite_or(gaps, 1), 1).prod()
     # A term below the rounding of another leaves no trace, but for a direction that is missing.
-    is_blind = (sizes[-1] == 0) & swallows_a_term(close(flat.operator, x), points[0]).any()
+    is_blind = (sizes[-1] == 0) & swallows_a_term(close(form.operator, x), points[0]).any()
     return jnp.where(is_blind, 0, share)

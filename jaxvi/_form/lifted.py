@@ -7,15 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.slopes import slope
 from jaxvi._form.structure import Structure, structure_of
-from jaxvi._jax.sparsity import jacobian_pattern
-from jaxvi._linalg import tiny
 from jaxvi._linalg.matrices import is_sparse
 from jaxvi._linalg.sparse import Sparse, as_dense, as_sparse, block_pattern, blocks
 from jaxvi._linalg.square import Dense, Matrix
 from jaxvi._linalg.vectors import finite_or, joined, max_norm, positive, ratio
+from jaxvi._trace.sparsity import jacobian_pattern
 
 
 class Lifted(NamedTuple):
@@ -25,18 +24,18 @@ class Lifted(NamedTuple):
     dualised, and this is the problem itself.
     """
 
-    flat: Flat
+    form: Form
     scale: Array
 
     @classmethod
-    def of(cls, flat: Flat, x: Array, rows: bool = False) -> "Lifted":
+    def of(cls, form: Form, x: Array, rows: bool = False) -> "Lifted":
         """Dualise a region with no formula; with `rows`, also one made of rows and bounds.
 
         The scale makes every constraint as steep as F.
         """
-        region = flat.region
-        if not dual_size(flat, rows):
-            return cls(flat, x[:0])
+        region = form.region
+        if not dual_size(form, rows):
+            return cls(form, x[:0])
         norms = finite_or(region.gradient_norms(x))
         norms = jnp.concatenate([norms, jnp.ones(region.dual_size - len(norms), x.dtype)])
         if not region.is_polyhedron:
@@ -45,15 +44,15 @@ class Lifted(NamedTuple):
             norms = jnp.where(
                 jnp.arange(len(norms)) < region.row_count, jnp.maximum(norms, level), 1
             )
-        steepness = slope(flat.operator, region, x, flat.operator(x))
-        return cls(flat, lax.stop_gradient(ratio(steepness, norms, steepness)))
+        steepness = slope(form.operator, region, x, form.operator(x))
+        return cls(form, lax.stop_gradient(ratio(steepness, norms, steepness)))
 
     @property
     def is_box(self) -> bool:
         """Whether B is the normal cone of `bounds`."""
-        region = self.flat.region
+        region = self.form.region
         covered = len(self.scale) == region.row_count
-        return covered and not region.patches and self.flat.resolvent is None
+        return covered and not region.projections and self.form.resolvent is None
 
     def join(self, x: Array, duals: Array | None) -> Array:
         if not len(self.scale):
@@ -62,9 +61,9 @@ class Lifted(NamedTuple):
 
     def report(self, w: Array) -> Report:
         x, duals = self.split(w)
-        region = self.flat.region
+        region = self.form.region
         # A projection would put entries on the bounds, where a logarithm is not finite.
-        if not region.has_formula or not len(duals) or self.flat.has_logarithm:
+        if not region.has_formula or not len(duals) or self.form.has_logarithm:
             return Report(x, duals)
         # What is in the set but for rounding stays as it is, and keeps its tiny entries.
         landed, noise = region.project(x), 8 * jnp.finfo(x.dtype).eps * jnp.abs(x).sum()
@@ -73,10 +72,10 @@ class Lifted(NamedTuple):
         )
 
     def split(self, w: Array) -> tuple[Array, Array]:
-        return w[: self.flat.size], w[self.flat.size :] * self.scale
+        return w[: self.form.size], w[self.form.size :] * self.scale
 
     def bounds(self) -> tuple[Array, Array]:
-        region = self.flat.region
+        region = self.form.region
         if not len(self.scale):
             return region.lower, region.upper
         far = jnp.full_like(self.scale, jnp.inf)
@@ -85,7 +84,7 @@ class Lifted(NamedTuple):
 
     def clip(self, w: Array) -> Array:
         """Into the bounds, outside which F may be undefined and G is not monotone."""
-        region, n = self.flat.region, self.flat.size
+        region, n = self.form.region, self.form.size
         if not len(self.scale):
             return region.clip(w)
         signed = n + region.inequalities
@@ -93,30 +92,30 @@ class Lifted(NamedTuple):
 
     def operator(self, w: Array) -> Array:
         if not len(self.scale):
-            return self.flat.operator(w)
+            return self.form.operator(w)
         x, duals = self.split(w)
-        coupled, normal = self.flat.region.coupled(x), self.flat.region.normal(x, duals)
-        return jnp.concatenate([self.flat.operator(x) + normal, -self.scale * coupled])
+        coupled, normal = self.form.region.coupled(x), self.form.region.normal(x, duals)
+        return jnp.concatenate([self.form.operator(x) + normal, -self.scale * coupled])
 
     def _declared(self) -> list[Any] | None:
         """The matrices of the operator and of each block of rows, if all were given."""
-        flat = self.flat
-        if flat.affine is None or (len(self.scale) and not flat.region.is_polyhedron):
+        form = self.form
+        if form.affine is None or (len(self.scale) and not form.region.is_polyhedron):
             return None
-        matrices = [flat.affine[0], *(rows.matrix for rows in flat.region.rows if len(self.scale))]
+        matrices = [form.affine[0], *(rows.matrix for rows in form.region.rows if len(self.scale))]
         return None if any(m is None or is_sparse(m) for m in matrices) else matrices
 
     def _blocks(self, matrices: list[Any]) -> list[tuple[int, int, Sparse]]:
-        parts, top = [(0, 0, as_sparse(matrices[0]))], self.flat.size
+        parts, top = [(0, 0, as_sparse(matrices[0]))], self.form.size
         for matrix in matrices[1:]:
-            rows = as_sparse(matrix).scaled(self.scale[top - self.flat.size :])
+            rows = as_sparse(matrix).scaled(self.scale[top - self.form.size :])
             parts += [(0, top, rows.T), (top, 0, rows.mapped(jnp.negative))]
             top += matrix.shape[0]
         return parts
 
     def _patterns(self) -> list[Any]:
-        size = self.flat.size + len(self.scale)
-        w = jax.ShapeDtypeStruct((size,), self.flat.layout.dtype)
+        size = self.form.size + len(self.scale)
+        w = jax.ShapeDtypeStruct((size,), self.form.layout.dtype)
         if (matrices := self._declared()) is None:
             found = [jacobian_pattern(self.operator, w)]
         elif any(isinstance(matrix, Sparse) for matrix in matrices):
@@ -129,12 +128,12 @@ class Lifted(NamedTuple):
 
     @property
     def structure(self) -> Structure:
-        return structure_of(self.flat, len(self.scale), self._patterns)
+        return structure_of(self.form, len(self.scale), self._patterns)
 
     def jacobian(self, w: Array) -> Matrix:
         """Of G, sparse where that pays."""
         if (pattern := self.structure.pattern) is None:
-            return Dense(self.dense_jacobian(w), self.flat.block)
+            return Dense(self.dense_jacobian(w), self.form.block)
         if (matrices := self._declared()) is None:
             return Sparse.jacobian(self.operator, w, pattern)
         return blocks(self._blocks(matrices), pattern)
@@ -145,23 +144,23 @@ class Lifted(NamedTuple):
         return Sparse.jacobian(lambda z: self.backward(z, step), w, pattern)
 
     def dense_jacobian(self, w: Array) -> Array:
-        flat = self.flat
-        if flat.affine is None or not (flat.region.is_polyhedron or not len(self.scale)):
-            return tiny.jacobian(self.operator, w)
-        matrix = as_dense(flat.affine[0])
+        form = self.form
+        if form.affine is None or not (form.region.is_polyhedron or not len(self.scale)):
+            return jax.jacfwd(self.operator)(w)
+        matrix = as_dense(form.affine[0])
         if not len(self.scale):
             return matrix
-        rows = self.scale[:, None] * flat.region.jacobian(w[: flat.size])
+        rows = self.scale[:, None] * form.region.jacobian(w[: form.size])
         # Written in place: XLA would fuse a concatenation into its reader, entry by entry.
         whole = jnp.pad(matrix, (0, len(rows)))
-        whole = lax.dynamic_update_slice(whole, rows.T, (0, flat.size))
-        return lax.dynamic_update_slice(whole, -rows, (flat.size, 0))
+        whole = lax.dynamic_update_slice(whole, rows.T, (0, form.size))
+        return lax.dynamic_update_slice(whole, -rows, (form.size, 0))
 
     def backward(self, w: Array, step: Array) -> Array:
         """(I + step B)^-1 w."""
         if not len(self.scale):
-            return self.flat.backward(w, step)
-        region, n = self.flat.region, self.flat.size
+            return self.form.project(w, step)
+        region, n = self.form.region, self.form.size
         end = n + region.row_count
         parts = [region.base(w[:n]), self.clip(w)[n:end]]
         for index, project in enumerate(region.dualised):  # by Moreau's identity
@@ -171,12 +170,12 @@ class Lifted(NamedTuple):
         return joined(parts, w)
 
 
-def dual_size(flat: Flat, rows: bool = False) -> int:
+def dual_size(form: Form, rows: bool = False) -> int:
     """How many multipliers `Lifted.of` adds."""
-    region = flat.region
-    return region.dual_size if not region.has_formula or (rows and not region.patches) else 0
+    region = form.region
+    return region.dual_size if not region.has_formula or (rows and not region.projections) else 0
 
 
-def structure(flat: Flat, rows: bool = False) -> Structure:
+def structure(form: Form, rows: bool = False) -> Structure:
     """That of the problem as `Lifted.of` restates it."""
-    return Lifted(flat, jnp.ones(dual_size(flat, rows), flat.layout.dtype)).structure
+    return Lifted(form, jnp.ones(dual_size(form, rows), form.layout.dtype)).structure

@@ -11,16 +11,17 @@ from jax import Array, lax
 
 from jaxvi._form.backward_errors import units
 from jaxvi._form.certificates import Report, Witness
-from jaxvi._form.flat import Flat, Term, total
+from jaxvi._form.form import Form, Term, total
 from jaxvi._form.layout import Layout
-from jaxvi._form.region import ALWAYS_DENSE, Region, Rows
+from jaxvi._form.region import Region, Rows
 from jaxvi._form.slopes import step_near
 from jaxvi._jax.directions import scattered
-from jaxvi._jax.kinks import Kink, kink_bounds, weighted
-from jaxvi._jax.smoothness import Shape, shape_of
-from jaxvi._jax.sparsity import jacobian_pattern
-from jaxvi._jax.tracing import Closed, close
 from jaxvi._linalg.vectors import dot, finite_or, joined, max_norm, positive
+from jaxvi._thresholds import ALWAYS_DENSE
+from jaxvi._trace.closures import Closed, close
+from jaxvi._trace.kinks import Kink, kink_bounds, weighted
+from jaxvi._trace.smoothness import Shape, shape_of
+from jaxvi._trace.sparsity import jacobian_pattern
 
 
 class _Function(NamedTuple):
@@ -81,25 +82,25 @@ class _Function(NamedTuple):
 
 
 class Pieces(NamedTuple):
-    original: Flat
-    smooth: Flat  # in w = (x, weights), with the same rows
+    original: Form
+    smooth: Form  # in w = (x, weights), with the same rows
     functions: dict[Any, _Function]  # by ("term" or "rows", its place)
 
     @classmethod
-    def of(cls, flat: Flat) -> "Pieces | None":
+    def of(cls, form: Form) -> "Pieces | None":
         """None if some kink is out of sight."""
-        if not flat.is_plain or flat.resolvent is not None or not flat.has_tangents:
+        if not form.is_plain or form.resolvent is not None or not form.has_tangents:
             return None
         kinked: dict[Any, Any] = {
-            ("term", i): t.cost for i, t in enumerate(flat.terms) if t.set_valued
+            ("term", i): t.cost for i, t in enumerate(form.terms) if t.set_valued
         }
         kinked |= {
-            ("rows", i): r.values for i, r in enumerate(flat.region.rows) if r.shape == Shape.KINKED
+            ("rows", i): r.values for i, r in enumerate(form.region.rows) if r.shape == Shape.KINKED
         }
-        x, functions = flat.layout.zeros(), {}
-        lower: list[Any] = [flat.region.lower]
-        upper: list[Any] = [flat.region.upper]
-        size = flat.size
+        x, functions = form.layout.zeros(), {}
+        lower: list[Any] = [form.region.lower]
+        upper: list[Any] = [form.region.upper]
+        size = form.size
         for key, closed in kinked.items():
             is_cost = key[0] == "term"
             if closed is None or (kinks := kink_bounds(closed, (x,) * (1 + is_cost))) is None:
@@ -112,10 +113,10 @@ class Pieces(NamedTuple):
             upper += [kink[1].astype(x.dtype) for kink in kinks]
             size += count
         w = jnp.zeros(size, x.dtype)
-        operator = close(lambda w: _operator(flat, functions, w), w).with_fixed_indices()
-        region = _region(flat, functions, jnp.concatenate(lower), jnp.concatenate(upper))
-        smooth = Flat(Layout.of(w), "VI", (Term(operator),), region, must_factorise=True)
-        return cls(flat, smooth, functions)
+        operator = close(lambda w: _operator(form, functions, w), w).with_fixed_indices()
+        region = _region(form, functions, jnp.concatenate(lower), jnp.concatenate(upper))
+        smooth = Form(Layout.of(w), "VI", (Term(operator),), region, must_factorise=True)
+        return cls(form, smooth, functions)
 
     def condensed(self) -> "Pieces | None":
         """The same with its first weights marked for elimination, if many are independent."""
@@ -138,13 +139,13 @@ class Pieces(NamedTuple):
 
     def report(self, w: Array, duals: Array) -> Report:
         """The smooth problem's point, with a certificate for the original."""
-        flat, region, n = self.original, self.smooth.region, self.original.size
+        form, region, n = self.original, self.smooth.region, self.original.size
         x, element = w[:n], self.smooth.operator(w)[:n]
         signed = duals[: region.row_count]
         signed = jnp.where(region.is_equality, signed, positive(signed))
         duals = joined([signed, duals[region.row_count :]], w)
         v, step = element + region.normal(w, duals)[:n], step_near(self.smooth, w)
-        gap, spread = dot(jnp.abs(signed), jnp.abs(flat.region.values(x))), jnp.zeros((), w.dtype)
+        gap, spread = dot(jnp.abs(signed), jnp.abs(form.region.values(x))), jnp.zeros((), w.dtype)
         starts = np.cumsum([0, *(rows.size for rows in region.rows)])
         for (_, i), function in self.functions.items():
             gap += function.gap(
@@ -155,14 +156,14 @@ class Pieces(NamedTuple):
         ):
             spread += max_norm(w - project(w + step * normal))
         # A bound takes up the push against it, at the price of the room that is left.
-        room = jnp.where(v > 0, x - flat.region.lower, flat.region.upper - x)
-        is_held = room < 1e-3 * units(flat.region, x)
+        room = jnp.where(v > 0, x - form.region.lower, form.region.upper - x)
+        is_held = room < 1e-3 * units(form.region, x)
         gap, v = gap + dot(jnp.abs(v), jnp.where(is_held, room, 0)), jnp.where(is_held, 0, v)
-        if len(region.patches) > len(region.dualised):
-            move = x - flat.region.patches[0](x - step * v)
+        if len(region.projections) > len(region.dualised):
+            move = x - form.region.projections[0](x - step * v)
             v, spread = move / step, spread + max_norm(move)
-        size = max_norm(element) + max_norm(flat.operator(x))
-        witness = Witness(v, gap + _contradiction(flat, x, element), spread, element, size)
+        size = max_norm(element) + max_norm(form.operator(x))
+        witness = Witness(v, gap + _contradiction(form, x, element), spread, element, size)
         return Report(x, signed, witness, joined([w[n:], duals], w))
 
     def unpack(self, x: Array, pieces: Array) -> tuple[Array, Array]:
@@ -175,19 +176,19 @@ class Pieces(NamedTuple):
         return self.smooth.size - self.original.size + self.smooth.region.dual_size
 
 
-def _contradiction(flat: Flat, x: Array, element: Array) -> Array:
+def _contradiction(form: Form, x: Array, element: Array) -> Array:
     """How far the user's own subgradients, at points round x, are from monotone with `element`."""
-    if not flat.is_set_valued or not all(term.monotone for term in flat.terms if term.set_valued):
+    if not form.is_set_valued or not all(term.monotone for term in form.terms if term.set_valued):
         return jnp.zeros((), x.dtype)
-    move = 1e-2 * units(flat.region, x) * scattered(len(x), x.dtype) / len(x)
-    points, own = flat.region.clip(x + jnp.stack([move, -move])), element - flat.single_valued(x)
-    theirs = jax.vmap(lambda y: total([t for t in flat.terms if t.set_valued], y))(points)
+    move = 1e-2 * units(form.region, x) * scattered(len(x), x.dtype) / len(x)
+    points, own = form.region.clip(x + jnp.stack([move, -move])), element - form.single_valued(x)
+    theirs = jax.vmap(lambda y: total([t for t in form.terms if t.set_valued], y))(points)
     return positive(-finite_or(dot(theirs - own, points - x)).min())
 
 
-def _operator(flat: Flat, functions: dict[Any, _Function], w: Array) -> Array:
-    n = flat.size
-    value, conditions = flat.single_valued(w[:n]), []
+def _operator(form: Form, functions: dict[Any, _Function], w: Array) -> Array:
+    n = form.size
+    value, conditions = form.single_valued(w[:n]), []
     for function in functions.values():
         gradient, slopes, _, kinks = function.slopes(w, n, 1.0)
         value += gradient if function.is_cost else 0
@@ -200,8 +201,8 @@ def _operator(flat: Flat, functions: dict[Any, _Function], w: Array) -> Array:
     return joined([value, *conditions], w)
 
 
-def _region(flat: Flat, functions: dict[Any, _Function], lower: Array, upper: Array) -> Region:
-    n, region = flat.size, flat.region
+def _region(form: Form, functions: dict[Any, _Function], lower: Array, upper: Array) -> Region:
+    n, region = form.size, form.region
     closed = lambda fn, *args: close(fn, *args).with_fixed_indices()
 
     def restated(index: int, rows: Rows) -> Rows:
@@ -224,6 +225,6 @@ def _region(flat: Flat, functions: dict[Any, _Function], lower: Array, upper: Ar
         has_lower=region.has_lower or len(lower) > n,
         has_upper=region.has_upper or len(lower) > n,
         rows=tuple(restated(index, rows) for index, rows in enumerate(region.rows)),
-        patches=tuple(map(widened, region.patches)),
+        projections=tuple(map(widened, region.projections)),
         projector=region.projector,
     )

@@ -10,17 +10,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.directions import scattered
-from jaxvi._jax.indexing import Indices
 from jaxvi._jax.pytree import pytree_dataclass, static
-from jaxvi._jax.smoothness import Shape
-from jaxvi._jax.tracing import Closed, close
-from jaxvi._linalg import tiny
 from jaxvi._linalg.sparse import as_dense
 from jaxvi._linalg.vectors import clip, joined, max_norm, norm, positive, ratio
+from jaxvi._thresholds import ALWAYS_DENSE
+from jaxvi._trace.closures import Closed, close
+from jaxvi._trace.indexing import Indices
+from jaxvi._trace.smoothness import Shape
 
 Projector: TypeAlias = Callable[["Region", Array], tuple[Array, Array]]
 
-ALWAYS_DENSE = 64  # unknowns and multipliers
 _EXACT_NORMS = 2**12  # entries of the largest Jacobian that is formed just for its row norms
 
 
@@ -44,7 +43,7 @@ class Rows:
     moving: Callable[[Array, Array], Array] | None = None
 
     def jacobian(self, x: Array) -> Array:
-        return tiny.jacobian(self.values, x) if self.matrix is None else as_dense(self.matrix)
+        return jax.jacfwd(self.values)(x) if self.matrix is None else as_dense(self.matrix)
 
     def gradient_norms(self, x: Array) -> Array:
         if self.norms is not None:
@@ -60,14 +59,14 @@ class Cut(NamedTuple):
 
     value: Array
     normal: Array
-    row: Array  # +-1 at the row that it is; all 0 for a bound or a patch
+    row: Array  # +-1 at the row that it is; all 0 for a bound or a projection
 
 
 @pytree_dataclass
 class Region:
-    """The points within the bounds that satisfy all rows and lie in all patches.
+    """The points within the bounds that satisfy all rows and are fixed by all projections.
 
-    A patch is a convex set known only by its projection. `formula` projects on the whole region.
+    Each of those is on a convex set known only by it. `formula` projects on the whole region.
     """
 
     lower: Array
@@ -76,7 +75,7 @@ class Region:
     has_upper: bool = static(default=False)
     orthant: bool = static(default=False)  # every lower bound is finite, and no upper one
     rows: tuple[Rows, ...] = ()
-    patches: tuple[Callable[[Array], Array], ...] = ()
+    projections: tuple[Callable[[Array], Array], ...] = ()
     formula: Callable[[Array], Array] | None = None
     slater: Array | None = None
     distance: Callable[[Array], Array] | None = None
@@ -90,10 +89,12 @@ class Region:
 
     @classmethod
     def by_projection(cls, like: Array, project: Callable[[Array], Array]) -> "Region":
-        return cls.everything(like, patches=(project,), formula=project)
+        return cls.everything(like, projections=(project,), formula=project)
 
     def closed(self, x: Array, projector: Projector | None) -> "Region":
         """The same region with its functions traced, so that all its data are leaves."""
+        if self.formula and self.is_box:  # a formula counts only beside what it projects on
+            return replace(self, projections=(self.formula,)).closed(x, projector)
         rows = [
             replace(r, values=_closed(r.values, x), recover=r.recover and close(r.recover, x, x))
             for r in self.rows
@@ -101,7 +102,7 @@ class Region:
         return replace(
             self,
             rows=tuple(sorted(rows, key=lambda r: r.equality)),
-            patches=tuple(_closed(patch, x) for patch in self.patches),
+            projections=tuple(_closed(project, x) for project in self.projections),
             formula=self.formula and _closed(self.formula, x),
             distance=self.distance and close(self.distance, x),
             projector=projector,
@@ -113,7 +114,7 @@ class Region:
 
     @property
     def is_box(self) -> bool:
-        return not self.rows and not self.patches
+        return not self.rows and not self.projections
 
     @property
     def has_formula(self) -> bool:
@@ -134,7 +135,7 @@ class Region:
 
     @property
     def is_polyhedron(self) -> bool:
-        return not self.patches and self.shape <= Shape.AFFINE
+        return not self.projections and self.shape <= Shape.AFFINE
 
     @property
     def inequalities(self) -> int:
@@ -150,10 +151,10 @@ class Region:
 
     @property
     def dualised(self) -> tuple[Callable[[Array], Array], ...]:
-        """The patches that need a multiplier, because `base` does not project on them."""
+        """The projections that need a multiplier, because `base` does not project on them."""
         if self.has_formula:
             return ()
-        return self.patches if self.has_bounds else self.patches[1:]
+        return self.projections if self.has_bounds else self.projections[1:]
 
     @property
     def dual_size(self) -> int:
@@ -171,7 +172,7 @@ class Region:
 
     def base(self, x: Array) -> Array:
         """Project on the part of the region that has no multipliers of its own."""
-        return self.patches[0](x) if self.patches and not self.has_bounds else self.clip(x)
+        return self.projections[0](x) if self.projections and not self.has_bounds else self.clip(x)
 
     def nearest(self, x: Array) -> tuple[Array, Array]:
         """The projection by an inner solve, and its multipliers."""
@@ -210,9 +211,9 @@ class Region:
         return joined([r.recover(x, normal) for r in self.rows if r.recover], x)
 
     def excess(self, x: Array) -> tuple[Array, Array]:
-        """By how much x breaks each row; and its signed distances from bounds and patches."""
+        """By how much x breaks each row; and its signed distances from bounds and projections."""
         values = self.values(x)
-        outside = [x - project(x) for project in (self.clip,) * self.has_bounds + self.patches]
+        outside = [x - project(x) for project in (self.clip,) * self.has_bounds + self.projections]
         return jnp.where(self.is_equality, values, positive(values)), joined(outside, x)
 
     def violation(self, x: Array) -> Array:
@@ -224,8 +225,8 @@ class Region:
         def constraints(y: Array) -> Array:
             parts = [jnp.abs(r.values(y)) if r.equality else r.values(y) for r in self.rows]
             parts += [self.lower - y] * self.has_lower + [y - self.upper] * self.has_upper
-            for patch in self.patches:  # the distance, whose gradient needs none of the patch's
-                parts.append(norm(y - patch(x))[None])
+            for project in self.projections:  # the distance, whose gradient needs none of its own
+                parts.append(norm(y - project(x))[None])
             return jnp.concatenate(parts or [jnp.full(1, -jnp.inf, y.dtype)])
 
         values, pullback = jax.vjp(constraints, x)
@@ -264,6 +265,6 @@ def intersect(regions: Sequence[Region]) -> Region:
         has_upper=has_upper,
         orthant=any(region.orthant for region in regions) and not has_upper,
         rows=tuple(sorted((r for each in regions for r in each.rows), key=lambda r: r.equality)),
-        patches=tuple(patch for region in regions for patch in region.patches),
+        projections=tuple(project for region in regions for project in region.projections),
         projector=binding[0].projector,
     )

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
 from jaxvi._form.slopes import step_near
 from jaxvi._linalg.vectors import clip, finite_or, joined, ratio
 
-Equations: TypeAlias = Callable[[Flat, Array], Array]
+Equations: TypeAlias = Callable[[Form, Array], Array]
 
 
 def _on_box(lifted: Lifted, w: Array, move: Array) -> Array:
@@ -29,17 +29,17 @@ def natural(lifted: Lifted, w: Array, step: Array) -> Array:
     return move + ((z := w - move) - lifted.backward(z, step))  # a small move is not lost beside w
 
 
-def stacked(flat: Flat, x: Array) -> Equations:
+def stacked(form: Form, x: Array) -> Equations:
     """The natural residuals of all components and the distances to `within`, scaled near x."""
-    flat, x = lax.stop_gradient((flat, x))
-    steps = [jax.vmap(step_near, (0, None))(group, x) for group in flat.components]
-    own = step_near(flat, x) if flat.terms and not flat.maps else jnp.ones((), x.dtype)
+    form, x = lax.stop_gradient((form, x))
+    steps = [jax.vmap(step_near, (0, None))(group, x) for group in form.components]
+    own = step_near(form, x) if form.terms and not form.maps else jnp.ones((), x.dtype)
 
-    def equations(flat: Flat, y: Array, step: Array = own, steps: list[Array] = steps) -> Array:
-        parts = [natural(Lifted(flat, y[:0]), y, step)] if flat.terms else []
-        for group, lengths in zip(flat.components, steps):
+    def equations(form: Form, y: Array, step: Array = own, steps: list[Array] = steps) -> Array:
+        parts = [natural(Lifted(form, y[:0]), y, step)] if form.terms else []
+        for group, lengths in zip(form.components, steps):
             parts.append(jax.vmap(lambda p, a: equations(p, y, a, []))(group, lengths).ravel())
-        for member in flat.within:
+        for member in form.within:
             rows, outside = member.excess(y)
             norms = lax.stop_gradient(finite_or(member.gradient_norms(y), 1))
             parts += [ratio(rows, norms, rows), outside]

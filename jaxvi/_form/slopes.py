@@ -6,7 +6,7 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.region import Region
 from jaxvi._jax.directions import scattered
 from jaxvi._linalg.vectors import finite_or, max_norm, norm, ratio
@@ -20,13 +20,13 @@ def nearby(region: Region, x: Array, shift: Array) -> Array:
     return region.clip(jnp.where(region.clip(moved) == moved, moved, x - shift))
 
 
-def defined_start(flat: Flat, x: Array) -> Array:
+def defined_start(form: Form, x: Array) -> Array:
     """x within the bounds; and off them if F is not finite there, as log x is not at 0."""
-    region = flat.region
+    region = form.region
     x = region.project(x) if region.has_formula else region.base(x)
-    if flat.affine is not None or not region.has_bounds:
+    if form.affine is not None or not region.has_bounds:
         return x
-    defined = jnp.isfinite(flat.operator(lax.stop_gradient(x))).all()
+    defined = jnp.isfinite(form.operator(lax.stop_gradient(x))).all()
     return jnp.where(defined, x, region.pushed_in(x, 1.0))
 
 
@@ -41,6 +41,6 @@ def slope(operator: Operator, region: Region, x: Array, value: Array) -> Array:
     return lax.stop_gradient(jnp.where(found > 0, found, 1))
 
 
-def step_near(flat: Flat, x: Array) -> Array:
+def step_near(form: Form, x: Array) -> Array:
     """A step that suits the operator's slope."""
-    return 1 / slope(flat.operator, flat.region, x, flat.operator(x))
+    return 1 / slope(form.operator, form.region, x, form.operator(x))

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._jax.loops import loop, when
+from jaxvi._batch.loops import when
+from jaxvi._jax.loops import loop
 from jaxvi._jax.pytree import select
-from jaxvi._jax.tracing import close
+from jaxvi._trace.closures import close
 
 # After the entries that fail, all within these powers of the tolerance of the largest are tried.
 _POWERS = 2, 1.5, 1.125, 0.75

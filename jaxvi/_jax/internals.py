@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import os
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -49,31 +50,31 @@ __all__ = [
     "sparse",
 ]
 
-TRIED = "0.10.", "0.12."  # versions of jaxlib
+TRIED = "0.10.", "0.11.", "0.12."  # versions of jaxlib
+LARGEST_REDUCED = 4095  # entries; beyond, XLA hands a reduction to a library
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _streams = itertools.count(1)
 
 
-def may_tune() -> bool:
-    """Whether XLA's attributes and options may be used. An untried version gets plain programs."""
-    return jaxlib.__version__.startswith(TRIED) and os.environ.get("JAXVI_ONE_KERNEL") != "0"
+@functools.cache
+def _is_tried(version: str) -> bool:
+    if not version.startswith(TRIED) and jax.default_backend() == "cpu":
+        tried = ", ".join(known[:-1] for known in TRIED)
+        slower = "so on a CPU it takes a plain path, which is several times slower"
+        warnings.warn(f"jaxvi knows jaxlib {tried}, not {version}, {slower}.", stacklevel=2)
+    return version.startswith(TRIED)
 
 
-def partitioning(context: Any) -> str:
-    """How XLA will split the program over devices: "none", "automatic" or "other"."""
-    axes = context.module_context.axis_context
-    if hasattr(axes, "manual_axes"):
-        return "none" if axes.manual_axes >= set(axes.mesh.axis_names) else "other"
-    if getattr(axes, "num_devices", None) == 1:
-        return "none"
-    return "automatic" if getattr(jax.config, "jax_use_shardy_partitioner", True) else "other"
+def is_tried() -> bool:
+    """Whether XLA's attributes and options, and JAX's private calls, may be used."""
+    return _is_tried(jaxlib.__version__)
 
 
 def compiler_options(
     wide: bool = False, is_large: bool = False, is_tiny: bool = False
 ) -> dict[str, Any] | None:
     """For an outermost `jit`; `wide` asks for 512-bit vectors."""
-    if not jaxlib.__version__.startswith(TRIED) or jax.default_backend() != "cpu":
+    if not is_tried() or jax.default_backend() != "cpu":
         return None
     # Left to itself XLA hands sums to a library too, which is slow on all but the last axis.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
@@ -98,7 +99,7 @@ def plain_type(shape: tuple[int, ...], dtype: Any) -> Any:
 
 def on_default_device(arrays: Sequence[np.ndarray]) -> list[Any]:
     """`device_put` for arrays of JAX's own dtypes, in a third of the time."""
-    is_usual = jaxlib.__version__.startswith(TRIED) and jax.config.jax_default_device is None  # type: ignore[attr-defined]
+    is_usual = is_tried() and jax.config.jax_default_device is None  # type: ignore[attr-defined]
     if not is_usual or any(array.dtype.kind == "V" for array in arrays):
         return jax.device_put(list(arrays))
     device, put = jax.local_devices()[0], jax._src.interpreters.pxla.batched_device_put
@@ -109,8 +110,7 @@ def on_default_device(arrays: Sequence[np.ndarray]) -> list[Any]:
 
 def has_streams() -> bool:
     """Whether `own_stream` has an effect."""
-    is_tried = jaxlib.__version__.startswith(TRIED)
-    return is_tried and jax.config.read("jax_cpu_enable_async_dispatch")
+    return is_tried() and jax.config.read("jax_cpu_enable_async_dispatch")
 
 
 def own_stream() -> contextlib.AbstractContextManager[Any]:
@@ -149,7 +149,7 @@ def opened(body: Any) -> tuple[Any, list[Any]]:
 
 def trace(fn: Callable[..., Any], args: Sequence[Any]) -> tuple[Any, list[Any], Any]:
     """The jaxpr of `fn` as it behaves now, its constants, and the structure of its result."""
-    if not jaxlib.__version__.startswith(TRIED):
+    if not is_tried():
         # The new lambda keeps JAX from reusing a trace whose closure has since changed.
         traced, shapes = jax.make_jaxpr(lambda *a: fn(*a), return_shape=True)(*args)
         return *opened(traced), jax.tree.structure(shapes)
@@ -200,6 +200,11 @@ def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:
     return len(consts), len(carry)
 
 
+def is_chosen_when_lowered(params: dict[str, Any]) -> bool:
+    """Whether a `cond` has a branch for each platform."""
+    return params.get("branches_platforms") is not None
+
+
 def bind(equation: Any, args: Sequence[Any]) -> list[Any]:
     """Apply one equation to new operands."""
     primitive = equation.primitive
@@ -216,6 +221,20 @@ def all_equations(jaxpr: Any) -> Iterator[Any]:
             yield from all_equations(inner)
 
 
+def primitive_names(body: Any) -> set[str]:
+    return {equation.primitive.name for equation in all_equations(opened(body)[0])}
+
+
+def identity(name: str, batch: Callable[..., Any]) -> Any:
+    """A primitive that passes its operand on, and has this rule under `vmap`."""
+    primitive = Primitive(name)
+    primitive.def_impl(lambda x: x)
+    primitive.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(primitive, lambda _, x: [x])
+    batching.primitive_batchers[primitive] = batch
+    return primitive
+
+
 def names_an_axis(jaxpr: Any) -> bool:
     """Whether it refers to an axis of an enclosing `vmap`, as `lax.axis_index` does."""
     return any(type(effect).__name__ == "NamedAxisEffect" for effect in jaxpr.effects)
@@ -227,23 +246,3 @@ def jit_settings() -> Any:
         return jax._src.config.trace_context()  # type: ignore[attr-defined]
     except AttributeError:
         return repr(jax.config.values)
-
-
-def rewritten(body: Any, change: Callable[[Any], Any], is_done: Callable[[Any], bool]) -> Any:
-    """With `change(equation)` for each equation, those of loops, branches and calls included.
-
-    A jaxpr that `is_done` stays the same object, so JAX still lowers it once for all its calls.
-    """
-    if type(body) is tuple:
-        return tuple(rewritten(part, change, is_done) for part in body)
-    if not isinstance(body, (Jaxpr, ClosedJaxpr)) or is_done(getattr(body, "jaxpr", body)):
-        return body
-    if not isinstance(body, Jaxpr):
-        return ClosedJaxpr(rewritten(body.jaxpr, change, is_done), body.consts)
-    equations = [
-        e.replace(params={k: rewritten(v, change, is_done) for k, v in e.params.items()})
-        if any(True for _ in jaxprs_in_params(e.params))
-        else e
-        for e in map(change, body.eqns)
-    ]
-    return body.replace(eqns=equations)

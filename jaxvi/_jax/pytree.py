@@ -1,6 +1,7 @@
 """Frozen dataclasses that are pytrees, and the forms in which they take data."""
 
 import dataclasses
+import inspect
 import numbers
 from collections.abc import Iterator
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
@@ -25,6 +26,19 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+class _Concrete(int):
+    """A count in a user's class, which may set a shape, and so is not traced."""
+
+
+def _is_ours(thing: Any) -> bool:
+    return str(getattr(thing, "__module__", "")).startswith("jaxvi.")
+
+
+def is_overridden(value: Any, *names: str) -> bool:
+    """Whether a user's class defines one of these methods of `value`."""
+    return not all(_is_ours(getattr(type(value), name)) for name in names)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree_dataclass(cls: type[T]) -> type[T]:
     """Make a frozen dataclass and register it, passing its fields through `as_data`.
@@ -36,10 +50,14 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
     fixed = [f.name for f in fields if f.metadata.get("static")]
     moving = [f.name for f in fields if not f.metadata.get("static")]
     names, construct = fixed + moving, built.__init__
+    whole = {f.name for f in fields if f.type in (int, "int") and not _is_ours(cls)}
+
+    def stored(name: str, value: Any) -> Any:
+        return _Concrete(value) if name in whole and type(value) is int else as_data(value)
 
     def init(self: Any, *args: Any, **kwargs: Any) -> None:
         construct(self, *args, **kwargs)
-        assign(self, **{name: as_data(getattr(self, name)) for name in moving})
+        assign(self, **{name: stored(name, getattr(self, name)) for name in moving})
 
     def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
         own = self.__getattribute__
@@ -58,6 +76,26 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
     built.__init__ = init
     jax.tree_util.register_pytree_with_keys(built, flatten_with_keys, unflatten, flatten)
     return built
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Record:
+    """Every subclass is a `pytree_dataclass`, unless it builds or steps itself in its own way."""
+
+    _is_frozen = True
+
+    def __init_subclass__(cls) -> None:
+        own = (vars(cls).get(name) for name in ("__init__", "init", "step"))
+        if not _is_ours(cls) and any(map(inspect.isfunction, own)):
+            cls._is_frozen = False
+        if cls._is_frozen:
+            pytree_dataclass(cls)
+            del cls.__setattr__, cls.__delattr__  # a decorator of the user's would refuse them
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._is_frozen:
+            raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
+        vars(self)[name] = value
 
 
 def assign(instance: Any, **values: Any) -> None:

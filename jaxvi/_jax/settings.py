@@ -39,7 +39,7 @@ def free_transfers() -> contextlib.AbstractContextManager[Any]:
 
 @contextlib.contextmanager
 def own_settings(precision: Any = "highest") -> Iterator[None]:
-    """Full precision in products, where a GPU would use TF32; and none of the strict modes.
+    """Full precision in products, where a device might use TF32; and none of the strict modes.
 
     Those are for users' own code: ours broadcasts, marks with NaN, and passes NumPy constants.
     A rule that JAX calls later, for a derivative or a batch, must enter this itself.

@@ -1,4 +1,4 @@
-"""LU with partial pivoting for a band, in plain JAX, so that an accelerator runs it across a batch.
+"""LU with partial pivoting for a band, in plain JAX, so that it runs on the device, across a batch.
 
 A window of the rows that are under way slides down the diagonal. Nothing in it moves: a new row
 takes the pivot's place, and column j lives in place j modulo the width. So a step is one
@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvi._jax.batching import one_by_one
-from jaxvi._jax.indexing import take
-from jaxvi._jax.tracing import vary, varying_axes
+from jaxvi._batch.batching import per_instance
+from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._linalg.patterns import Pattern
+from jaxvi._trace.indexing import take
 
 
 class Factors(NamedTuple):
@@ -86,12 +86,12 @@ def _substitute(factors: Factors, first: Array, rest: Array) -> Array:
 
 def factor(pattern: Pattern, values: Array) -> Factors:
     rows, height = take(jnp.append(values, 0), _layout(pattern)), pattern.band[1] + 1
-    return one_by_one(_factor)(rows[:height], rows[height:])
+    return per_instance(_factor)(rows[:height], rows[height:])
 
 
 def substitute(pattern: Pattern, factors: Factors, rhs: Array) -> Array:
     """Not finite if the matrix is singular."""
     order, half = pattern.band
     padded = jnp.pad(take(rhs, order), (0, half + 1))
-    x = one_by_one(_substitute)(factors, padded[: half + 1], padded[half + 1 :])
+    x = per_instance(_substitute)(factors, padded[: half + 1], padded[half + 1 :])
     return take(x, np.argsort(order))

@@ -1,11 +1,6 @@
-"""Dense linear solves that are safe to batch.
-
-On a CPU, jaxlib 0.10 deadlocks when two large batched LAPACK calls run at once, so there a batch
-is cut into pieces too small for LAPACK to spread over threads. Other platforms get it whole.
-"""
+"""Dense linear solves that are safe to batch: every call of LAPACK says that it is one."""
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,22 +8,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._jax.batching import Tiles, batched_by, map_in_tiles, run_tiled, tiled
-from jaxvi._jax.loops import scan
+from jaxvi._batch.batching import batched_by, map_over, per_instance, run_instance
+from jaxvi._batch.door import faster
+from jaxvi._jax.loops import differentiated_as, scan
 from jaxvi._jax.machine import memory
-from jaxvi._jax.platforms import by_platform
+from jaxvi._jax.mapping import Work
 from jaxvi._jax.settings import own_settings
 from jaxvi._linalg import tiny
 from jaxvi._linalg.matrices import with_diagonal
 from jaxvi._linalg.vectors import joined
 
-_SERIAL_WORK = 100_000  # multiplications in one LAPACK call; deadlocks were seen from 500,000
+ITERATIVE = Work(library=2**30)  # an eigenvalue or a singular value decomposition
 _INLINE = 20  # unknowns
 _COPIES = 4  # matrices alive at once while one is built and factorised
 
 
-def tiles_of(n: int, columns: int = 1) -> Tiles:
-    return Tiles(max(1, _SERIAL_WORK // max(1, n * n * max(n, columns))), sys.maxsize)
+def lapack(n: int, columns: int = 1) -> Work:
+    return Work(library=max(1, n * n * max(n, columns)))
 
 
 def require_memory(numbers: int, dtype: Any, who: str, instead: str) -> None:
@@ -57,8 +53,8 @@ def _permutation(swaps: Array) -> Array:
 
 def _factor(matrix: Array) -> tuple[Array, Array]:
     packed, swaps, permutation = lax.linalg.lu(matrix)
-    on_cpu = lambda swaps, _: run_tiled(lambda: _permutation(swaps), Tiles(1, 1, lanes=1))
-    return packed.T, by_platform(on_cpu, lambda _, ready: ready, swaps, permutation)
+    looped = lambda swaps, _: run_instance(lambda: _permutation(swaps))
+    return packed.T, faster(lambda _, ready: ready, swaps, permutation, instead=looped)
 
 
 def _substitute(packed: Array, permutation: Array, rhs: Array, transposed: bool) -> Array:
@@ -73,7 +69,7 @@ def _substitute(packed: Array, permutation: Array, rhs: Array, transposed: bool)
     return triangle(triangle(rhs[permutation], True), False)
 
 
-def by_columns(fn: Callable[..., Array], in_tiles: bool = True) -> Callable[..., Array]:
+def by_columns(fn: Callable[..., Array], is_lapack: bool = True) -> Callable[..., Array]:
     """Batch `fn(*matrices, rhs)`. Under `vmap` of `rhs` alone, its columns are joined."""
 
     def rule(size: int, batched: Any, *args: Any) -> Array:
@@ -82,8 +78,7 @@ def by_columns(fn: Callable[..., Array], in_tiles: bool = True) -> Callable[...,
             joined = jnp.moveaxis(args[-1], 0, 1).reshape(n, size * columns)
             out = wrapped(*args[:-1], joined)
             return jnp.moveaxis(out.reshape(len(out), size, columns), 1, 0)
-        tiles = tiles_of(n, columns) if in_tiles else Tiles(sys.maxsize, sys.maxsize)
-        return map_in_tiles(fn, args, batched, size, tiles)
+        return map_over(fn, args, batched, size, lapack(n, columns) if is_lapack else Work())
 
     wrapped = batched_by(fn, rule, fn)
     return wrapped
@@ -98,7 +93,7 @@ class Factors(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array) -> "Factors":
-        return cls(matrix, *tiled(_factor, tiles_of(len(matrix)))(lax.stop_gradient(matrix)))
+        return cls(matrix, *per_instance(_factor, lapack(len(matrix)))(lax.stop_gradient(matrix)))
 
     def substitute(self, rhs: Array, transposed: bool = False) -> Array:
         """Solve for a vector or for columns, with no derivative of its own."""
@@ -130,8 +125,8 @@ def _solve_jvp(transposed: bool, primals: Any, tangents: Any) -> tuple[Array, Ar
 
 def _eliminated(matrix: Array, rhs: Array) -> Array:
     """A larger one is a kernel of its own, in case the solve around it cannot be one."""
-    compute = lambda: tiny.solve(matrix, rhs)
-    return compute() if len(matrix) <= _INLINE else run_tiled(compute, Tiles(1, 1, lanes=1))
+    compute = lambda: tiny.eliminate(matrix, rhs)[0]
+    return compute() if len(matrix) <= _INLINE else run_instance(compute)
 
 
 def solve(matrix: Array, rhs: Array) -> Array:
@@ -139,7 +134,8 @@ def solve(matrix: Array, rhs: Array) -> Array:
     factored = lambda matrix, rhs: Factors.of(matrix).solve(rhs)
     if len(matrix) > tiny.SIZE:
         return factored(matrix, rhs)
-    return tiny.on_cpu(_eliminated, factored)(matrix, rhs)
+    hints = dict(instead=_eliminated, across_lanes=tiny.written_out)
+    return differentiated_as(functools.partial(faster, factored, **hints), factored)(matrix, rhs)
 
 
 def reusable(matrix: Array) -> Callable[[Array], Array]:
@@ -147,9 +143,10 @@ def reusable(matrix: Array) -> Callable[[Array], Array]:
     if len(matrix) > tiny.SIZE:
         # LAPACK reads by columns, so factorising the transpose saves a copy.
         return functools.partial(Factors.of(matrix.T).solve, transposed=True)
-    looped = lambda matrix: run_tiled(lambda: tiny.inverse(matrix), Tiles(1, 1, lanes=1))
+    looped = lambda matrix: run_instance(lambda: tiny.inverse(matrix))
     factored = lambda matrix: Factors.of(matrix).solve(jnp.eye(len(matrix), dtype=matrix.dtype))
-    return functools.partial(jnp.matmul, tiny.on_cpu(looped, factored)(matrix))
+    quick = functools.partial(faster, factored, instead=looped)
+    return functools.partial(jnp.matmul, differentiated_as(quick, factored)(matrix))
 
 
 def condensed(matrix: Array, block: range) -> Callable[[Array], Array]:
@@ -177,7 +174,7 @@ def condensed(matrix: Array, block: range) -> Callable[[Array], Array]:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors of one symmetric matrix, with no derivative."""
-    decompose = tiled(lambda a: tuple(jnp.linalg.eigh(a)), Tiles(1, sys.maxsize))
+    decompose = per_instance(lambda a: tuple(jnp.linalg.eigh(a)), ITERATIVE)
     values, vectors = decompose(lax.stop_gradient(matrix))
     return values, vectors
 
@@ -192,4 +189,6 @@ def solve_with_pivots(matrix: Array, rhs: Array, transposed: bool) -> tuple[Arra
     """The solution for some columns, with no derivative, and the pivots that it took."""
     plain = functools.partial(_by_lapack, transposed=transposed)
     looped = lambda matrix, b: tiny.eliminate(matrix.T if transposed else matrix, b)
-    return plain(matrix, rhs) if len(rhs) > tiny.SIZE else by_platform(looped, plain, matrix, rhs)
+    return (
+        plain(matrix, rhs) if len(rhs) > tiny.SIZE else faster(plain, matrix, rhs, instead=looped)
+    )

@@ -1,7 +1,6 @@
 """A dense solve that the units do not matter to, and that takes a singular matrix too."""
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._jax.batching import Tiles, only_where, run_tiled, tiled
+from jaxvi._batch.batching import only_where, per_instance, run_instance
 from jaxvi._jax.directions import scattered
-from jaxvi._jax.tracing import Closed, close
 from jaxvi._linalg import dense
 from jaxvi._linalg.scaling import balanced
 from jaxvi._linalg.square import Dense
 from jaxvi._linalg.vectors import finite_or, folded_max, max_norm, ratio
+from jaxvi._trace.closures import Closed, close
 
 _REACH = 1e-2  # of the move along a null vector that tells a continuum from a multiple root
 
@@ -31,7 +30,7 @@ class Equations(NamedTuple):
 
 def _svd(matrix: Array) -> tuple[Array, ...]:
     # LAPACK's may never return on a matrix that is not finite.
-    decompose = tiled(lambda a: tuple(jnp.linalg.svd(a)), Tiles(1, sys.maxsize))
+    decompose = per_instance(lambda a: tuple(jnp.linalg.svd(a)), dense.ITERATIVE)
     return decompose(finite_or(matrix))
 
 
@@ -110,8 +109,7 @@ def _by_elimination(build: Closed, rhs: Array, transposed: bool) -> tuple[Array,
 def _solve(system: Equations, rhs: Array, transposed: bool, is_rare: bool) -> Array:
     if is_rare:
         return _by_svd(system, rhs, transposed)
-    tiles = dense.tiles_of(*rhs.shape)._replace(lanes=1)
-    x, is_regular = run_tiled(lambda: _by_elimination(system.build, rhs, transposed), tiles)
+    x, is_regular = run_instance(lambda: _by_elimination(system.build, rhs, transposed))
     both = jnp.concatenate([x, jnp.zeros_like(x)])
     return only_where(~is_regular, lambda: _by_svd(system, rhs, transposed), both)
 
@@ -125,7 +123,7 @@ def solve(
     of the transpose, if any, that shows rows which are not soft to conflict. A solve that
     `is_rare` skips the quick elimination, which saves its compilation.
 
-    The matrix is built where it is used, so a batch holds only a tile of them at a time.
+    The matrix is built where it is used, so a batch holds only some of them at a time.
     """
     change = system.change and close(system.change, system.w)
     closed = lax.stop_gradient(system._replace(build=close(system.build), change=change))

@@ -22,7 +22,7 @@ from jaxvi._linalg.patterns import Pattern
 
 try:
     import qdldl
-except ImportError:  # it has no wheel for this platform
+except ImportError:  # it has no wheel for this machine
     qdldl = None
 
 _SHIFT = 1e-11  # beside a row's largest entry
@@ -169,7 +169,7 @@ class _Solver:
                 found, self.misfit = self._refined(rhs)
                 if self.misfit < self.best:
                     x, self.best = found, self.misfit
-        return x if self.best <= _USABLE else np.nan * rhs
+        return x
 
 
 class _Idle(NamedTuple):
@@ -199,8 +199,11 @@ def _borrowed(pattern: Pattern, diagonal: np.ndarray) -> Iterator[Keeper]:
         idle.append(_Idle(keeper, diagonal.copy()))
 
 
-def solve(pattern: Pattern, values: Any, diagonal: Any, rhs: Any) -> np.ndarray:
-    """The x with (matrix + diag(diagonal)) x = rhs, to five digits at least; else NaN."""
+def solve(pattern: Pattern, values: Any, diagonal: Any, rhs: Any, rough: bool = False) -> Any:
+    """The x with (matrix + diag(diagonal)) x = rhs, to five digits at least; else NaN.
+
+    A `rough` one is as near as can be had, which still serves as a method's step.
+    """
     values, diagonal, rhs = map(np.asarray, (values, diagonal, rhs))
     if not rhs.any():
         return rhs
@@ -209,7 +212,8 @@ def solve(pattern: Pattern, values: Any, diagonal: Any, rhs: Any) -> np.ndarray:
 
     def task(solver: _Solver) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return solver.solve(values, diagonal, rhs.astype(float)).astype(rhs.dtype)
+            x = solver.solve(values, diagonal, rhs.astype(float)).astype(rhs.dtype)
+        return x if rough or solver.best <= _USABLE else np.full_like(x, np.nan)
 
     with _borrowed(pattern, diagonal) as keeper:
         return keeper.run(task)

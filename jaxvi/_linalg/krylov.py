@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.loops import loop
-from jaxvi._jax.smoothness import is_transposable, transposed
 from jaxvi._linalg.vectors import norm, ratio
+from jaxvi._trace.smoothness import is_transposable, transposed
 
 LinearMap: TypeAlias = Callable[[Array], Array]
 

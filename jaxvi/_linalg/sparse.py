@@ -10,16 +10,16 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxvi._jax.indexing import Indices, opaque, take
+from jaxvi._batch.door import is_host_near
 from jaxvi._jax.loops import scan
-from jaxvi._jax.platforms import is_on_cpu
+from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import is_traced, pytree_dataclass, static
-from jaxvi._jax.smoothness import transposed
-from jaxvi._jax.tracing import vary, varying_axes
 from jaxvi._linalg import banded, host
 from jaxvi._linalg.matrices import is_sparse
 from jaxvi._linalg.patterns import Pattern, product
 from jaxvi._linalg.vectors import greatest, ratio, total
+from jaxvi._trace.indexing import Indices, opaque, take
+from jaxvi._trace.smoothness import transposed
 
 BAND = 40  # the greatest half-width for which a band beats a general library
 _REUSED = 500  # rows
@@ -137,7 +137,9 @@ class Sparse:
 
         fixed, left, own = lax.stop_gradient((self, rows, diagonal))
         # A library's substitutions are far quicker than a band's, which counts if there are many.
-        if pattern.band[1] <= BAND and not (is_reused and self.shape[0] > _REUSED and is_on_cpu()):
+        if pattern.band[1] <= BAND and not (
+            is_reused and self.shape[0] > _REUSED and is_host_near()
+        ):
             shift = refinements and jnp.finfo(own.dtype).eps ** 0.8
             whole = fixed.scaled(left).plus_diagonal(own + shift)
             forward, backward = inverse(whole), lambda b: inverse(whole.T)(b)
@@ -146,9 +148,9 @@ class Sparse:
             least = 1e-20 * jnp.abs(own)
             if refinements > 1:  # then it must be huge beside its own row, of whatever size
                 least = ratio(least, jnp.maximum(fixed.row_max(), fixed.T.row_max()), least)
-            left, refinements = jnp.maximum(left, least), 0
-            forward = lambda b: _on_host(fixed, own / left, b / left)
-            backward = lambda b: _on_host(fixed.T, own / left, b) / left
+            left, rough, refinements = jnp.maximum(left, least), refinements <= 1, 0
+            forward = lambda b: _on_host(fixed, own / left, b / left, rough)
+            backward = lambda b: _on_host(fixed.T, own / left, b, rough) / left
 
         def refined(solve: Any) -> Any:
             """One refinement is left out: the shift is tiny, and a method's next step mends it."""
@@ -173,8 +175,8 @@ def _augmented(pattern: Pattern) -> Pattern:
     )
 
 
-def _on_host(matrix: Sparse, diagonal: Array, rhs: Array) -> Array:
-    solve = functools.partial(host.solve, matrix.pattern)
+def _on_host(matrix: Sparse, diagonal: Array, rhs: Array, rough: bool) -> Array:
+    solve = functools.partial(host.solve, matrix.pattern, rough=rough)
     return jax.pure_callback(
         solve, jax.typeof(rhs), matrix.values, diagonal, rhs, vmap_method="sequential"
     )

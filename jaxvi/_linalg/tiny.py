@@ -1,32 +1,18 @@
-"""Linear algebra as plain loops, which on a CPU fit in one kernel where library calls do not."""
+"""Linear algebra as plain loops, which fit in one kernel where library calls do not."""
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvi._jax.batching import Tiles, run_tiled
-from jaxvi._jax.kernels import fits
-from jaxvi._jax.lanes import across_lanes_as
-from jaxvi._jax.loops import differentiated_as
-from jaxvi._jax.platforms import by_platform
-from jaxvi._jax.restating import fitted
-from jaxvi._jax.tracing import Closed, close, vary, varying_axes
+from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._linalg.vectors import near_argmax
 
 SIZE = 52  # up to here, a loop of our own beats a call of LAPACK
 # LLVM unrolls a shorter row than the wide one into scalar code, so zeros are cheaper than none.
 _NARROW, _WIDE = 14, 40
 _WRITTEN_OUT = 10  # unknowns
-
-
-def on_cpu(looped: Callable[..., Array], plain: Callable[..., Array]) -> Callable[..., Array]:
-    """`looped` on a CPU; `plain`, which computes the same, elsewhere and for derivatives."""
-    return differentiated_as(functools.partial(by_platform, looped, plain), plain)
 
 
 def _all_but(place: Array, like: Array) -> Array:
@@ -92,10 +78,6 @@ def eliminate(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     return table[:, n:width][order].reshape(rhs.shape), pivots
 
 
-def _by_steps(matrix: Array, rhs: Array) -> Array:
-    return eliminate(matrix, rhs)[0]
-
-
 def _about_the_largest(column: Array) -> Array:
     """Marks one entry. Its last bits make room for its place, so one maximum finds it."""
     whole, mask = f"int{8 * column.dtype.itemsize}", 2 ** (len(column) - 1).bit_length() - 1
@@ -104,10 +86,10 @@ def _about_the_largest(column: Array) -> Array:
     return places == ~keys.max() & mask
 
 
-def _written_out(matrix: Array, rhs: Array) -> Array:
+def written_out(matrix: Array, rhs: Array) -> Array:
     """Gauss's elimination on a table that shrinks: a third of the work, in n times the code."""
     if len(matrix) > _WRITTEN_OUT or rhs.ndim > 1:
-        return _by_steps(matrix, rhs)
+        return eliminate(matrix, rhs)[0]
     rows = []
     for size in range(len(matrix), 0, -1):
         parts = matrix[:, :1], matrix[:, 1:], rhs.reshape(size, 1)
@@ -123,9 +105,6 @@ def _written_out(matrix: Array, rhs: Array) -> Array:
     return jnp.concatenate(x)
 
 
-solve = across_lanes_as(_written_out, _by_steps)
-
-
 def inverse(matrix: Array) -> Array:
     """By an exchange for each column, so that it takes no more room than the matrix."""
     rows, axes = jnp.arange(len(matrix), dtype=jnp.uint32), varying_axes(matrix)
@@ -138,20 +117,3 @@ def inverse(matrix: Array) -> Array:
     start = vary((matrix, jnp.ones(len(matrix), matrix.dtype)), axes)
     (table, _), order = lax.scan(step, start, rows)
     return table[order][:, jnp.where(order == rows[:, None], rows, 0).max(1)]
-
-
-def jacobian(fn: Callable[[Array], Array], x: Array) -> Array:
-    """`jacfwd`; for a small x, column by column if that is what fits in one kernel."""
-    closed = close(fn, x)
-
-    def whole(fn: Closed, x: Array) -> Array:
-        return jax.jacfwd(fn)(x)
-
-    def by_columns(fn: Closed, x: Array) -> Array:
-        units = vary(jnp.eye(len(x), dtype=x.dtype), varying_axes(x))
-        return run_tiled(lambda: lax.map(jax.linearize(fn, x)[1], units).T, Tiles(1, 1, lanes=1))
-
-    plain = close(whole, closed, x)
-    if len(x) >= 64 or fitted(plain.jaxpr) or not fits(close(by_columns, closed, x).jaxpr):
-        return plain(closed, x)
-    return on_cpu(by_columns, whole)(closed, x)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._jax.kernels import LARGEST_REDUCED
+from jaxvi._jax.internals import LARGEST_REDUCED
 
 _SHORT = 12
 _LONG = 32  # XLA cuts a longer reduction into windows, which use no vector instructions

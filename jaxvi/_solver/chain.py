@@ -8,24 +8,25 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._batch.batching import only_where
 from jaxvi._form.certificates import Report, Verdict
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.samples import is_sampled, sample
 from jaxvi._form.solution import Status
-from jaxvi._jax.batching import only_where
 from jaxvi._jax.pytree import constant
-from jaxvi._jax.tracing import close
 from jaxvi._linalg.vectors import finite_or
 from jaxvi._solver.driver import Limits, Outcome, Plan, drive, needs_another
 from jaxvi._solver.records import Records
-from jaxvi.methods.base import Method, give_up, running
+from jaxvi._trace.closures import close
+from jaxvi.methods._steps import give_up, running
+from jaxvi.methods.base import Method
 from jaxvi.methods.newton._piecewise import Piecewise
 
 
-def _nothing_yet(flat: Flat, x: Array, history: int, invalid: Any) -> Outcome:
+def _nothing_yet(form: Form, x: Array, history: int, invalid: Any) -> Outcome:
     unknown, zero = jnp.full((), jnp.nan, x.dtype), jnp.int32(0)
-    duals = jnp.zeros(flat.region.dual_size, x.dtype)
-    pieces = None if flat.kept_pieces is None else jnp.full(flat.kept_pieces, unknown)
+    duals = jnp.zeros(form.region.dual_size, x.dtype)
+    pieces = None if form.kept_pieces is None else jnp.full(form.kept_pieces, unknown)
     return Outcome(
         best=Verdict(
             x=x,
@@ -35,7 +36,7 @@ def _nothing_yet(flat: Flat, x: Array, history: int, invalid: Any) -> Outcome:
             error=unknown,
             slack=jnp.zeros_like(x),
             pieces=pieces,
-            sample=close(lambda: sample(flat, x)).zeros() if is_sampled(flat) else None,
+            sample=close(lambda: sample(form, x)).zeros() if is_sampled(form) else None,
         ),
         tolerance=jnp.zeros((), x.dtype),
         last=x,
@@ -49,28 +50,28 @@ def _nothing_yet(flat: Flat, x: Array, history: int, invalid: Any) -> Outcome:
 
 def run_chain(
     chain: Sequence[Method],
-    flat: Flat,
+    form: Form,
     guess: Report,
     limits: Limits = Limits(),  # noqa: B008
     history: int = 0,
     invalid: Any = False,
 ) -> Outcome:
     """Each method goes on from the best point so far. The outcome has no derivative."""
-    flat, guess = constant((flat, guess))
-    if isinstance(chain[0], Piecewise):
-        flat = replace(flat, kept_pieces=chain[0].pieces.kept)
+    form, guess = constant((form, guess))
+    if lifting := [method for method in chain if isinstance(method, Piecewise)]:
+        form = replace(form, kept_pieces=lifting[0].pieces.kept)
     first, *others = chain
     # What the first method seldom needs is left to the fall-backs, so a batch's program is small.
-    rest = [*first._second_look(flat), *others] if others else []
-    quick = replace(flat, is_hasty=flat.is_hasty or len(rest) > len(others))
-    groups = [list(group) for _, group in itertools.groupby(rest, lambda m: m._kind_of_test(flat))]
+    rest = [*first._second_look(form), *others] if others else []
+    quick = replace(form, fast_only=form.fast_only or len(rest) > len(others))
+    groups = [list(group) for _, group in itertools.groupby(rest, lambda m: m._kind_of_test(form))]
 
     def from_group(index: int, before: Outcome) -> Outcome:
         """Later groups nest, so that an instance that needs none pays for one test."""
-        if index == len(groups) or flat.is_hasty:
+        if index == len(groups) or form.fast_only:
             return before
         plan = Plan(
-            groups[index], flat, guess, limits, is_first=False, is_last=index == len(groups) - 1
+            groups[index], form, guess, limits, is_first=False, is_last=index == len(groups) - 1
         )
         return only_where(
             needs_another(before, limits),
@@ -78,6 +79,6 @@ def run_chain(
             before,
         )
 
-    start = _nothing_yet(flat, finite_or(guess.x), history, invalid)
+    start = _nothing_yet(form, finite_or(guess.x), history, invalid)
     outcome = drive(Plan([first], quick, guess, limits, is_first=True, is_last=not rest), start)
     return from_group(0, outcome._replace(basis=None))._replace(basis=outcome.basis)

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._form.flat import Flat
+from jaxvi._batch.batching import only_where
+from jaxvi._form.form import Form
 from jaxvi._form.region import intersect
 from jaxvi._form.solution import Cause, Diagnosis, Status
-from jaxvi._jax.batching import only_where
 from jaxvi._linalg.vectors import clip, finite_or
 from jaxvi._solver.driver import Outcome, is_final
 from jaxvi._solver.infeasibility import is_empty
@@ -28,17 +28,17 @@ def _largest(scores: Array) -> Array:
     return lax.scan(take, scores, None, count)[1]
 
 
-def _blame(flat: Flat, outcome: Outcome, start: Array) -> tuple[Array, Array]:
-    region, best = flat.region, outcome.best
+def _blame(form: Form, outcome: Outcome, start: Array) -> tuple[Array, Array]:
+    region, best = form.region, outcome.best
     where = jnp.where(jnp.isfinite(outcome.last).all(), outcome.last, best.x)
-    undefined = ~jnp.isfinite(flat.operator(region.clip(where)))
+    undefined = ~jnp.isfinite(form.operator(region.clip(where)))
     # What is still gaining when the steps run out is on its way, and no runaway.
     origin = jnp.where(outcome.status == Status.MAX_STEPS.value, jnp.abs(best.x), 0)
     growth = jnp.abs(finite_or(outcome.last)) / (1 + jnp.maximum(jnp.abs(start), origin))
     force = best.value + region.normal(best.x, best.duals) if region.dual_size else best.value
     misfit = jnp.abs(finite_or(clip(force, best.x - region.upper, best.x - region.lower)))
-    if region.patches or flat.resolvent is not None:
-        project = flat.backward if region.has_formula else lambda z, _: region.base(z)
+    if region.projections or form.resolvent is not None:
+        project = form.backward if region.has_formula else lambda z, _: region.base(z)
         misfit = jnp.abs(finite_or(best.x - project(best.x - force, 1.0)))
     tests = [undefined.any(), (growth > _RUNAWAY).any()]
     cause = jnp.select(tests, [Cause.NOT_FINITE.value, Cause.RAN_AWAY.value], Cause.RESIDUAL.value)
@@ -46,10 +46,10 @@ def _blame(flat: Flat, outcome: Outcome, start: Array) -> tuple[Array, Array]:
     return cause.astype(jnp.int32), _largest(jnp.select(tests, scores, misfit))
 
 
-def diagnose(flat: Flat, outcome: Outcome, start: Array, wanted: Any) -> tuple[Array, Diagnosis]:
+def diagnose(form: Form, outcome: Outcome, start: Array, wanted: Any) -> tuple[Array, Diagnosis]:
     """The status, which is INFEASIBLE where the set can be proved empty, and the diagnosis."""
-    flat, start = lax.stop_gradient((flat, start))
-    region, x, status = intersect([flat.region, *flat.within]), outcome.best.x, outcome.status
+    form, start = lax.stop_gradient((form, start))
+    region, x, status = intersect([form.region, *form.within]), outcome.best.x, outcome.status
     failed, unknown = ~is_final(status), Diagnosis.unknown(x.dtype)
     empty = (region.lower > region.upper).any()
     if region.has_formula:
@@ -57,14 +57,16 @@ def diagnose(flat: Flat, outcome: Outcome, start: Array, wanted: Any) -> tuple[A
 
     def examine() -> tuple[Array, Array, Array]:
         proved = empty
-        if flat.has_tangents and not region.has_formula:
+        if form.has_tangents and not region.has_formula:
             proved = only_where(
                 ~empty & (region.violation(x) > 0), lambda: is_empty(region, x), empty
             )
-        return proved, *_blame(flat, outcome, start)
+        return proved, *_blame(form, outcome, start)
 
     found = empty, jnp.asarray(unknown.cause), jnp.asarray(unknown.suspects)
-    empty, cause, suspects = found if flat.is_hasty else only_where(wanted & failed, examine, found)
+    empty, cause, suspects = (
+        found if form.fast_only else only_where(wanted & failed, examine, found)
+    )
     error = jnp.where(outcome.tolerance > 0, finite_or(outcome.best.error, jnp.inf), jnp.inf)
     diagnosis = Diagnosis(jnp.minimum(error, 1), outcome.tolerance, cause, suspects)
     return jnp.where(failed & empty, Status.INFEASIBLE.value, status), diagnosis

@@ -7,19 +7,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._batch.batching import run_instance, run_until_done
+from jaxvi._batch.loops import when
 from jaxvi._form.basis import Basis
 from jaxvi._form.certificates import Report, Verdict, assess
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.solution import RUNNING, Status
-from jaxvi._jax.batching import run_tiled
-from jaxvi._jax.compaction import run_until_done
-from jaxvi._jax.loops import when
+from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import select
-from jaxvi._jax.tracing import Closed, close, vary, varying_axes
 from jaxvi._linalg.vectors import max_norm
 from jaxvi._solver.records import Records
 from jaxvi._solver.stages import Leg, first_check, go_on
-from jaxvi.methods.base import Method, give_up, running
+from jaxvi._trace.closures import Closed, close
+from jaxvi.methods._steps import give_up, running
+from jaxvi.methods.base import Method
 
 _UNWATCHED_GROWTH = 3  # with tol=0 a check only looks for a failure, so gaps may grow this fast
 _ROUNDING = 16  # times eps and the size of the terms: residuals below it cannot be told apart
@@ -50,7 +51,7 @@ class Plan(NamedTuple):
     """Methods of one tolerance, to be run in turn. They share one copy of the certificate."""
 
     methods: Sequence[Method]
-    flat: Flat
+    form: Form
     guess: Report
     limits: Limits
     is_first: bool  # no method ran before these
@@ -58,7 +59,7 @@ class Plan(NamedTuple):
 
     @property
     def default(self) -> float | None:
-        return self.methods[0]._pace(self.flat).accept if self.limits.tol is None else None
+        return self.methods[0]._pace(self.form).accept if self.limits.tol is None else None
 
     @property
     def accept(self) -> Any:
@@ -69,7 +70,7 @@ class Plan(NamedTuple):
         return jnp.asarray(self.limits.tol is not None and self.limits.tol == 0)
 
     def pace(self, name: str, stage: Any) -> Any:
-        values = [getattr(method._pace(self.flat), name) for method in self.methods]
+        values = [getattr(method._pace(self.form), name) for method in self.methods]
         return values[0] if len(set(values)) == 1 else jnp.array(values)[stage]
 
     def aim(self, stage: Any) -> Any:
@@ -109,7 +110,7 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
     def one_round(run: _Run) -> _Run:
         run, leg = _advance_to_next_check(plan, starts, run)
         is_last = (leg.k >= run.turn.budget) | (leg.status != RUNNING.value)
-        verdict = assess(plan.flat, leg.report, plan.default, is_last)
+        verdict = assess(plan.form, leg.report, plan.default, is_last)
         run = _keep_if_better(plan, run, leg, verdict)
         run = _record(run, verdict)
         run = _stop_if_done(plan, run, leg, verdict)
@@ -125,11 +126,11 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
             live=before.status != Status.INVALID.value,
         )
 
-    tiles = min((method._tiles(plan.flat) for method in plan.methods), key=lambda t: t.accelerator)
-    if len(plan.methods) == 1 and plan.methods[0]._idles and before.records is None:
+    work = max((method._work(plan.form) for method in plan.methods), key=lambda w: w.numbers)
+    if len(plan.methods) == 1 and plan.methods[0]._terminates and before.records is None:
         # One round is all that it takes, and a loop would copy the state in and out.
-        return run_tiled(lambda: _with_basis(plan, one_round(start())), tiles)
-    return run_until_done(start, one_round, lambda run: run.outcome, tiles)
+        return run_instance(lambda: _with_basis(plan, one_round(start())), work)
+    return run_until_done(start, one_round, lambda run: run.outcome, work)
 
 
 def is_final(status: Array) -> Array:
@@ -143,22 +144,20 @@ def needs_another(outcome: Outcome, limits: Limits) -> Array:
 
 
 def _with_basis(plan: Plan, run: _Run) -> Outcome:
-    basis = plan.methods[0]._basis(plan.flat, run.states[0]) if plan.is_first else None
+    basis = plan.methods[0]._basis(plan.form, run.states[0]) if plan.is_first else None
     return run.outcome._replace(basis=basis)
 
 
 def _started(plan: Plan, method: Method, outcome: Outcome) -> Any:
     """A later method goes on from the best point so far, unless that has gone astray."""
     if plan.is_first and method is plan.methods[0]:
-        return method._start(plan.flat, plan.guess)
+        return method.start(plan.form, plan.guess.x, plan.guess.duals)
     x, best = jnp.nan_to_num(plan.guess.x, posinf=0, neginf=0), outcome.best
     lost = (max_norm(best.x) > _ASTRAY * (1 + max_norm(x))) | (
         outcome.status == Status.DIVERGED.value
     )
     lost = lost if method._restarts is None else jnp.array(method._restarts)
-    return method._start(
-        plan.flat, Report(jnp.where(lost, x, best.x), jnp.where(lost, 0, best.duals))
-    )
+    return method.start(plan.form, jnp.where(lost, x, best.x), jnp.where(lost, 0, best.duals))
 
 
 def _turn(plan: Plan, stage: Array, outcome: Outcome) -> _Turn:
@@ -192,7 +191,7 @@ def _advance_to_next_check(plan: Plan, starts: Sequence[Closed], run: _Run) -> t
             state = when(turn.is_fresh, lambda _: starts[index](run.outcome), state)
         aim = jnp.where(plan.to_the_end, -1, plan.aim(index))
         method, live = plan.methods[index], run.live & (turn.stage == index)
-        return go_on(method, plan.flat, state, turn.k, stop, live, aim)
+        return go_on(method, plan.form, state, turn.k, stop, live, aim)
 
     if len(states) == 1:
         states[0], leg = advance(0, states[0])
@@ -253,7 +252,7 @@ def _failure(plan: Plan, leg: Leg, verdict: Verdict) -> Array:
     size, far = max_norm(verdict.x), _FAR * (1 + max_norm(plan.guess.x))
     status = give_up(leg.status, (size > far) & (size < jnp.inf), Status.DIVERGED)
     status = give_up(status, ~_is_finite(verdict), Status.NONFINITE)
-    if plan.flat.is_hasty:  # nothing will move, and only a closer look can tell if it should
+    if plan.form.fast_only:  # nothing will move, and only a closer look can tell if it should
         status = give_up(status, verdict.residual == 0, Status.STALLED)
     return jnp.where(plan.to_the_end & (status == Status.STALLED.value), running(), status)
 

@@ -11,9 +11,9 @@ from jaxvi._form.backward_errors import accurate_tolerance
 from jaxvi._form.region import Region
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import loop
-from jaxvi._jax.smoothness import transposed
 from jaxvi._linalg import krylov
 from jaxvi._linalg.vectors import dot, finite_or, joined, norm, ratio
+from jaxvi._trace.smoothness import transposed
 from jaxvi.methods._search import backtrack
 
 _STEPS = 50

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._jax.loops import when
+from jaxvi._batch.loops import when
 
 
 class Records(NamedTuple):

@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._batch.batching import run_instance
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
-from jaxvi._form.region import ALWAYS_DENSE
+from jaxvi._form.form import Form
 from jaxvi._form.solution import RUNNING
-from jaxvi._jax.batching import run_tiled
-from jaxvi._jax.invariants import without_invariants
-from jaxvi._jax.loops import any_lane, loop
-from jaxvi._jax.tracing import vary, varying_axes
-from jaxvi.methods.base import Method, status_of
+from jaxvi._jax.loops import any_instance, loop
+from jaxvi._jax.meshes import vary, varying_axes
+from jaxvi._thresholds import ALWAYS_DENSE
+from jaxvi._trace.closures import close
+from jaxvi._trace.invariants import PRODUCTS, without_invariants
+from jaxvi.methods._steps import status_of
+from jaxvi.methods.base import Method
 
 _STEPS_A_CHECK = 16  # checks come after this share of the steps so far, so few steps are wasted...
 _LONGEST_GAP = 64  # ...but after this many their cost no longer shows
@@ -35,7 +37,7 @@ def first_check(method: Method) -> int:
 
 
 def go_on(
-    method: Method, flat: Flat, state: Any, start: Array, stop: Array, live: Array, aim: Any
+    method: Method, form: Form, state: Any, start: Array, stop: Array, live: Array, aim: Any
 ) -> tuple[Any, Leg]:
     """Step from `start` to `stop`, or until the method's own estimate of its error is within `aim`.
 
@@ -53,21 +55,25 @@ def go_on(
         return (k < stop) & live & ((k == start) | ~asks(state)) if is_self_paced else k < stop
 
     def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        return method._advance(flat, carry[0]), carry[1] + (active(carry) if method._idles else 1)
+        return method.advance(form, carry[0]), carry[1] + (
+            active(carry) if method._terminates else 1
+        )
 
-    if method._idles:
+    if method._terminates:
         # Under `vmap` these steps may go one by one where the start and the certificate cannot.
-        steps = lambda: loop(lambda carry: any_lane(active(carry)), step, (state, start))
-        state, k = run_tiled(steps, method._tiles(flat))
+        steps = lambda: loop(lambda carry: any_instance(active(carry)), step, (state, start))
+        state, k = run_instance(steps, method._work(form))
     else:
         carry = vary((state, start), varying_axes((state, start)))
-        is_large = is_self_paced and flat.size > ALWAYS_DENSE
-        state, k = loop(active, without_invariants(step, carry) if is_large else step, carry)
+        is_large = is_self_paced and form.size > ALWAYS_DENSE
+        state, k = loop(
+            active, without_invariants(close(step, carry), PRODUCTS) if is_large else step, carry
+        )
     usual = _LONGEST_GAP if is_self_paced else jnp.clip(k // _STEPS_A_CHECK, 1, _LONGEST_GAP)
-    report = method._report(flat, state)
+    report = method._report(form, state)
     return state, Leg(
         k=k,
-        report=report._replace(duals=None) if flat.region.has_formula else report,
+        report=report._replace(duals=None) if form.region.has_formula else report,
         status=status_of(state),
         evaluations=jnp.asarray(state.evaluations, jnp.int32),
         is_asked_for=asks(state),

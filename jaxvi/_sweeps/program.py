@@ -10,23 +10,24 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxvi._batch.deferral import deferring
 from jaxvi._jax import machine
-from jaxvi._jax.batching import OWN_AXIS
-from jaxvi._jax.haste import announced, postponing
 from jaxvi._jax.internals import (
     compiler_options,
     has_streams,
     jit_settings,
     on_default_device,
+    primitive_names,
     wrap_key_like,
 )
 from jaxvi._jax.machine import cores
+from jaxvi._jax.mapping import OWN_AXIS
+from jaxvi._jax.progress import announced
 from jaxvi._jax.pytree import PyTree
 from jaxvi._jax.settings import changed_to
-from jaxvi._jax.smoothness import primitive_names
-from jaxvi._jax.tracing import Closed, bytes_needed, close, describing
 from jaxvi._sweeps.cases import is_key, on_host
 from jaxvi._sweeps.workers import Begin, at_once, in_threads
+from jaxvi._trace.closures import Closed, bytes_needed, close, describing
 
 Range: TypeAlias = tuple[int, int]
 #: Waits for a chunk's results. They are None if a solve among them needs its fall-backs.
@@ -49,13 +50,13 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return room[start : start + size].view(dtype).reshape(shape)
 
 
-def _traced(fn: Callable[[PyTree], PyTree], case: PyTree, hasty: bool) -> Closed:
-    """The results of one case, and flags that say whether a hasty solve fell short in it."""
+def _traced(fn: Callable[[PyTree], PyTree], case: PyTree, fast_only: bool) -> Closed:
+    """The results of one case, and flags that say whether a `fast_only` solve fell short in it."""
 
     def flagged(case: PyTree) -> tuple[PyTree, list[Any]]:
-        if not hasty:
+        if not fast_only:
             return fn(case), []
-        with postponing() as flags:
+        with deferring() as flags:
             return fn(case), flags
 
     with describing(hoist=False):
@@ -87,9 +88,9 @@ class Program:
         fn: Callable[[PyTree], PyTree],
         case: PyTree,
         devices: tuple[Any, ...],
-        hasty: bool = True,
+        fast_only: bool = True,
     ) -> None:
-        self.closed, self.devices = _traced(fn, case, hasty), devices
+        self.closed, self.devices = _traced(fn, case, fast_only), devices
         self.fn, self.case = fn, case
         self.known = _known(self.closed.jaxpr, devices, jit_settings())
         self.bytes_a_case = self.known.bytes_needed + 2 * sum(
@@ -105,7 +106,7 @@ class Program:
     @functools.cached_property
     def in_full(self) -> "Program":
         """The same with the fall-backs."""
-        return Program(self.fn, self.case, self.devices, hasty=False)
+        return Program(self.fn, self.case, self.devices, fast_only=False)
 
     def chunk_for(self, count: int, watched: bool) -> int:
         """As large as fits in memory, and such that all workers get equal shares."""
@@ -197,7 +198,7 @@ class Program:
                 jax.random.wrap_key_data(p, impl=jax.random.key_impl(v)) if is_key(v) else p
                 for p, v in zip(parts, leaves)
             ]
-            fn = self.closed.with_consts(consts)
+            fn = self.closed.changed(consts=consts)
             results = jax.tree.leaves(jax.vmap(fn, axis_name=OWN_AXIS)(parts))
             return [jax.random.key_data(r) if is_key(r) else r for r in results]
 

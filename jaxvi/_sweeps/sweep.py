@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxvi._jax.haste import progress_bar, shows_progress
 from jaxvi._jax.internals import inside_jit, plain_type
+from jaxvi._jax.progress import progress_bar, shows_progress
 from jaxvi._jax.pytree import PyTree, is_traced, require_callable
 from jaxvi._jax.settings import free_transfers, without_mesh
 from jaxvi._sweeps import hosts

@@ -4,7 +4,9 @@
 in `state.x`.
 """
 
-from jaxvi.methods.base import list_methods
+from jaxvi.methods._defaults import default
+from jaxvi.methods.base import Method, list_methods
+from jaxvi.methods.chain import Chain
 from jaxvi.methods.cutting.ellipsoid import Ellipsoid
 from jaxvi.methods.first_order.anchored_extragradient import AnchoredExtragradient
 from jaxvi.methods.first_order.extragradient import Extragradient
@@ -30,6 +32,7 @@ from jaxvi.methods.splitting.relaxed_splitting import RelaxedSplitting
 
 __all__ = [
     "AnchoredExtragradient",
+    "Chain",
     "CyclicHalfspaces",
     "DirectSplitting",
     "Ellipsoid",
@@ -41,6 +44,7 @@ __all__ = [
     "GoldenRatio",
     "InteriorPoint",
     "IusemSvaiter",
+    "Method",
     "Newton",
     "OuterApproximation",
     "ParallelHalfspaces",
@@ -51,6 +55,7 @@ __all__ = [
     "RelaxedProjection",
     "RelaxedSplitting",
     "Restarted",
+    "default",
 ]
 
-list_methods({name: globals()[name] for name in __all__})
+list_methods({name: globals()[name] for name in set(__all__) - {"Chain", "Method", "default"}})

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.certificates import Report, Witness, assess
-from jaxvi._form.flat import Flat, Term
+from jaxvi._form.form import Form, Term
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import dot, max_norm, ratio
 
@@ -30,10 +30,10 @@ class Evidence(NamedTuple):
     rows: Array  # the rows' multipliers
 
     @classmethod
-    def none(cls, flat: Flat, x: Array) -> "Evidence":
+    def none(cls, form: Form, x: Array) -> "Evidence":
         zero, zeros = jnp.zeros((), x.dtype), jnp.zeros_like(x)
-        rows = jnp.zeros(0 if flat.region.has_formula else flat.region.row_count, x.dtype)
-        return cls(zeros if flat.is_set_valued else x[:0], zeros, zero, zero, zero, rows)
+        rows = jnp.zeros(0 if form.region.has_formula else form.region.row_count, x.dtype)
+        return cls(zeros if form.is_set_valued else x[:0], zeros, zero, zero, zero, rows)
 
     def vector(self) -> Array:
         return self.normal + self.element if len(self.element) else self.normal
@@ -53,9 +53,9 @@ class Evidence(NamedTuple):
         """The same about a reference point that lies `shift` further on."""
         return self._replace(moment=self.moment - dot(self.vector(), shift))
 
-    def report(self, flat: Flat, x: Array, variance: Array | None = None) -> Report:
+    def report(self, form: Form, x: Array, variance: Array | None = None) -> Report:
         """The certificate of x, which must be the reference point."""
-        single = flat.single_valued(x)
+        single = form.single_valued(x)
         element = single + self.element if len(self.element) else single
         spread = self.spread if variance is None else jnp.maximum(self.spread, variance)
         size = self.size + max_norm(single)
@@ -63,9 +63,9 @@ class Evidence(NamedTuple):
         return Report(x, self.rows, witness)
 
 
-def needs_variance(flat: Flat) -> bool:
+def needs_variance(form: Form) -> bool:
     """Elements of a term not declared monotone speak for x only if their points are near x."""
-    return any(term.set_valued and not term.monotone for term in flat.terms)
+    return any(term.set_valued and not term.monotone for term in form.terms)
 
 
 class Average(NamedTuple):
@@ -77,9 +77,9 @@ class Average(NamedTuple):
     variance: Array | None
 
     @classmethod
-    def empty(cls, flat: Flat, x: Array) -> "Average":
+    def empty(cls, form: Form, x: Array) -> "Average":
         zero = jnp.zeros((), x.dtype)
-        return cls(zero, x, Evidence.none(flat, x), zero if needs_variance(flat) else None)
+        return cls(zero, x, Evidence.none(form, x), zero if needs_variance(form) else None)
 
     def add(
         self, weight: Array, point: Array, new: Evidence, afresh: Array | None = None
@@ -97,7 +97,7 @@ class Average(NamedTuple):
             variance = variance + share * (dot(point - self.x, point - x) - variance)
         return Average(total, x, mean, variance)
 
-    def report(self, flat: Flat, at: Array | None = None) -> Report:
+    def report(self, form: Form, at: Array | None = None) -> Report:
         """The certificate of the average, or of another point `at`."""
         if at is None:
             x, mean = self.x, self.mean
@@ -105,11 +105,11 @@ class Average(NamedTuple):
             x, mean = at, self.mean.moved(at - self.x)
             mean = mean._replace(spread=mean.spread + max_norm(at - self.x))
         # Before the first step there is no evidence, but for one element at x itself.
-        first = Evidence.none(flat, x)
-        for term in flat.terms:
+        first = Evidence.none(form, x)
+        for term in form.terms:
             if term.set_valued:
                 first = first.with_element(term, term.total(x))
-        return select(self.weight > 0, mean, first).report(flat, x, self.variance)
+        return select(self.weight > 0, mean, first).report(form, x, self.variance)
 
 
 class Averages(NamedTuple):
@@ -119,22 +119,22 @@ class Averages(NamedTuple):
     recent: Average | None
 
     @classmethod
-    def empty(cls, flat: Flat, x: Array, restart: bool) -> "Averages":
-        return cls(Average.empty(flat, x), Average.empty(flat, x) if restart else None)
+    def empty(cls, form: Form, x: Array, restart: bool) -> "Averages":
+        return cls(Average.empty(form, x), Average.empty(form, x) if restart else None)
 
     def add(self, k: Array, weight: Array, point: Array, new: Evidence) -> "Averages":
         recent = self.recent and self.recent.add(weight, point, new, k & (k - 1) == 0)
         return Averages(self.whole.add(weight, point, new), recent)
 
-    def report(self, flat: Flat, at: Callable[[Average], Array | None] = lambda _: None) -> Report:
+    def report(self, form: Form, at: Callable[[Average], Array | None] = lambda _: None) -> Report:
         """The one with the better certificate."""
         if self.recent is None:
-            return self.whole.report(flat, at(self.whole))
+            return self.whole.report(form, at(self.whole))
         both = jax.tree.map(lambda *pair: jnp.stack(pair), *self)
 
         def judged(average: Average) -> tuple[Report, Array]:
-            report = average.report(flat, at(average))
-            return report, assess(flat, report).residual
+            report = average.report(form, at(average))
+            return report, assess(form, report).residual
 
         reports, residuals = jax.vmap(judged)(both)
         pair = [jax.tree.map(lambda leaf, i=i: leaf[i], reports) for i in (1, 0)]

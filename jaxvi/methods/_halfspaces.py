@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._jax.loops import inner_loop
+from jaxvi._batch.loops import inner_loop
 from jaxvi._linalg.vectors import dot, norm, positive, ratio
 
 

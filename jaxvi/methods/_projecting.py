@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._jax.pytree import Requirements
-from jaxvi.methods.base import check_step, running
+from jaxvi.methods._steps import check_step, running
 
 
 class PointState(NamedTuple):

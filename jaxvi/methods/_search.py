@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._jax.loops import inner_loop
-from jaxvi._jax.tracing import close, vary, varying_axes
+from jaxvi._batch.loops import inner_loop
+from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._linalg.vectors import dot
+from jaxvi._trace.closures import close
 from jaxvi.methods._halfspaces import Halfspace
 
 T = TypeVar("T")

@@ -1,23 +1,30 @@
 """What all methods share: the public `init` and `step`, and what the outer loop asks of them."""
 
 import copy
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.backward_errors import accurate_tolerance
 from jaxvi._form.basis import Basis
-from jaxvi._form.certificates import Report
-from jaxvi._form.entry import flatten, prepare
-from jaxvi._form.flat import Flat
+from jaxvi._form.certificates import Report, Witness
+from jaxvi._form.entry import flatten, is_method, prepare
+from jaxvi._form.form import Form
+from jaxvi._form.lifted import Lifted
 from jaxvi._form.solution import RUNNING, Status
+from jaxvi._form.standard import StandardForm
 from jaxvi._form.validation import cast_floats, raise_if_invalid, working_dtype
-from jaxvi._jax.batching import Tiles
-from jaxvi._jax.cache import is_our_object, staged
-from jaxvi._jax.pytree import PyTree, Requirements, assign, is_array
-from jaxvi._jax.tracing import close, vary, varying_axes
+from jaxvi._jax.mapping import Work
+from jaxvi._jax.meshes import vary, varying_axes
+from jaxvi._jax.pytree import PyTree, Record, Requirements, assign, is_array, is_overridden
+from jaxvi._trace.cache import is_our_object, staged
+from jaxvi._trace.closures import Closed, close
+from jaxvi.methods._steps import status_of
 
 _LISTED: dict[str, type["Method"]] = {}
 
@@ -41,24 +48,43 @@ class Pace(NamedTuple):
     patience: float  # ...while it halves within this share of the steps so far
 
 
-class Method:
-    """A subclass defines `_start`, `_advance` and `_report`, on flat vectors.
+class Method(Record):
+    """The base of every method. A subclass defines `start` and `advance`, on flat vectors.
 
-    Its state is a named tuple with `evaluations`. With `status` it can give up. With `estimate`,
-    a cheap guess at its error, it is checked when that is small rather than at intervals.
+    It is a frozen dataclass and a pytree, so its annotated fields can be swept and
+    differentiated. The outer loop, the test of a solution and the derivatives come with it.
+
+    >>> class HeavyBall(methods.Method):
+    ...     stepsize: float = 0.3
+    ...     def start(self, form, x):
+    ...         return {"x": x, "before": x}
+    ...     def advance(self, form, state):
+    ...         x, a = state["x"], self.stepsize
+    ...         y = x - a * form.operator(x) + 0.2 * (x - state["before"])
+    ...         return {"x": form.project(y, a), "before": x}
+    >>> print(jaxvi.solve(jaxvi.mcp(lambda x: x - 2.0), 0.0, HeavyBall()).x.round(6))
+    2.0
     """
 
-    _kinds: ClassVar[tuple[str, ...]] = ("VI",)
-    _takes_set_valued: ClassVar[bool] = False
-    _takes_within: ClassVar[bool] = False
-    _idles: ClassVar[bool] = False  # it runs to its end with no check; later steps change nothing
+    # Our own methods also take `duals` in `start`, and their states are named tuples with
+    # `evaluations`. With `estimate`, a cheap guess at the error, they are checked when it is small.
+    _takes: ClassVar[tuple[str, ...]] = ("resolvent", "moving set", "point-to-set")
+    _terminates: ClassVar[bool] = False  # it needs no check to end; later steps change nothing
     _checks_start: ClassVar[bool] = True
     # As a fall-back, whether it goes back to x0. None: only if the best point has gone astray.
     _restarts: ClassVar[bool | None] = None
 
+    def start(self, form: Any, x: Array, duals: Array | None = None) -> Any:
+        """The state at `x`: any pytree with a field `x`. `form` is a `StandardForm`."""
+        raise TypeError(f"{type(self).__name__} must define `start(form, x)`.")
+
+    def advance(self, form: Any, state: Any) -> Any:
+        """The state one step later."""
+        raise TypeError(f"{type(self).__name__} must define `advance(form, state)`.")
+
     def init(self, problem: Any, x0: PyTree = None) -> State:
-        """The state at `x0`, which may be an earlier `Solution`."""
-        return staged(describe, *prepare(self, problem, x0))(_init)
+        """The state at `x0`, which may be an earlier `Solution`, for a loop of your own."""
+        return staged(_describe, *prepare(self, problem, x0))(_init)
 
     def step(self, problem: Any, state: State) -> State:
         """The state one step later. The estimate is its `x`."""
@@ -66,78 +92,168 @@ class Method:
         given = cast_floats((self, problem), working_dtype(state.x, problem))
         return staged(_describe_step, *given, state)(_step)
 
-    def _closed(self, flat: Flat, x: Array) -> "Method":
+    def _closed(self, problem: Any, form: Form, x: Array) -> "Method":
         """The method with its users' functions traced, so that what they read is data."""
+        require_fit(self, form)
+        if is_overridden(self, "start", "advance"):
+            seen = StandardForm.of_form(form)
+            hooks = (self.start, self.advance, self._report)
+            return _Traced.of(*(functools.partial(hook, seen) for hook in hooks), x)
 
         def closed(value: Any) -> Any:
-            if isinstance(value, Method):
-                return value._closed(flat, x)
+            if type(value) is tuple:
+                return tuple(map(closed, value))
+            if is_method(value):
+                return traced(value, problem, form, x)
             if not callable(value) or is_our_object(value):
                 return value
             return close(value, vary(jnp.int32(0), varying_axes(x)))
 
-        traced = copy.copy(self)
-        assign(traced, **{name: closed(value) for name, value in vars(self).items()})
-        return traced
+        result = copy.copy(self)
+        assign(result, **{name: closed(value) for name, value in vars(self).items()})
+        return result
 
-    def _start(self, flat: Flat, guess: Report) -> Any:
-        raise NotImplementedError
+    def _members(self) -> tuple["Method", ...]:
+        """The methods that the outer loop runs in turn."""
+        return (self,)
 
-    def _advance(self, flat: Flat, state: Any) -> Any:
-        raise NotImplementedError
+    def _report(self, form: Form, state: Any) -> Report:
+        if jnp.shape(x := _x_of(state)) != (form.size,):
+            raise ValueError(f"The state's `x` must be a vector of {form.size} entries, got {x!r}.")
+        return _stated(form, state, x)
 
-    def _report(self, flat: Flat, state: Any) -> Report:
-        return Report(state.x)
-
-    def _refreshed(self, flat: Flat, state: Any) -> Any:
+    def _refreshed(self, form: Form, state: Any) -> Any:
         """Without the values that it keeps only to save work: `step` may get another problem."""
         return state
 
-    def _basis(self, flat: Flat, state: Any) -> Basis | None:
+    def _position(self, form: Form, state: Any) -> tuple[Array, Lifted, Any, Any]:
+        """For restarts: the iterate, its space, and if it keeps them its last step and its age."""
+        x = self._report(form, state).x
+        return x, Lifted(form, x[:0]), None, None
+
+    def _restarted(self, form: Form, state: Any, w: Array, value: Array) -> Any:
+        return self.start(form, w)
+
+    def _basis(self, form: Form, state: Any) -> Basis | None:
         """What the derivative could use instead of an elimination of its own."""
         return None
 
     @classmethod
-    def _objection(cls, flat: Flat) -> str | None:
+    def _objection(cls, form: Form) -> str | None:
         """Why the method cannot take the problem, or None if it can."""
-        if flat.kind not in cls._kinds:
-            return f"a problem of type {flat.kind}"
-        if flat.within and not cls._takes_within:
-            return "a problem with `within`"
-        if flat.is_set_valued and not cls._takes_set_valued:
-            return "a point-to-set operator"
-        return None
+        kind = f"a problem of type {form.kind}"
+        needs = (
+            ("system", form.components, kind),
+            ("resolvent", form.resolvent, kind),
+            ("moving set", form.region.is_moving, kind),
+            ("within", form.within, "a problem with `within`"),
+            ("point-to-set", form.is_set_valued, "a point-to-set operator"),
+        )
+        return next((why for need, has, why in needs if has and need not in cls._takes), None)
 
-    def _pace(self, flat: Flat) -> Pace:
-        accept = accurate_tolerance(flat.layout.dtype)
+    def _pace(self, form: Form) -> Pace:
+        accept = accurate_tolerance(form.layout.dtype)
         return Pace(200_000, accept, accept / 10, 0.5)
 
-    def _second_look(self, flat: Flat) -> tuple["Method", ...]:
-        """What makes up for a hasty run of this method, before any other is tried."""
-        return () if flat.is_kinked else (_Recheck(),)
+    def _second_look(self, form: Form) -> tuple["Method", ...]:
+        """What makes up for a `fast_only` run of this method, before any other is tried."""
+        return () if form.is_kinked else (_Recheck(),)
 
-    def _kind_of_test(self, flat: Flat) -> Any:
+    def _kind_of_test(self, form: Form) -> Any:
         """Methods that agree in this report alike, and can share a certificate."""
-        return None if flat.is_plain and not flat.is_kinked else bool(flat.components) or type(self)
+        has_duals = form.is_plain and not form.is_kinked and type(self)._report != Method._report
+        return None if has_duals else bool(form.components) or type(self)
 
     def _gap(self, usual: Any) -> Any:
         """The steps until the next check, unless `estimate` calls for one sooner."""
         return usual
 
-    def _tiles(self, flat: Flat) -> Tiles:
-        return tiles_for(16 * flat.size, 512, lanes=64 if flat.size <= 16 else 1)
+    def _work(self, form: Form) -> Work:
+        return Work(16 * form.size, vector=form.size)
 
     def _requirements(self) -> Requirements:
         stepsize = getattr(self, "stepsize", None)
-        if stepsize is not None and not callable(stepsize):
+        if not (stepsize is None or callable(stepsize) or is_overridden(self, "advance")):
             if not (isinstance(stepsize, float) or is_array(stepsize)):
                 raise TypeError(f"`stepsize` must be a number or a function, got {stepsize!r}.")
             yield stepsize <= 0, "`stepsize` must be positive, got {stepsize}"
 
 
+def _field(state: Any, name: str, default: Any = None) -> Any:
+    return state.get(name, default) if isinstance(state, dict) else getattr(state, name, default)
+
+
+def _x_of(state: Any) -> Any:
+    if (x := _field(state, "x")) is None:
+        raise TypeError(f"The state of a method needs a field `x`, but it is {state!r}.")
+    return x
+
+
+def _stated(form: Form, state: Any, x: Array) -> Report:
+    """x, with the `multipliers` and the `certificate` of a state that has them."""
+    duals, witness = None, None
+    if (given := _field(state, "multipliers")) is not None:
+        rows = given if is_array(given) else jnp.concatenate([given.inequality, given.equality])
+        duals = jnp.zeros(form.region.dual_size, x.dtype).at[: form.region.row_count].set(rows)
+    if form.is_kinked and (bound := _field(state, "certificate")) is not None:
+        bound, value = jnp.asarray(bound, x.dtype), form.operator(x)
+        witness = Witness(jnp.zeros_like(x), bound, bound, value, jnp.abs(value).max())
+    return Report(x, duals, witness)
+
+
 class _Held(NamedTuple):
-    report: Report
+    value: Any
     evaluations: Array
+    status: Array
+
+    @classmethod
+    def of(cls, value: Any, steps: Any = 0) -> "_Held":
+        status = jnp.asarray(_field(value, "status", RUNNING.value), jnp.int32)
+        # Only the certificate can say SOLVED.
+        status = jnp.where(status == Status.SOLVED.value, RUNNING.value, status)
+        return cls(value, jnp.asarray(_field(value, "evaluations", steps), jnp.int32), status)
+
+
+class _Traced(Method):
+    """A user's method, traced for one problem."""
+
+    begin: Closed
+    go_on: Closed
+    tell: Closed
+
+    @classmethod
+    def of(cls, start: Callable, advance: Callable, report: Callable, x: Array) -> "_Traced":
+        def go_on(old: Any) -> Any:
+            types = lambda state: jax.tree.map(lambda leaf: str(jnp.shape(leaf)), state)
+            if types(new := advance(old)) != types(old):
+                raise TypeError(
+                    f"A step must keep the state's shapes, but {types(old)} became {types(new)}."
+                )
+            return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new, old)
+
+        def strong(leaf: Any) -> Array:
+            kind = x.dtype if type(leaf) is float else jnp.result_type(leaf)
+            return vary(jnp.asarray(leaf, kind), varying_axes(x))
+
+        begin = close(lambda x: jax.tree.map(strong, start(x)), x)
+        state = begin.outputs.unflatten(begin.results)
+        tell = close(report, state)
+        return cls(begin, close(go_on, state), tell)
+
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _Held:
+        return _Held.of(self.begin(x))
+
+    def advance(self, form: Form, state: _Held) -> _Held:
+        return _Held.of(self.go_on(state.value), state.evaluations + 1)
+
+    def _report(self, form: Form, state: _Held) -> Report:
+        return self.tell(state.value)
+
+    def _pace(self, form: Form) -> Pace:
+        return averaging_pace(form) if form.is_kinked else super()._pace(form)
+
+    def _kind_of_test(self, form: Form) -> Any:
+        return id(self)
 
 
 class _Recheck(Method):
@@ -145,65 +261,43 @@ class _Recheck(Method):
 
     _restarts = False
 
-    def _start(self, flat: Flat, guess: Report) -> _Held:
-        return _Held(guess, jnp.int32(0))
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _Held:
+        return _Held.of(Report(x, duals))
 
-    def _advance(self, flat: Flat, state: _Held) -> _Held:
+    def advance(self, form: Form, state: _Held) -> _Held:
         return state
 
-    def _report(self, flat: Flat, state: _Held) -> Report:
-        return state.report if flat.is_plain else Report(state.report.x)
+    def _report(self, form: Form, state: _Held) -> Report:
+        return state.value if form.is_plain else Report(state.value.x)
 
-    def _pace(self, flat: Flat) -> Pace:
-        return super()._pace(flat)._replace(steps=0)
-
-
-def tiles_for(numbers: int, most: int, lanes: int = 1) -> Tiles:
-    """Tiles for a state of so many numbers: within the cache on a CPU, large elsewhere."""
-    return Tiles(min(max(2**18 // numbers, 1), most), max(2**27 // numbers, 1), lanes)
+    def _pace(self, form: Form) -> Pace:
+        return super()._pace(form)._replace(steps=0)
 
 
-def dense_tiles(size: int) -> Tiles:
-    """For a method that eliminates in a matrix of this order.
-
-    Its lanes take seconds longer to compile, and pay only while their matrices fit in the cache.
-    """
-    return tiles_for(16 * size**2, 32, lanes=32 if size <= 10 else 1)._replace(
-        fewest=1024, rounds=1
-    )
-
-
-def averaging_pace(flat: Flat) -> Pace:
+def averaging_pace(form: Form) -> Pace:
     return Pace(200_000, 5e-3, 5e-4, math.inf)
 
 
-def status_of(state: Any) -> Array:
-    return jnp.asarray(getattr(state, "status", RUNNING.value), jnp.int32)
-
-
-def running() -> Array:
-    return jnp.int32(RUNNING.value)
-
-
-def give_up(status: Array, condition: Array, reason: Status) -> Array:
-    """`reason` if the condition holds and there is no earlier one."""
-    return jnp.where(condition & (status == RUNNING.value), reason.value, status)
-
-
-def step_at(stepsize: Any, k: Array, like: Array) -> Array:
-    """The k-th step size, from a number or a schedule."""
-    value = jnp.asarray(stepsize(k) if callable(stepsize) else stepsize, like.dtype)
-    if value.size != 1:
-        raise ValueError(
-            f"`stepsize` must be one number a step, got shape {value.shape}; to try many, "
-            "use `jax.vmap` or `jaxvi.sweep`."
+def require_method(name: str, value: Any) -> None:
+    if isinstance(value, type):
+        raise TypeError(f"{name} is a class; call it, as in `{value.__name__}()`.")
+    if not is_method(value):
+        raise TypeError(
+            f"{name} must be one of `jaxvi.methods`, or have `init` and `step`; got {value!r}."
         )
-    return value.reshape(())
 
 
-def check_step(status: Array, step: Array) -> Array:
-    """A schedule may fall to 0, as optax's do, but not below."""
-    return give_up(give_up(status, step < 0, Status.INVALID), jnp.isnan(step), Status.NONFINITE)
+def traced(method: Any, problem: Any, form: Form, x: Array) -> Method:
+    """A `Method`, or any object with `init` and `step`, as the outer loop runs it."""
+    if isinstance(method, Method) and not is_overridden(method, "init", "step"):
+        return method._closed(problem, form, x)
+    flat = lambda state: form.layout.ravel_like(_x_of(state), "The method's `state.x`")
+    return _Traced.of(
+        lambda x: method.init(problem, form.layout.unravel(x)),
+        lambda state: method.step(problem, state),
+        lambda state: _stated(form, state, flat(state)),
+        x,
+    )
 
 
 def list_methods(classes: dict[str, type[Method]]) -> None:
@@ -211,37 +305,35 @@ def list_methods(classes: dict[str, type[Method]]) -> None:
     _LISTED.update(classes)
 
 
-def require_fit(method: Method, flat: Flat) -> None:
-    if (objection := method._objection(flat)) is None:
+def require_fit(method: Method, form: Form) -> None:
+    if (objection := method._objection(form)) is None:
         return
-    able = sorted(name for name, other in _LISTED.items() if other._objection(flat) is None)
+    able = sorted(name for name, other in _LISTED.items() if other._objection(form) is None)
     raise TypeError(
         f"{type(method).__name__} cannot take {objection}. Use {', '.join(able) or 'no method'}, "
         "or leave `method` out."
     )
 
 
-def _public(method: Method, flat: Flat, inner: Any) -> State:
-    x, _, witness, _ = method._report(flat, inner)
-    certificate = witness and jnp.maximum(witness.residual(), flat.region.violation(x))
-    state = State(flat.layout.unravel(x), status_of(inner), inner.evaluations, certificate, inner)
-    return vary(state, varying_axes((method, flat, x)))
+def _public(method: Method, form: Form, inner: Any) -> State:
+    x, _, witness, _ = method._report(form, inner)
+    certificate = witness and jnp.maximum(witness.residual(), form.region.violation(x))
+    state = State(form.layout.unravel(x), status_of(inner), inner.evaluations, certificate, inner)
+    return vary(state, varying_axes((method, form, x)))
 
 
-def describe(method: Method, *args: Any) -> tuple[Method, Flat, Report]:
-    """Trace the problem and the method's schedules."""
-    flat, guess = flatten(method, *args)
-    require_fit(method, flat)
-    return method._closed(flat, guess.x), flat, guess
+def _describe(method: Method, problem: Any, *start: Any) -> tuple[Method, Form, Report]:
+    form, guess = flatten(method, problem, *start)
+    return method._closed(problem, form, guess.x), form, guess
 
 
-def _describe_step(method: Method, problem: Any, state: State) -> tuple[Method, Flat, Any]:
-    return *describe(method, problem, state.x, None)[:2], state.inner
+def _describe_step(method: Method, problem: Any, state: State) -> tuple[Method, Form, Any]:
+    return *_describe(method, problem, state.x, None)[:2], state.inner
 
 
-def _init(method: Method, flat: Flat, guess: Report) -> State:
-    return _public(method, flat, method._start(flat, guess))
+def _init(method: Method, form: Form, guess: Report) -> State:
+    return _public(method, form, method.start(form, guess.x, guess.duals))
 
 
-def _step(method: Method, flat: Flat, inner: Any) -> State:
-    return _public(method, flat, method._advance(flat, method._refreshed(flat, inner)))
+def _step(method: Method, form: Form, inner: Any) -> State:
+    return _public(method, form, method.advance(form, method._refreshed(form, inner)))

@@ -1,6 +1,7 @@
 """Feasible sets. Every set has `project(x)` and `violation(x)`."""
 
 from jaxvi.sets.balls import Ball, L1Ball
+from jaxvi.sets.base import Set
 from jaxvi.sets.bounds import Box, NonNegative, Reals
 from jaxvi.sets.combined import Intersection, Product
 from jaxvi.sets.cones import PSDCone, SecondOrderCone
@@ -22,6 +23,7 @@ __all__ = [
     "Projection",
     "Reals",
     "SecondOrderCone",
+    "Set",
     "Simplex",
     "Sublevel",
 ]

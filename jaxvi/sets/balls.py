@@ -7,14 +7,13 @@ from jax import Array
 
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region, Rows
-from jaxvi._jax.pytree import PyTree, Requirements, pytree_dataclass
-from jaxvi._jax.smoothness import Shape
+from jaxvi._jax.pytree import PyTree, Requirements
 from jaxvi._linalg.vectors import dot, norm, positive, ratio
+from jaxvi._trace.smoothness import Shape
 from jaxvi.sets.base import Set, scalar, template_of
 from jaxvi.sets.simplex import project_on_simplex
 
 
-@pytree_dataclass
 class Ball(Set):
     """|x - center| <= radius, in the Euclidean norm.
 
@@ -54,7 +53,6 @@ class Ball(Set):
         yield self.radius < 0, "`radius` must not be negative, got {radius}"
 
 
-@pytree_dataclass
 class L1Ball(Set):
     """sum(|x|) <= radius, which favours sparse solutions. It has no rows.
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region, Rows, intersect
-from jaxvi._jax.pytree import PyTree, assign, pytree_dataclass
+from jaxvi._jax.pytree import PyTree, assign
 from jaxvi.sets.base import Set, require_set
 from jaxvi.sets.bounds import Reals
 
@@ -33,7 +33,6 @@ def _blockwise(parts: Sequence[slice], maps: Sequence[Any]) -> Callable[[Array],
     return lambda x: jnp.concatenate([fn(x[part]) for part, fn in zip(parts, maps)])
 
 
-@pytree_dataclass
 class Product(Set):
     """One set for each part of the unknown: `sets` is a pytree of sets that matches it.
 
@@ -68,13 +67,14 @@ class Product(Set):
         for member, piece in zip(members, pieces):
             inner = Layout.of(piece, x.dtype)
             parts.append(slice(start, start + inner.size))
-            regions.append(member._describe(inner, x[parts[-1]]))
+            regions.append(member._region(inner, x[parts[-1]]))
             start += inner.size
-        patches = tuple(
+        projections = tuple(
             _blockwise(
-                parts, [r.patches[k] if k < len(r.patches) else jnp.asarray for r in regions]
+                parts,
+                [r.projections[k] if k < len(r.projections) else jnp.asarray for r in regions],
             )
-            for k in range(max(len(region.patches) for region in regions))
+            for k in range(max(len(region.projections) for region in regions))
         )
         exact = all(r.has_formula for r in regions) and not all(r.is_box for r in regions)
         return Region(
@@ -84,7 +84,7 @@ class Product(Set):
             has_upper=any(region.has_upper for region in regions),
             orthant=all(region.orthant for region in regions),
             rows=tuple(_rows_on(part, rows) for part, r in zip(parts, regions) for rows in r.rows),
-            patches=patches,
+            projections=projections,
             formula=_blockwise(parts, [region.project for region in regions]) if exact else None,
         )
 
@@ -94,7 +94,6 @@ class Product(Set):
         return None if any(part is None for part in shown) else jax.tree.unflatten(structure, shown)
 
 
-@pytree_dataclass
 class Intersection(Set):
     """The points that lie in all of the sets.
 
@@ -111,7 +110,7 @@ class Intersection(Set):
         assign(self, sets=sets or (Reals(),))
 
     def _describe(self, layout: Layout, x: Array) -> Region:
-        return intersect([member._describe(layout, x) for member in self.sets])
+        return intersect([member._region(layout, x) for member in self.sets])
 
     def _template(self) -> PyTree:
         return next((t for member in self.sets if (t := member._template()) is not None), None)

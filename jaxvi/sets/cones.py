@@ -9,14 +9,13 @@ from jax import Array
 
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region
-from jaxvi._jax.pytree import Requirements, as_array, assign, pytree_dataclass
+from jaxvi._jax.pytree import Requirements, as_array, assign
 from jaxvi._jax.settings import own_settings
 from jaxvi._linalg import dense
 from jaxvi._linalg.vectors import norm, positive, ratio
 from jaxvi.sets.base import Set, array_shape
 
 
-@pytree_dataclass
 class SecondOrderCone(Set):
     """|x[..., 1:]| <= slope x[..., 0], with x[..., 0] >= 0. Leading axes make a product of cones.
 
@@ -82,7 +81,6 @@ def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return kept, (change + size_change) / 2
 
 
-@pytree_dataclass
 class PSDCone(Set):
     """Symmetric positive semidefinite matrices on the last two axes.
 

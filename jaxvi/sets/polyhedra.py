@@ -9,14 +9,14 @@ from jax import Array, lax
 
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region, Rows
-from jaxvi._jax.pytree import PyTree, Requirements, as_array, assign, pytree_dataclass
+from jaxvi._jax.pytree import PyTree, Requirements, as_array, assign
 from jaxvi._jax.settings import exact_product
-from jaxvi._jax.smoothness import Shape
 from jaxvi._linalg.matrices import in_dtype, is_sparse, require_real, row_norms
 from jaxvi._linalg.sparse import Sparse, declared
 from jaxvi._linalg.vectors import dot, positive, ratio
-from jaxvi.sets.base import Set, scalar, template_of
-from jaxvi.sets.bounds import Box, bound_requirements
+from jaxvi._trace.smoothness import Shape
+from jaxvi.sets.base import Set, bound_requirements, scalar, template_of
+from jaxvi.sets.bounds import Box
 
 
 def _linear_rows(matrix: Any, rhs: Any, names: str, x: Array, equality: bool) -> tuple[Rows, ...]:
@@ -50,7 +50,6 @@ def _linear_rows(matrix: Any, rhs: Any, names: str, x: Array, equality: bool) ->
     return (rows,) if size else ()
 
 
-@pytree_dataclass
 class Polyhedron(Set):
     """G x <= h, A x = b and lower <= x <= upper. Any of the three may be left out.
 
@@ -89,7 +88,6 @@ class Polyhedron(Set):
         return bound_requirements(self.lower, self.upper)
 
 
-@pytree_dataclass
 class Halfspace(Set):
     """<a, x> <= b, where `a` has the shape of the unknown or broadcasts to it.
 

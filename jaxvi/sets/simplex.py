@@ -10,10 +10,10 @@ from jax import Array, lax
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region, Rows
 from jaxvi._jax.loops import loop
-from jaxvi._jax.pytree import Requirements, pytree_dataclass
-from jaxvi._jax.smoothness import Shape
+from jaxvi._jax.pytree import Requirements
 from jaxvi._linalg.vectors import dot, greatest, ratio
 from jaxvi._linalg.vectors import total as summed
+from jaxvi._trace.smoothness import Shape
 from jaxvi.sets.base import Set, array_shape
 
 
@@ -41,7 +41,6 @@ def project_on_simplex(x: Array, total: Array) -> Array:
     return jnp.where((support & (shifted > 0)) | jnp.isnan(x + total), shifted, 0)
 
 
-@pytree_dataclass
 class Simplex(Set):
     """x >= 0 with sum(x) = total along the last axis: mixed strategies, shares, route flows.
 

@@ -4,30 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.layout import Layout
-from jaxvi._form.region import Region, Rows
-from jaxvi._jax.pytree import PyTree, as_data, assign, pytree_dataclass, require_callable
-from jaxvi._jax.smoothness import Shape, shape_of
-from jaxvi._jax.subgradients import close_safely
-from jaxvi.sets.base import Set, template_of
+from jaxvi._form.region import Region
+from jaxvi._jax.pytree import PyTree, as_data, assign, require_callable
+from jaxvi.sets.base import Set, projected, template_of
 
 
-def _rows(fn: Callable[[PyTree], Any], name: str, layout: Layout, x: Array) -> tuple[Rows, ...]:
-    def stacked(y: Array) -> Array:
-        if not (parts := jax.tree.leaves(fn(layout.unravel(y)))):
-            raise ValueError(f"{name} returned nothing; it must return numbers.")
-        return layout.ravel(parts)
-
-    values = close_safely(stacked, x)
-    size = values.results[0].size
-    return (Rows(values, size, shape_of(values, x)),) if size else ()
-
-
-@pytree_dataclass
 class Level(Set):
     """h(x) = 0, for a smooth `h`, scalar or vector: dynamics, balances, a sphere.
 
@@ -45,14 +30,10 @@ class Level(Set):
     def __post_init__(self) -> None:
         require_callable("h", self.h)
 
-    def _describe(self, layout: Layout, x: Array) -> Region:
-        rows = _rows(self.h, "The `h` of a Level", layout, x)
-        # The methods for kinks need a convex set, so a kink here is left to Newton's.
-        rows = tuple(replace(r, equality=True, shape=min(r.shape, Shape.ROOTED)) for r in rows)
-        return Region.everything(x, rows=rows)
+    def equalities(self, x: PyTree) -> Any:
+        return self.h(x)
 
 
-@pytree_dataclass
 class Sublevel(Set):
     """c(x) <= 0, for a convex `c`: scalar or vector, smooth or kinked.
 
@@ -77,14 +58,16 @@ class Sublevel(Set):
         if self.distance is not None:
             require_callable("distance", self.distance)
 
+    def inequalities(self, x: PyTree) -> Any:
+        return self.c(x)
+
     def _describe(self, layout: Layout, x: Array) -> Region:
         def distance(y: Array) -> Array:
             assert self.distance is not None
             return jnp.asarray(self.distance(layout.unravel(y)), x.dtype).reshape(())
 
-        return Region.everything(
-            x,
-            rows=_rows(self.c, "The `c` of a Sublevel", layout, x),
+        return replace(
+            super()._describe(layout, x),
             slater=None if self.slater is None else layout.spread(self.slater, "slater"),
             distance=None if self.distance is None else distance,
         )
@@ -93,7 +76,6 @@ class Sublevel(Set):
         return template_of(self.slater)
 
 
-@pytree_dataclass
 class Projection(Set):
     """The convex set on which your own function projects. It has no rows.
 
@@ -111,5 +93,4 @@ class Projection(Set):
         assign(self, function=as_data(project))
 
     def _describe(self, layout: Layout, x: Array) -> Region:
-        project = layout.flat_map(self.function, "The set's `project`")
-        return Region.by_projection(x, close_safely(project, x))
+        return projected(self.function, layout, x)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxvi._jax.haste import progress_bar
+from jaxvi._jax.progress import progress_bar
 from jaxvi._jax.pytree import is_traced
 from jaxvi.traffic.equilibrium import Equilibrium, Scenario, equilibrate
 from jaxvi.traffic.flow_files import write_flows

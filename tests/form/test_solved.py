@@ -153,7 +153,8 @@ def test_a_heavy_penalty_hides_no_other_term(name, dtype):
 
     found = jax.vmap(run)(np.array([1e3, 1e6, 1e9, 1e12, 1e18, 1e25], dtype))
     assert found.success[:3].all()
-    close(found.x[found.success] - found.x[0], np.zeros((found.success.sum(), 3)), 1e-4)
+    accuracy = {"float32": 1e-3, "float64": 1e-5}[dtype]  # of two answers, each within 1e-4 or 1e-8
+    close(found.x[found.success] - found.x[0], np.zeros((found.success.sum(), 3)), accuracy)
     assert name != "sum" or np.abs(A @ found.x[2] - b).sum() == pytest.approx(18.76353)
 
 

@@ -5,8 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvi._jax.lanes import side_by_side
-from jaxvi._jax.tracing import close as closed
 from jaxvi._linalg import dense, generalised, tiny
 from jaxvi._linalg.square import Dense
 from jaxvi._linalg.vectors import folded_max, near_argmax
@@ -54,16 +52,3 @@ def test_a_refined_solver_by_the_inverse_by_factors_and_by_a_schur_complement(n,
 
     found = jax.jit(jax.vmap(solve))(matrices, rhs)
     close(found, np.linalg.solve(matrices, rhs[..., None])[..., 0], 1e-9)
-
-
-@pytest.mark.core
-@pytest.mark.parametrize("n", [1, 2, 10, 11])
-def test_across_lanes_each_matrix_has_its_own_pivots(n):
-    rng = np.random.default_rng(n)
-    matrices, rhs = rng.normal(size=(32, n, n)), rng.normal(size=(32, n))
-    matrices[1:9] *= 1 - (1 - 1e-30) * np.eye(n) * (n > 1)
-    matrices[0, :, 0] = 0
-    one = closed(dense.solve, matrices[0], rhs[0])
-    found = jax.jit(lambda *args: side_by_side(one, args, [True, True], 32))(matrices, rhs)
-    assert not np.isfinite(found[0]).all()
-    close(found[1:], np.linalg.solve(matrices[1:], rhs[1:, :, None]), 1e-9)

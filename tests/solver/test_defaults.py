@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import jaxvi
 from jaxvi import examples, sets
-from jaxvi._jax.smoothness import Shape, shape_of
+from jaxvi._trace.smoothness import Shape, shape_of
 from tests import data
 from tests.helpers import (
     close,

@@ -9,8 +9,6 @@ import scipy.optimize
 import jaxvi
 from benchmarks.kinked import objectives
 from jaxvi import sets
-from jaxvi._form.entry import flatten, prepare
-from jaxvi._solver.defaults import piecewise_chain
 from tests.helpers import close, solved
 
 
@@ -139,8 +137,7 @@ def test_a_large_dense_lasso():
 def test_many_norms_of_the_same_unknowns_can_be_factorised():
     points = np.random.default_rng(0).normal(size=(400, 20))
     distances = jaxvi.Subdifferential(lambda x: jnp.linalg.norm(x - points, axis=1).sum())
-    flat, _ = flatten(*prepare(None, jaxvi.VI(distances), np.zeros(20)))
-    assert piecewise_chain(flat)
+    assert "InteriorPoint" in repr(methods.default(jaxvi.VI(distances), np.zeros(20)))
 
 
 def test_data_in_another_precision_than_the_unknown():

@@ -6,17 +6,19 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvi._batch.loops import inner_loop, when
 from jaxvi._form.certificates import Report, assess
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.solution import RUNNING, Status
-from jaxvi._jax.batching import Tiles
 from jaxvi._jax.directions import scattered
-from jaxvi._jax.loops import inner_loop, scan, when
-from jaxvi._jax.pytree import Requirements, pytree_dataclass, select, static
+from jaxvi._jax.loops import scan
+from jaxvi._jax.mapping import Work
+from jaxvi._jax.pytree import Requirements, select, static
 from jaxvi._linalg import dense
 from jaxvi._linalg.vectors import dot, finite_or, norm, positive, ratio
 from jaxvi.methods._averages import Average, Evidence, needs_variance
-from jaxvi.methods.base import Method, Pace, give_up, running
+from jaxvi.methods._steps import give_up, running
+from jaxvi.methods.base import Method, Pace
 
 _ROUNDS = 8  # ellipsoids tried before giving up
 
@@ -42,8 +44,11 @@ class _State(NamedTuple):
     evaluations: Array
     status: Array
 
+    @property
+    def x(self) -> Array:
+        return self.search.answer.x
 
-@pytree_dataclass
+
 class Ellipsoid(Method):
     """The ellipsoid method, with the certificates of Nemirovski, Onn and Rothblum.
 
@@ -63,15 +68,14 @@ class Ellipsoid(Method):
     radius: Any = None
     capacity: int | None = static(default=None)
 
-    _kinds = ("VI", "Inclusion", "Equilibrium")
-    _takes_set_valued = True
+    _takes = ("point-to-set",)
 
     @classmethod
-    def _objection(cls, flat: Flat) -> str | None:
-        if flat.resolvent is not None:
+    def _objection(cls, form: Form) -> str | None:
+        if form.resolvent is not None:
             return "an operator known only by its resolvent"
-        thin = flat.region.row_count > flat.region.inequalities
-        return super()._objection(flat) or ("a set with no interior" if thin else None)
+        thin = form.region.row_count > form.region.inequalities
+        return super()._objection(form) or ("a set with no interior" if thin else None)
 
     def _requirements(self) -> Requirements:
         if self.radius is not None:
@@ -82,23 +86,23 @@ class Ellipsoid(Method):
     def _capacity(self, n: int) -> int:
         return self.capacity or 40 * n * (n + 1) + 200
 
-    def _start(self, flat: Flat, guess: Report) -> _State:
-        x, n = flat.region.clip(guess.x), flat.size
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
+        x, n = form.region.clip(x), form.size
         shape = self._capacity(n), 3 * n + 1
         dense.require_memory(math.prod(shape), x.dtype, "Ellipsoid", "RelaxedSplitting")
         radius = jnp.asarray(100 * (1 + norm(x)) if self.radius is None else self.radius, x.dtype)
         far, zero = jnp.full((), jnp.inf, x.dtype), jnp.int32(0)
-        answer = Average.empty(flat, x).report(flat)
-        search = _afresh(flat, _Search(x, x, zero, zero, x, radius, zero, answer, far), x, radius)
+        answer = Average.empty(form, x).report(form)
+        search = _afresh(form, _Search(x, x, zero, zero, x, radius, zero, answer, far), x, radius)
         return _State(search, jnp.zeros(shape, x.dtype), far, zero, running())
 
-    def _advance(self, flat: Flat, state: _State) -> _State:
-        search, n = state.search, flat.size
+    def advance(self, form: Form, state: _State) -> _State:
+        search, n = state.search, form.size
         x, axes = search.centre, search.axes
-        cut = flat.region.cut(x)
+        cut = form.region.cut(x)
         productive = cut.value <= 0
         e = jnp.where(
-            productive, flat.operator(jnp.where(productive, x, flat.region.clip(x))), cut.normal
+            productive, form.operator(jnp.where(productive, x, form.region.clip(x))), cut.normal
         )
         # Where T overflows, far out, a cut towards the origin stands in but certifies nothing.
         sound = jnp.isfinite(dot(e, e))
@@ -123,16 +127,16 @@ class Ellipsoid(Method):
         )
         ends = lost | (search.cuts >= len(record))
         due = (ends | (search.cuts >= search.due)) & (state.status == RUNNING.value)
-        search = when(due, lambda s: self._certify(flat, s, record, ends), search)
+        search = when(due, lambda s: self._certify(form, s, record, ends), search)
         status = give_up(state.status, search.rounds >= _ROUNDS, Status.STALLED)
         estimate = jnp.where(due, 0, jnp.inf).astype(x.dtype)
         return _State(
-            search, record, estimate, state.evaluations + productive * flat.evaluations, status
+            search, record, estimate, state.evaluations + productive * form.evaluations, status
         )
 
-    def _certify(self, flat: Flat, search: _Search, record: Array, ends: Array) -> _Search:
-        answer, found = _weighted(flat, search, record)
-        residual = jnp.where(found, assess(flat, answer).residual, jnp.inf)
+    def _certify(self, form: Form, search: _Search, record: Array, ends: Array) -> _Search:
+        answer, found = _weighted(form, search, record)
+        residual = jnp.where(found, assess(form, answer).residual, jnp.inf)
         better = residual < search.residual
         search = search._replace(
             answer=select(better, answer, search.answer),
@@ -144,36 +148,36 @@ class Ellipsoid(Method):
         growth = jnp.where(escaped, 100.0 if self.radius is None else 1.0, 1e-3).astype(x.dtype)
         rounds = search.rounds + jnp.where(escaped & (self.radius is not None), _ROUNDS, 1)
         return select(
-            ends, _afresh(flat, search._replace(rounds=rounds), x, growth * search.radius), search
+            ends, _afresh(form, search._replace(rounds=rounds), x, growth * search.radius), search
         )
 
-    def _report(self, flat: Flat, state: _State) -> Report:
+    def _report(self, form: Form, state: _State) -> Report:
         return state.search.answer
 
-    def _kind_of_test(self, flat: Flat) -> Any:
+    def _kind_of_test(self, form: Form) -> Any:
         return Ellipsoid
 
-    def _pace(self, flat: Flat) -> Pace:
-        pace = super()._pace(flat)
+    def _pace(self, form: Form) -> Pace:
+        pace = super()._pace(form)
         # The certificate bounds a gap, which may be the square of the error in x.
-        aim = 1e-13 if flat.layout.dtype == jnp.float64 else 1e-6
-        return Pace(min(_ROUNDS * self._capacity(flat.size), 2**30), pace.accept, aim, 0)
+        aim = 1e-13 if form.layout.dtype == jnp.float64 else 1e-6
+        return Pace(min(_ROUNDS * self._capacity(form.size), 2**30), pace.accept, aim, 0)
 
     def _gap(self, usual: Any) -> Any:
         return 2**28  # it says itself when it has a new certificate
 
-    def _tiles(self, flat: Flat) -> Tiles:
-        return Tiles(1, max(1, 2**26 // (self._capacity(flat.size) * 3 * flat.size)), lanes=1)
+    def _work(self, form: Form) -> Work:
+        return Work(6 * form.size * self._capacity(form.size))
 
 
-def _fixed(flat: Flat) -> Array:
+def _fixed(form: Form) -> Array:
     """The variables with equal bounds, along which the ellipsoid is flat."""
-    return flat.region.lower == flat.region.upper
+    return form.region.lower == form.region.upper
 
 
-def _afresh(flat: Flat, search: _Search, x: Array, radius: Array) -> _Search:
+def _afresh(form: Form, search: _Search, x: Array, radius: Array) -> _Search:
     n = len(x)
-    axes, due = jnp.diag(jnp.where(_fixed(flat), 0, radius)), jnp.int32(4 * n * (n + 1))
+    axes, due = jnp.diag(jnp.where(_fixed(form), 0, radius)), jnp.int32(4 * n * (n + 1))
     return search._replace(centre=x, axes=axes, cuts=jnp.int32(0), due=due, origin=x, radius=radius)
 
 
@@ -186,12 +190,12 @@ def _shortest_axis(axes: Array, fixed: Array) -> Array:
     return finite_or(scan(step, start, None, 4), start)
 
 
-def _weighted(flat: Flat, search: _Search, record: Array) -> tuple[Report, Array]:
+def _weighted(form: Form, search: _Search, record: Array) -> tuple[Report, Array]:
     """Walk the steps backwards for their weights. Returns the answer, and whether there is one."""
-    n, last = flat.size, record[search.cuts - 1]
-    reference, none = last[:n], Evidence.none(flat, last[:n])
+    n, last = form.size, record[search.cuts - 1]
+    reference, none = last[:n], Evidence.none(form, last[:n])
     exact = (last[-1] == 1) & (
-        (last[n : 2 * n] == 0) | _fixed(flat)
+        (last[n : 2 * n] == 0) | _fixed(form)
     ).all()  # the last centre is a solution
     rows = jnp.arange(2, len(none.rows) + 2)
 
@@ -204,11 +208,11 @@ def _weighted(flat: Flat, search: _Search, record: Array) -> tuple[Report, Array
         evidence = none.with_normal(
             jnp.where(productive | (kind < 0), 0, e), (rows == kind).astype(e.dtype)
         )
-        if flat.is_set_valued:
-            single = flat.single_valued(
-                jnp.where(productive, entry[:n], flat.region.clip(reference))
+        if form.is_set_valued:
+            single = form.single_valued(
+                jnp.where(productive, entry[:n], form.region.clip(reference))
             )
-            term = next(term for term in flat.terms if term.set_valued)
+            term = next(term for term in form.terms if term.set_valued)
             evidence = evidence.with_element(term, jnp.where(productive, e - single, 0))
         weight = jnp.where(exact, index == search.cuts - 1, r.sum())
         parts = (
@@ -223,11 +227,11 @@ def _weighted(flat: Flat, search: _Search, record: Array) -> tuple[Report, Array
             [total + weight * part for total, part in zip(sums, parts)],
         )
 
-    d, zero = _shortest_axis(search.axes, _fixed(flat)), jnp.zeros((), record.dtype)
+    d, zero = _shortest_axis(search.axes, _fixed(form)), jnp.zeros((), record.dtype)
     start = search.cuts - 1, jnp.stack([d, -d]), [zero, 0 * reference, zero, *none]
     weight, *sums = inner_loop(lambda carry: carry[0] >= 0, step, start, len(record))[2]
     shift, squares, *mean = (ratio(total, weight) for total in sums)
-    variance = positive(squares - dot(shift, shift)) if needs_variance(flat) else None
-    x, duals, witness, _ = Evidence(*mean).moved(shift).report(flat, reference + shift, variance)
+    variance = positive(squares - dot(shift, shift)) if needs_variance(form) else None
+    x, duals, witness, _ = Evidence(*mean).moved(shift).report(form, reference + shift, variance)
     assert witness is not None
-    return Report(x, duals, witness._replace(v=jnp.where(_fixed(flat), 0, witness.v))), weight > 0
+    return Report(x, duals, witness._replace(v=jnp.where(_fixed(form), 0, witness.v))), weight > 0

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
 from jaxvi._form.slopes import defined_start, step_near
 from jaxvi._form.solution import Status
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import norm, ratio
-from jaxvi.methods.base import Method, check_step, give_up, running, step_at
+from jaxvi.methods._steps import check_step, give_up, running, step_at
+from jaxvi.methods.base import Method
 
 
 class Iterate(NamedTuple):
@@ -42,6 +43,10 @@ class FirstOrderState(NamedTuple):
     evaluations: Array
     status: Array
 
+    @property
+    def x(self) -> Array:
+        return self.iterate.w[: len(self.iterate.w) - len(self.scale)]
+
 
 class FirstOrder(Method):
     """A subclass defines `_try`, one step of a given size.
@@ -50,8 +55,9 @@ class FirstOrder(Method):
     and tried again shorter. So no Lipschitz constant is needed, and no inner loop.
     """
 
-    stepsize: Any
-    _kinds = ("VI", "QVI", "Inclusion")
+    stepsize: Any = None
+
+    _takes = ("resolvent", "moving set")
     _limit: ClassVar[float] = 0.95
     _cost: ClassVar[int] = 1  # evaluations a step
     _remembers_value: ClassVar[bool] = False
@@ -59,9 +65,9 @@ class FirstOrder(Method):
     _steps_from: ClassVar[str | None] = "w"
 
     @classmethod
-    def _objection(cls, flat: Flat) -> str | None:
-        kinked = "a kinked constraint" if flat.is_kinked else None
-        return super()._objection(flat) or kinked
+    def _objection(cls, form: Form) -> str | None:
+        kinked = "a kinked constraint" if form.is_kinked else None
+        return super()._objection(form) or kinked
 
     def _try(self, lifted: Lifted, old: Iterate, step: Array) -> Trial:
         raise NotImplementedError
@@ -69,13 +75,13 @@ class FirstOrder(Method):
     def _iterate_at(self, w: Array, value: Array, step: Array) -> Iterate:
         return Iterate(w, value, w, value if self._remembers_value else None, step, jnp.int32(0))
 
-    def _start(self, flat: Flat, guess: Report) -> FirstOrderState:
-        x = defined_start(flat, guess.x)
-        lifted = Lifted.of(flat, x)
-        w, zero = lifted.clip(lifted.join(x, guess.duals)), jnp.int32(0)
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> FirstOrderState:
+        x = defined_start(form, x)
+        lifted = Lifted.of(form, x)
+        w, zero = lifted.clip(lifted.join(x, duals)), jnp.int32(0)
         value = lifted.operator(w)
         if self.stepsize is None:
-            step = 0.5 * self._limit * step_near(flat, x)
+            step = 0.5 * self._limit * step_near(form, x)
         else:
             step = step_at(self.stepsize, zero, x)
         count = zero + 1 + (self.stepsize is None)
@@ -83,17 +89,17 @@ class FirstOrder(Method):
             self._iterate_at(w, value, step), step, lifted.scale, zero, count, running()
         )
 
-    def _refreshed(self, flat: Flat, state: FirstOrderState) -> FirstOrderState:
+    def _refreshed(self, form: Form, state: FirstOrderState) -> FirstOrderState:
         if self._steps_from is None:
             return state
-        lifted = Lifted(flat, state.scale)
+        lifted = Lifted(form, state.scale)
         value = lifted.operator(lifted.clip(getattr(state.iterate, self._steps_from)))
         return state._replace(iterate=state.iterate._replace(value=value))
 
-    def _advance(self, flat: Flat, state: FirstOrderState) -> FirstOrderState:
+    def advance(self, form: Form, state: FirstOrderState) -> FirstOrderState:
         old, status = state.iterate, state.status
         step = state.step if self.stepsize is None else step_at(self.stepsize, state.k, old.w)
-        new, (a, b), (at_a, at_b) = self._try(Lifted(flat, state.scale), old, step)
+        new, (a, b), (at_a, at_b) = self._try(Lifted(form, state.scale), old, step)
         new = new._replace(last_step=step, age=old.age + 1)
         if self.stepsize is None:
             # A move lost in rounding says nothing about the slope.
@@ -117,5 +123,12 @@ class FirstOrder(Method):
         growth = 1.02 + 1 / (1 + 0.1 * old.age.astype(step.dtype))
         return step * steepness <= self._limit, jnp.clip(ceiling, step / 10, growth * step)
 
-    def _report(self, flat: Flat, state: FirstOrderState) -> Report:
-        return Lifted(flat, state.scale).report(state.iterate.w)
+    def _position(self, form: Form, state: FirstOrderState) -> tuple[Array, Lifted, Any, Any]:
+        iterate = state.iterate
+        return iterate.w, Lifted(form, state.scale), iterate.last_step, iterate.age
+
+    def _restarted(self, form: Form, state: FirstOrderState, w: Array, value: Array) -> Any:
+        return state._replace(iterate=self._iterate_at(w, value, state.iterate.last_step))
+
+    def _report(self, form: Form, state: FirstOrderState) -> Report:
+        return Lifted(form, state.scale).report(state.iterate.w)

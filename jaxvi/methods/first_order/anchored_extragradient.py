@@ -1,18 +1,14 @@
 """The extra anchored gradient method."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.lifted import Lifted
-from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi.methods.first_order._frame import FirstOrder, Iterate, Trial
 
 _ANCHORED_STEPS = 20_000
 
 
-@pytree_dataclass
 class AnchoredExtragradient(FirstOrder):
     """Extragradient from x + (x0 - x) / (k + 2), a point pulled towards the start.
 
@@ -25,8 +21,6 @@ class AnchoredExtragradient(FirstOrder):
     >>> print(jaxvi.solve(problem, method=methods.AnchoredExtragradient()).x.round(4))
     [1. 2.]
     """
-
-    stepsize: Any = None
 
     _limit = 0.57
     _cost = 2

@@ -1,15 +1,11 @@
 """Korpelevich's extragradient method."""
 
-from typing import Any
-
 from jax import Array
 
 from jaxvi._form.lifted import Lifted
-from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi.methods.first_order._frame import FirstOrder, Iterate, Trial
 
 
-@pytree_dataclass
 class Extragradient(FirstOrder):
     """Look ahead, then step: y = P(x - a F(x)), x <- P(x - a F(y)). By Korpelevich.
 
@@ -20,8 +16,6 @@ class Extragradient(FirstOrder):
     >>> print(jaxvi.solve(problem, method=methods.Extragradient()).x.round(4))
     [1. 2.]
     """
-
-    stepsize: Any = None
 
     _cost = 2
 

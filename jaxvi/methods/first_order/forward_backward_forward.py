@@ -1,15 +1,11 @@
 """Tseng's forward-backward-forward method."""
 
-from typing import Any
-
 from jax import Array
 
 from jaxvi._form.lifted import Lifted
-from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi.methods.first_order._frame import FirstOrder, Iterate, Trial
 
 
-@pytree_dataclass
 class ForwardBackwardForward(FirstOrder):
     """Tseng's method: y = J(x - a F(x)), x <- y - a (F(y) - F(x)). It reports y.
 
@@ -20,8 +16,6 @@ class ForwardBackwardForward(FirstOrder):
     >>> print(jaxvi.solve(problem, method=methods.ForwardBackwardForward()).x.round(4))
     [1. 2.]
     """
-
-    stepsize: Any = None
 
     _cost = 2
     _steps_from = "past"

@@ -1,15 +1,11 @@
 """The forward-reflected-backward method."""
 
-from typing import Any
-
 from jax import Array
 
 from jaxvi._form.lifted import Lifted
-from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi.methods.first_order._frame import FirstOrder, Iterate, Trial
 
 
-@pytree_dataclass
 class ForwardReflectedBackward(FirstOrder):
     """Malitsky and Tam: x <- J(x - a F(x) - a' (F(x) - F(x'))), primes for the last step.
 
@@ -20,8 +16,6 @@ class ForwardReflectedBackward(FirstOrder):
     >>> print(jaxvi.solve(problem, method=methods.ForwardReflectedBackward()).x.round(4))
     [1. 2.]
     """
-
-    stepsize: Any = None
 
     _limit = 0.49
     _remembers_value = True

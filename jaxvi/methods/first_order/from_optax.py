@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.slopes import defined_start
-from jaxvi._jax.pytree import as_data, assign, pytree_dataclass
-from jaxvi._jax.tracing import close
+from jaxvi._jax.pytree import as_data, assign
+from jaxvi._trace.closures import close
 from jaxvi.methods.base import Method
 
 
@@ -21,7 +20,6 @@ class _State(NamedTuple):
     evaluations: Array
 
 
-@pytree_dataclass
 class FromOptax(Method):
     """x <- P(x + update), where the optax `optimizer` makes the update from F(x) for a gradient.
 
@@ -37,6 +35,8 @@ class FromOptax(Method):
 
     optimizer: Any
 
+    _takes = ()
+
     def __post_init__(self) -> None:
         parts = [getattr(self.optimizer, name, None) for name in ("init", "update")]
         if not all(map(callable, parts)):
@@ -46,8 +46,8 @@ class FromOptax(Method):
             )
         assign(self, optimizer=optax.GradientTransformation(*map(as_data, parts)))
 
-    def _closed(self, flat: Flat, x: Array) -> Method:
-        unravel = flat.layout.unravel
+    def _closed(self, form: Form, x: Array) -> Method:
+        unravel = form.layout.unravel
 
         def begin(x: Array) -> Any:
             state = self.optimizer.init(unravel(x))
@@ -55,17 +55,17 @@ class FromOptax(Method):
 
         def update(value: Array, state: Any, x: Array) -> tuple[Array, Any]:
             change, new = self.optimizer.update(unravel(value), state, unravel(x))
-            return flat.layout.ravel(change), optax.tree.cast_like(new, state)
+            return form.layout.ravel(change), optax.tree.cast_like(new, state)
 
         init = close(begin, x)
         state = init.outputs.unflatten(init.results)
         return FromOptax(optax.GradientTransformation(init, close(update, x, state, x)))
 
-    def _start(self, flat: Flat, guess: Report) -> _State:
-        x = flat.region.project(defined_start(flat, guess.x))
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
+        x = form.region.project(defined_start(form, x))
         return _State(x=x, theirs=self.optimizer.init(x), evaluations=jnp.int32(0))
 
-    def _advance(self, flat: Flat, state: _State) -> _State:
-        change, theirs = self.optimizer.update(flat.operator(state.x), state.theirs, state.x)
-        x = flat.region.project(state.x + change)
+    def advance(self, form: Form, state: _State) -> _State:
+        change, theirs = self.optimizer.update(form.operator(state.x), state.theirs, state.x)
+        x = form.region.project(state.x + change)
         return _State(x=x, theirs=theirs, evaluations=state.evaluations + 1)

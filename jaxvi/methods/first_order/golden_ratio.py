@@ -1,19 +1,15 @@
 """Malitsky's golden ratio algorithm."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.lifted import Lifted
-from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi._linalg.vectors import ratio
 from jaxvi.methods.first_order._frame import FirstOrder, Iterate, Trial
 
 _PHI = 1.5
 
 
-@pytree_dataclass
 class GoldenRatio(FirstOrder):
     """Malitsky: m <- ((phi - 1) x + m) / phi, x <- P(m - a F(x)), with phi = 1.5.
 
@@ -24,8 +20,6 @@ class GoldenRatio(FirstOrder):
     >>> print(jaxvi.solve(problem, method=methods.GoldenRatio()).x.round(4))
     [1. 2.]
     """
-
-    stepsize: Any = None
 
     def _try(self, lifted: Lifted, old: Iterate, step: Array) -> Trial:
         mean = ((_PHI - 1) * old.w + old.past) / _PHI

@@ -1,15 +1,11 @@
 """Popov's past extragradient method."""
 
-from typing import Any
-
 from jax import Array
 
 from jaxvi._form.lifted import Lifted
-from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi.methods.first_order._frame import FirstOrder, Iterate, Trial
 
 
-@pytree_dataclass
 class Popov(FirstOrder):
     """Extragradient that reuses the last value: y' = P(x - a F(y)), x <- P(x - a F(y')).
 
@@ -20,8 +16,6 @@ class Popov(FirstOrder):
     >>> print(jaxvi.solve(problem, method=methods.Popov()).x.round(4))
     [1. 2.]
     """
-
-    stepsize: Any = None
 
     _limit = 0.49
     _steps_from = None

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
-from jaxvi._jax.pytree import pytree_dataclass
+from jax import Array
+
+from jaxvi._form.form import Form
 from jaxvi.methods._projecting import PointState
-from jaxvi.methods.base import Method, step_at
+from jaxvi.methods._steps import step_at
+from jaxvi.methods.base import Method
 
 
-@pytree_dataclass
 class ProjectedGradient(Method):
     """Step against the operator, then project: x <- P(x - a_k F(x)).
 
@@ -23,9 +23,11 @@ class ProjectedGradient(Method):
 
     stepsize: Any
 
-    def _start(self, flat: Flat, guess: Report) -> PointState:
-        return PointState.at(flat.region.project(guess.x))
+    _takes = ("resolvent", "moving set")
 
-    def _advance(self, flat: Flat, state: PointState) -> PointState:
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> PointState:
+        return PointState.at(form.region.project(x))
+
+    def advance(self, form: Form, state: PointState) -> PointState:
         step = step_at(self.stepsize, state.k, state.x)
-        return state.moved(flat.region.project(state.x - step * flat.operator(state.x)), step, 1)
+        return state.moved(form.project(state.x - step * form.operator(state.x), step), step, 1)

@@ -1,16 +1,12 @@
 """Malitsky's projected reflected gradient method."""
 
-from typing import Any
-
 from jax import Array
 
 from jaxvi._form.lifted import Lifted
-from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi._linalg.vectors import ratio
 from jaxvi.methods.first_order._frame import FirstOrder, Iterate, Trial
 
 
-@pytree_dataclass
 class ReflectedGradient(FirstOrder):
     """Malitsky: x <- P(x - a F(2 x - x')), with x' the last iterate.
 
@@ -21,8 +17,6 @@ class ReflectedGradient(FirstOrder):
     >>> print(jaxvi.solve(problem, method=methods.ReflectedGradient()).x.round(4))
     [1. 2.]
     """
-
-    stepsize: Any = None
 
     _limit = 0.41
     _steps_from = None

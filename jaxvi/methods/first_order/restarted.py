@@ -6,40 +6,47 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._batch.loops import when
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
-from jaxvi._form.lifted import Lifted
-from jaxvi._jax.loops import when
-from jaxvi._jax.pytree import pytree_dataclass, select
+from jaxvi._form.form import Form
+from jaxvi._form.slopes import step_near
+from jaxvi._form.solution import RUNNING
+from jaxvi._jax.pytree import is_overridden, select
 from jaxvi._linalg.vectors import norm, ratio
-from jaxvi.methods.base import Method
-from jaxvi.methods.first_order._frame import FirstOrder, FirstOrderState
+from jaxvi.methods._steps import status_of
+from jaxvi.methods.base import Method, require_method
+from jaxvi.methods.first_order._frame import FirstOrder
+from jaxvi.methods.first_order.projected_gradient import ProjectedGradient
 
 _PERIOD = 32  # steps between two looks at the residual
 _FACTOR = 0.2  # the fall in the residual that calls for a restart
+_OVERDUE = 0.36  # the share of all steps after which one is due in any case
 
 
 class _State(NamedTuple):
-    inner: FirstOrderState
+    inner: Any
     mean: Array
     weight: Array
     reference: Array  # the residual at the last restart
-
-    @property
-    def evaluations(self) -> Array:
-        return self.inner.evaluations
+    step: Array  # at which the residual is taken
+    k: Array
+    age: Array  # steps since the last restart
+    evaluations: Array
 
     @property
     def status(self) -> Array:
-        return self.inner.status
+        return status_of(self.inner)
+
+    @property
+    def x(self) -> Array:
+        return self.inner.x
 
 
-@pytree_dataclass
 class Restarted(Method):
     """Restart a first-order `method` from its average whenever the residual has fallen fivefold.
 
     The last iterate is taken instead if it is better. Averaging cancels the circling of games
-    and linear programs, and restarting makes their convergence linear.
+    and linear programs, and restarting makes their convergence linear. The method may be your own.
 
     >>> game = jaxvi.VI(jaxvi.Affine([[0.0, 1.0], [-1.0, 0.0]], [-2.0, 1.0]))
     >>> print(jaxvi.solve(game, method=methods.Restarted(methods.Popov())).x.round(6))
@@ -49,48 +56,59 @@ class Restarted(Method):
     method: Any
 
     def __post_init__(self) -> None:
-        if not isinstance(self.method, FirstOrder):
+        require_method("The `method` of Restarted", method := self.method)
+        is_users = not isinstance(method, Method) or is_overridden(method, "advance", "step")
+        if not (is_users or isinstance(method, (FirstOrder, ProjectedGradient))):
             raise TypeError(
                 "The `method` of Restarted must be a first-order method, such as "
-                f"`methods.Extragradient()`; got {self.method!r}."
+                f"`methods.Extragradient()`, or your own; got {method!r}."
             )
 
     @classmethod
-    def _objection(cls, flat: Flat) -> str | None:
-        return FirstOrder._objection(flat)
+    def _objection(cls, form: Form) -> str | None:
+        return FirstOrder._objection(form)
 
-    def _start(self, flat: Flat, guess: Report) -> _State:
-        inner = self.method._start(flat, guess)
-        return _State(inner, inner.iterate.w, 0 * inner.step, jnp.full_like(inner.step, jnp.inf))
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
+        inner, zero = self.method.start(form, x, duals), jnp.int32(0)
+        w, _, step, _ = self.method._position(form, inner)
+        step = step_near(form, w) if step is None else step
+        far = jnp.full_like(step, jnp.inf)
+        return _State(inner, w, 0 * step, far, step, zero, zero, inner.evaluations)
 
-    def _refreshed(self, flat: Flat, state: _State) -> _State:
-        return state._replace(inner=self.method._refreshed(flat, state.inner))
+    def _refreshed(self, form: Form, state: _State) -> _State:
+        return state._replace(inner=self.method._refreshed(form, state.inner))
 
-    def _advance(self, flat: Flat, state: _State) -> _State:
-        inner = self.method._advance(flat, state.inner)
-        step = jnp.where(inner.iterate.age > state.inner.iterate.age, inner.iterate.last_step, 0)
-        weight = state.weight + step
-        mean = state.mean + ratio(step, weight) * (inner.iterate.w - state.mean)
-        state = _State(inner, mean, weight, state.reference)
-        return when(inner.k % _PERIOD == 0, lambda s: self._review(flat, s), state)
+    def advance(self, form: Form, state: _State) -> _State:
+        inner = self.method.advance(form, state.inner)
+        w, _, step, age = self.method._position(form, inner)
+        step, age = (state.step, state.age + 1) if step is None else (step, age)
+        share = jnp.where(age > state.age, step, 0)  # a step that was thrown away has none
+        weight = state.weight + share
+        mean = state.mean + ratio(share, weight) * (w - state.mean)
+        count = state.evaluations + inner.evaluations - state.inner.evaluations
+        state = _State(inner, mean, weight, state.reference, step, state.k + 1, age, count)
+        return when(state.k % _PERIOD == 0, lambda s: self._review(form, s), state)
 
-    def _review(self, flat: Flat, state: _State) -> _State:
-        inner, lifted = state.inner, Lifted(flat, state.inner.scale)
-        iterate, step = inner.iterate, inner.iterate.last_step
+    def _review(self, form: Form, state: _State) -> _State:
+        (last, lifted, *_), step = self.method._position(form, state.inner), state.step
 
         def judged(w: Array) -> tuple[Array, Array, Array]:
             value = lifted.operator(w)
             return w, value, ratio(norm(w - lifted.backward(w - step * value, step)), step)
 
-        points, values, residuals = jax.vmap(judged)(jnp.stack([state.mean, iterate.w]))
+        points, values, residuals = jax.vmap(judged)(jnp.stack([state.mean, last]))
         w, value, residual = select(
             residuals[0] < residuals[1], *((points[i], values[i], residuals[i]) for i in (0, 1))
         )
-        inner = inner._replace(evaluations=inner.evaluations + 2)
-        overdue = iterate.age > 0.36 * inner.k + _PERIOD
-        fresh = inner._replace(iterate=self.method._iterate_at(w, value, step))
+        state = state._replace(evaluations=state.evaluations + 2)
+        inner = self.method._restarted(form, state.inner, w, value)
+        fresh = _State(inner, w, 0 * step, residual, step, state.k, 0 * state.k, state.evaluations)
+        overdue = state.age > _OVERDUE * state.k + _PERIOD
         restarts = (residual <= _FACTOR * state.reference) | overdue
-        return select(restarts, _State(fresh, w, 0 * step, residual), state._replace(inner=inner))
+        return select(restarts & (state.status == RUNNING.value), fresh, state)
 
-    def _report(self, flat: Flat, state: _State) -> Report:
-        return self.method._report(flat, state.inner)
+    def _report(self, form: Form, state: _State) -> Report:
+        return self.method._report(form, state.inner)
+
+    def _kind_of_test(self, form: Form) -> Any:
+        return self.method._kind_of_test(form)

@@ -5,8 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.region import intersect
 from jaxvi._jax.pytree import Requirements, select
 from jaxvi._linalg.vectors import norm, ratio
@@ -17,28 +16,31 @@ from jaxvi.methods.base import Method
 
 
 class HalfspaceMethod(Method):
-    delta: Any
-    theta: Any
-    _kinds = ("System",)
-    _takes_within = True
+    stepsize: Any = 1.0
+    delta: Any = 0.1
+    theta: Any = 0.5
+
+    _takes = ("system", "within")
 
     @classmethod
-    def _objection(cls, flat: Flat) -> str | None:
-        blind = any(part.resolvent is not None and part.select is None for part in flat.components)
-        return super()._objection(flat) or ("a `Resolvent` with no `select`" if blind else None)
+    def _objection(cls, form: Form) -> str | None:
+        if not form.components:
+            return f"a problem of type {form.kind}"
+        blind = any(part.resolvent is not None and part.select is None for part in form.components)
+        return super()._objection(form) or ("a `Resolvent` with no `select`" if blind else None)
 
     def _requirements(self) -> Requirements:
         yield from super()._requirements()
         yield from between("delta", self.delta, 0, 1)
         yield from between("theta", self.theta, 0, 1)
 
-    def _start(self, flat: Flat, guess: Report) -> PointState:
-        return PointState.at(into_within(flat, guess.x))
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> PointState:
+        return PointState.at(into_within(form, x))
 
-    def _halfspace(self, part: Flat, x: Array, step: Array) -> tuple[Halfspace, Array]:
+    def _halfspace(self, part: Form, x: Array, step: Array) -> tuple[Halfspace, Array]:
         """A halfspace that holds the component's solutions, and the evaluations that it took."""
         inside = x if part.resolvent is not None else part.region.project(x)
-        trial = part.backward(inside - step * part.operator(inside), step)
+        trial = part.project(inside - step * part.operator(inside), step)
 
         def element(y: Array) -> Array:
             return part.operator(y) + (0 if part.select is None else part.select(y))
@@ -51,5 +53,5 @@ class HalfspaceMethod(Method):
         return select(outside, wall, cut), tries + 1
 
 
-def into_within(flat: Flat, x: Array) -> Array:
-    return intersect(flat.within).project(x) if flat.within else x
+def into_within(form: Form, x: Array) -> Array:
+    return intersect(form.within).project(x) if form.within else x

@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
-from jaxvi._jax.pytree import Requirements, pytree_dataclass
+from jax import Array
+
+from jaxvi._form.form import Form
+from jaxvi._jax.pytree import Requirements
 from jaxvi._linalg.vectors import ratio
 from jaxvi.methods._projecting import PointState, between
 from jaxvi.methods._search import separating
-from jaxvi.methods.base import Method, step_at
+from jaxvi.methods._steps import step_at
+from jaxvi.methods.base import Method
 
 
-@pytree_dataclass
 class IusemSvaiter(Method):
     """Search between x and P(x - a F(x)) for a y at which F separates x from the solutions.
 
@@ -28,17 +29,19 @@ class IusemSvaiter(Method):
     delta: Any = 0.1
     relaxation: Any = 1.0
 
+    _takes = ()
+
     def _requirements(self) -> Requirements:
         yield from super()._requirements()
         yield from between("delta", self.delta, 0, 1)
         yield from between("relaxation", self.relaxation, 0, 2)
 
-    def _start(self, flat: Flat, guess: Report) -> PointState:
-        return PointState.at(flat.region.project(guess.x))
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> PointState:
+        return PointState.at(form.region.project(x))
 
-    def _advance(self, flat: Flat, state: PointState) -> PointState:
-        x, project = state.x, flat.region.project
+    def advance(self, form: Form, state: PointState) -> PointState:
+        x, project = state.x, form.region.project
         step = step_at(self.stepsize, state.k, x)
-        trial = project(x - step * flat.operator(x))
-        cut, tries = separating(flat.operator, x, trial, ratio(self.delta, step), 0.5)
+        trial = project(x - step * form.operator(x))
+        cut, tries = separating(form.operator, x, trial, ratio(self.delta, step), 0.5)
         return state.moved(project(x + self.relaxation * (cut.project(x) - x)), step, 1 + tries)

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.certificates import Report, Witness
-from jaxvi._form.flat import Flat, Term, total
+from jaxvi._form.form import Form, Term, total
 from jaxvi._form.region import Region
 from jaxvi._form.slopes import step_near
-from jaxvi._jax.pytree import Requirements, as_array, assign, pytree_dataclass
-from jaxvi._jax.tracing import close
+from jaxvi._jax.pytree import Requirements, as_array, assign
 from jaxvi._linalg.vectors import dot, max_norm, norm, ratio
+from jaxvi._trace.closures import close
 from jaxvi.methods._search import backtrack
-from jaxvi.methods.base import Method, check_step, running, step_at
+from jaxvi.methods._steps import check_step, running, step_at
+from jaxvi.methods.base import Method
 
 
 class _State(NamedTuple):
@@ -26,7 +27,6 @@ class _State(NamedTuple):
     status: Array
 
 
-@pytree_dataclass
 class OuterApproximation(Method):
     """Briceño-Arias: y = R x, q = T y, z = x - y + R q, x <- x + relaxation (Q z - x).
 
@@ -46,17 +46,17 @@ class OuterApproximation(Method):
     relaxation: Any = 1.0
     weights: Any = None
 
-    _kinds = ("FixedPoint", "Inclusion", "Equilibrium")
-    _takes_within = True
-    _takes_set_valued = True
+    _takes = ("resolvent", "point-to-set", "within")
 
     def __post_init__(self) -> None:
         assign(self, weights=as_array(self.weights))
 
     @classmethod
-    def _objection(cls, flat: Flat) -> str | None:
-        rough = any(term.set_valued for term in _forward_terms(flat))
-        return super()._objection(flat) or ("a point-to-set `forward`" if rough else None)
+    def _objection(cls, form: Form) -> str | None:
+        if form.kind not in ("FixedPoint", "Inclusion", "Equilibrium"):
+            return f"a problem of type {form.kind}"
+        rough = any(term.set_valued for term in _forward_terms(form))
+        return super()._objection(form) or ("a point-to-set `forward`" if rough else None)
 
     def _requirements(self) -> Requirements:
         yield from super()._requirements()
@@ -65,47 +65,47 @@ class OuterApproximation(Method):
         if self.weights is not None:
             yield self.weights <= 0, "`weights` must be positive, got {weights}"
 
-    def _start(self, flat: Flat, guess: Report) -> _State:
-        x, zero = flat.region.clip(guess.x), jnp.int32(0)
-        step = step_at(self.stepsize, zero, x) if self.stepsize is not None else step_near(flat, x)
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
+        x, zero = form.region.clip(x), jnp.int32(0)
+        step = step_at(self.stepsize, zero, x) if self.stepsize is not None else step_near(form, x)
         last = Report(x)
-        if flat.kind == "Equilibrium":
-            value, nothing = flat.operator(x), jnp.zeros_like(step)
+        if form.kind == "Equilibrium":
+            value, nothing = form.operator(x), jnp.zeros_like(step)
             witness = Witness(value, nothing, nothing, value, max_norm(value))
             last = Report(
-                x, jnp.zeros(flat.region.dual_size, x.dtype), witness if flat.is_kinked else None
+                x, jnp.zeros(form.region.dual_size, x.dtype), witness if form.is_kinked else None
             )
         return _State(x, last, step, zero, zero, running())
 
-    def _advance(self, flat: Flat, state: _State) -> _State:
+    def advance(self, form: Form, state: _State) -> _State:
         x = state.x
         step = state.step if self.stepsize is None else step_at(self.stepsize, state.k, x)
-        if flat.maps is not None:
-            outer, inner = flat.maps
+        if form.maps is not None:
+            outer, inner = form.maps
             y = inner(x)
             q = outer(y)
             z, last, work = x - y + inner(q), Report(q), jnp.int32(2)
         else:
-            z, last, step, work = self._forward_backward_forward(flat, state, step)
-        x = x + self.relaxation * (self._towards_within(flat, z, state.k) - x)
+            z, last, step, work = self._forward_backward_forward(form, state, step)
+        x = x + self.relaxation * (self._towards_within(form, z, state.k) - x)
         if (
-            flat.region.has_bounds
+            form.region.has_bounds
         ):  # the paper's operators are defined everywhere; a user's may not be
-            x = jnp.where(jnp.isfinite(flat.operator(x)).all(), x, flat.region.clip(x))
+            x = jnp.where(jnp.isfinite(form.operator(x)).all(), x, form.region.clip(x))
         return _State(
             x, last, step, state.k + 1, state.evaluations + work, check_step(state.status, step)
         )
 
-    def _forward_backward_forward(self, flat: Flat, state: _State, step: Array) -> Any:
-        x, terms = state.x, _forward_terms(flat)
+    def _forward_backward_forward(self, form: Form, state: _State, step: Array) -> Any:
+        x, terms = state.x, _forward_terms(form)
         value = total(terms, x)
 
         def attempt(a: Array) -> tuple[Array, tuple[Array, Report]]:
             y = x - a * value
             last = (
-                _resolve(flat, y, a, state.last)
-                if flat.kind == "Equilibrium"
-                else Report(flat.backward(y, a))
+                _resolve(form, y, a, state.last)
+                if form.kind == "Equilibrium"
+                else Report(form.project(y, a))
             )
             change = a * (total(terms, last.x) - value)
             noise = 4 * jnp.finfo(x.dtype).eps * (norm(x) + a * norm(value))
@@ -119,28 +119,31 @@ class OuterApproximation(Method):
         _, (z, last), step, tries = backtrack(attempt, first, 0.5, 40)
         return z, last, step, 1 + tries
 
-    def _towards_within(self, flat: Flat, z: Array, k: Array) -> Array:
-        count = len(flat.within)
+    def _towards_within(self, form: Form, z: Array, k: Array) -> Array:
+        count = len(form.within)
         weights = jnp.ones(count, z.dtype) if self.weights is None else self.weights
         if jnp.shape(weights) != (count,):
             raise ValueError(
                 f"`weights` has shape {jnp.shape(weights)}, but `within` has {count} members."
             )
-        moves = [_approach(member, z, k) - z for member in flat.within]
+        moves = [_approach(member, z, k) - z for member in form.within]
         return z + sum(weight * move for weight, move in zip(weights / weights.sum(), moves))
 
-    def _report(self, flat: Flat, state: _State) -> Report:
+    def _kind_of_test(self, form: Form) -> Any:
+        return OuterApproximation
+
+    def _report(self, form: Form, state: _State) -> Report:
         q, duals, witness, _ = state.last
         if witness is not None:
             witness = witness._replace(spread=witness.spread + max_norm(state.x - q))
         return Report(state.x, duals, witness)
 
 
-def _forward_terms(flat: Flat) -> tuple[Term, ...]:
+def _forward_terms(form: Form) -> tuple[Term, ...]:
     return (
-        flat.terms[len(flat.terms) - flat.forward_terms :]
-        if flat.kind == "Equilibrium"
-        else flat.terms
+        form.terms[len(form.terms) - form.forward_terms :]
+        if form.kind == "Equilibrium"
+        else form.terms
     )
 
 
@@ -156,23 +159,23 @@ def _approach(member: Region, z: Array, k: Array) -> Array:
             - ratio(dot(member.excess(z)[0], turn[: member.row_count]), dot(normal, normal))
             * normal
         )
-    for project in member.patches:
+    for project in member.projections:
         z = project(z)
     return member.clip(z)
 
 
-def _resolve(flat: Flat, y: Array, step: Array, guess: Report) -> Report:
+def _resolve(form: Form, y: Array, step: Array, guess: Report) -> Report:
     """The q in C with step f(q, .) + <q - y, . - q> >= 0, and its support as a solution."""
-    assert flat.solver is not None
+    assert form.inner_solver is not None
     pull = Term(close(lambda q: (q - y) / step, y))
-    terms = (*flat.terms[: len(flat.terms) - flat.forward_terms], pull)
-    found = flat.solver(
-        replace(flat, kind="VI", terms=terms, within=()), guess._replace(witness=None)
+    terms = (*form.terms[: len(form.terms) - form.forward_terms], pull)
+    found = form.inner_solver(
+        replace(form, kind="VI", terms=terms, within=()), guess._replace(witness=None)
     )
-    if not flat.is_kinked:
+    if not form.is_kinked:
         return Report(found.x, found.duals)
     # Trading the pull for `forward` turns the inner certificate into one for the whole problem.
-    swap = total(_forward_terms(flat), found.x) - pull.total(found.x)
+    swap = total(_forward_terms(form), found.x) - pull.total(found.x)
     element = found.value + swap
     bound = found.residual
     return Report(found.x, found.duals, Witness(swap, bound, bound, element, max_norm(element)))

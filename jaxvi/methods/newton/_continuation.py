@@ -6,16 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
 from jaxvi._form.residuals import natural
 from jaxvi._form.slopes import defined_start
 from jaxvi._form.solution import Status
-from jaxvi._jax.batching import Tiles
-from jaxvi._jax.pytree import pytree_dataclass
+from jaxvi._jax.mapping import Work
 from jaxvi._linalg.vectors import finite_or, max_norm, norm, ratio
 from jaxvi.methods._search import backtrack
-from jaxvi.methods.base import Method, Pace, give_up, running
+from jaxvi.methods._steps import give_up, running
+from jaxvi.methods.base import Method, Pace
 from jaxvi.methods.newton.semismooth import Newton
 
 _MEMORY = 20  # a step must beat only the worst of so many before it
@@ -38,7 +38,6 @@ class _State(NamedTuple):
     status: Array
 
 
-@pytree_dataclass
 class Continuation(Method):
     """Proximal Newton steps on the natural residual, with a pull that fades as that does.
 
@@ -48,9 +47,9 @@ class Continuation(Method):
 
     _restarts = True
 
-    def _start(self, flat: Flat, guess: Report) -> _State:
-        x = defined_start(flat, guess.x)
-        lifted = Lifted.of(flat, x)
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
+        x = defined_start(form, x)
+        lifted = Lifted.of(form, x)
         w = lifted.join(x, None)
         step = ratio(1, lifted.jacobian(w).mapped(finite_or).row_max().max(), 1)
         merit, zero = norm(residual := natural(lifted, w, step)), jnp.int32(0)
@@ -59,8 +58,8 @@ class Continuation(Method):
             w, residual, step, merit, merits, merit, zero, lifted.scale, far, zero + 2, running()
         )
 
-    def _advance(self, flat: Flat, state: _State) -> _State:
-        lifted, w, step = Lifted(flat, state.scale), state.w, state.step
+    def advance(self, form: Form, state: _State) -> _State:
+        lifted, w, step = Lifted(form, state.scale), state.w, state.step
         pull = _PULL * ratio(state.merits[-1], state.first) + jnp.finfo(w.dtype).eps ** 0.75
         ones, jacobian = jnp.ones_like(w), lifted.jacobian(w).mapped(finite_or)
         inner: Any = jacobian.scaled(step * ones).plus_diagonal((pull - 1) * ones)
@@ -91,25 +90,24 @@ class Continuation(Method):
             status=give_up(state.status, (idle > _PATIENCE) | ~(merit < jnp.inf), Status.STALLED),
         )
 
-    def _report(self, flat: Flat, state: _State) -> Report:
-        lifted = Lifted(flat, state.scale)
+    def _report(self, form: Form, state: _State) -> Report:
+        lifted = Lifted(form, state.scale)
         return lifted.report(
             lifted.backward(state.w - state.step * lifted.operator(state.w), state.step)
         )
 
-    def _pace(self, flat: Flat) -> Pace:
-        return Newton()._pace(flat)._replace(steps=1500)
+    def _pace(self, form: Form) -> Pace:
+        return Newton()._pace(form)._replace(steps=1500)
 
     def _gap(self, usual: Any) -> Any:
         return 25
 
-    def _tiles(self, flat: Flat) -> Tiles:
-        return Newton()._tiles(flat)
+    def _work(self, form: Form) -> Work:
+        return Newton()._work(form)
 
 
-@pytree_dataclass
 class BriefNewton(Newton):
     """Newton's method where another one waits that does better on what takes long."""
 
-    def _pace(self, flat: Flat) -> Pace:
-        return super()._pace(flat)._replace(steps=60)
+    def _pace(self, form: Form) -> Pace:
+        return super()._pace(form)._replace(steps=60)

@@ -48,7 +48,7 @@ class FischerBurmeister(NamedTuple):
         return z
 
     def _terms(self, z: Array, h: Array) -> tuple[Array, Array, Array]:
-        region = self.lifted.flat.region
+        region = self.lifted.form.region
         lower, upper = self.lifted.bounds()
         value, own, through = h, jnp.zeros_like(h), jnp.ones_like(h)
         if region.has_upper:

@@ -6,17 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.residuals import stacked
 from jaxvi._form.solution import Status
-from jaxvi._jax.batching import Tiles
-from jaxvi._jax.pytree import pytree_dataclass
-from jaxvi._jax.smoothness import transposed
+from jaxvi._jax.mapping import Work
 from jaxvi._linalg import krylov
 from jaxvi._linalg.vectors import max_norm, norm
+from jaxvi._trace.smoothness import transposed
 from jaxvi.methods._search import backtrack
-from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
+from jaxvi.methods._steps import give_up, running
+from jaxvi.methods.base import Method, Pace
 
 
 class _State(NamedTuple):
@@ -27,18 +26,19 @@ class _State(NamedTuple):
     status: Array
 
 
-@pytree_dataclass
 class LeastSquares(Method):
     """Levenberg-Marquardt steps, matrix-free, on the stacked natural residuals."""
 
-    def _start(self, flat: Flat, guess: Report) -> _State:
-        x = flat.region.clip(guess.x)
+    _takes = ("resolvent", "moving set", "system", "within")
+
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
+        x = form.region.clip(x)
         one = jnp.ones((), x.dtype)
         return _State(x, 1e-2 * one, jnp.inf * one, jnp.int32(0), running())
 
-    def _advance(self, flat: Flat, state: _State) -> _State:
-        x, equations = state.x, stacked(flat, state.x)
-        residual, forward = jax.linearize(lambda y: equations(flat, y), x)
+    def advance(self, form: Form, state: _State) -> _State:
+        x, equations = state.x, stacked(form, state.x)
+        residual, forward = jax.linearize(lambda y: equations(form, y), x)
         merit = norm(residual)
         damping = state.damping * jnp.minimum(merit / (1 + norm(x)), 1)
         limit = min(krylov.budget(len(x)), 8 * len(x) + 8)
@@ -47,13 +47,13 @@ class LeastSquares(Method):
         )
 
         def attempt(length: Array) -> tuple[Array, tuple[Array, Array]]:
-            y = flat.region.clip(x + length * move)
-            new = equations(flat, y)
+            y = form.region.clip(x + length * move)
+            new = equations(form, y)
             return norm(new) < (1 - 1e-4 * length) * merit, (y, max_norm(new))
 
         passed, (y, estimate), length, tries = backtrack(attempt, jnp.ones_like(merit), 0.4, 8)
         damping = state.damping * jnp.where(passed, jnp.where(length == 1, 0.3, 3), 100)
-        count = max(1, sum(group.count for group in flat.components))
+        count = max(1, sum(group.count for group in form.components))
         return _State(
             jnp.where(passed, y, x),
             jnp.maximum(damping, 1e-6).astype(x.dtype),
@@ -62,11 +62,11 @@ class LeastSquares(Method):
             give_up(state.status, damping > 1e6, Status.STALLED),
         )
 
-    def _pace(self, flat: Flat) -> Pace:
-        return super()._pace(flat)._replace(steps=200, patience=0)
+    def _pace(self, form: Form) -> Pace:
+        return super()._pace(form)._replace(steps=200, patience=0)
 
     def _gap(self, usual: Any) -> Any:
         return 20
 
-    def _tiles(self, flat: Flat) -> Tiles:
-        return tiles_for(64 * flat.size * max(1, sum(group.count for group in flat.components)), 16)
+    def _work(self, form: Form) -> Work:
+        return Work(64 * form.size * max(1, sum(group.count for group in form.components)))

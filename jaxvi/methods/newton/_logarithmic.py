@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat, Term
+from jaxvi._form.form import Form, Term
 from jaxvi._form.region import Region, Rows, with_pattern
-from jaxvi._jax.smoothness import Shape
-from jaxvi._jax.tracing import close
 from jaxvi._linalg.vectors import clip, finite_or
-from jaxvi.methods.newton._restated import Restated
+from jaxvi._trace.closures import close
+from jaxvi._trace.smoothness import Shape
+from jaxvi.methods._restated import Restated
 
 
 class _Coordinates(NamedTuple):
@@ -28,8 +28,8 @@ class _Coordinates(NamedTuple):
     upper: Array
 
     @classmethod
-    def of(cls, flat: Flat) -> "_Coordinates":
-        region, dtype = flat.region, flat.layout.dtype
+    def of(cls, form: Form) -> "_Coordinates":
+        region, dtype = form.region, form.layout.dtype
         middle = region.pushed_in(jnp.zeros_like(region.lower), 1.0)
 
         def repelling(bound: Array, inwards: int) -> Array:
@@ -37,7 +37,7 @@ class _Coordinates(NamedTuple):
             first = jnp.maximum(_safe(dtype), _closest(bound))
             gaps = first * jnp.array([0, 1, 8, 64], dtype)[:, None]
             points = jnp.where(jnp.isfinite(bound), region.clip(bound + inwards * gaps), middle)
-            values = jax.vmap(flat.operator)(points)
+            values = jax.vmap(form.operator)(points)
             near, far = inwards * jnp.diff(values[1:], axis=0)
             repels = ~jnp.isfinite(values[0]) | ((near > far / 2) & (near > 0))
             return jnp.where(repels & (region.lower < region.upper), bound, -inwards * jnp.inf)
@@ -86,14 +86,14 @@ def _slope_at(primals: Any, tangents: Any) -> tuple[Array, Array]:
 class Logarithmic(Restated):
     """A method for smooth problems, run in those coordinates."""
 
-    def _restate(self, flat: Flat) -> Flat:
-        coordinates, region, like = _Coordinates.of(flat), flat.region, flat.layout.zeros()
+    def _restate(self, form: Form) -> Form:
+        coordinates, region, like = _Coordinates.of(form), form.region, form.layout.zeros()
         point = lambda u: region.clip(coordinates.point(u))
         limits = [coordinates.logarithm(b, _safe(like.dtype)) for b in (region.lower, region.upper)]
         closed: Callable[..., Any] = lambda fn, *args: with_pattern(close(fn, *args), like)
 
         def operator(u: Array) -> Array:
-            plain = closed(lambda v: flat.operator(point(v)), like)
+            plain = closed(lambda v: form.operator(point(v)), like)
             return _with_slope_at(plain, u, lax.stop_gradient(clip(u, *limits)))
 
         def restated(rows: Rows) -> Rows:
@@ -111,14 +111,14 @@ class Logarithmic(Restated):
             rows=tuple(map(restated, region.rows)),
             projector=region.projector,
         )
-        return replace(flat, terms=(Term(closed(operator, like)),), region=restated_region)
+        return replace(form, terms=(Term(closed(operator, like)),), region=restated_region)
 
-    def _start(self, flat: Flat, guess: Report) -> Any:
-        coordinates, x = _Coordinates.of(flat), flat.region.clip(guess.x)
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> Any:
+        coordinates, x = _Coordinates.of(form), form.region.clip(x)
         is_on_bound = (x == coordinates.lower) | (x == coordinates.upper)
-        x = jnp.where(is_on_bound, flat.region.pushed_in(x, 1 / flat.size), x)
-        return super()._start(flat, guess._replace(x=coordinates.logarithm(x)))
+        x = jnp.where(is_on_bound, form.region.pushed_in(x, 1 / form.size), x)
+        return super().start(form, coordinates.logarithm(x), duals)
 
-    def _report(self, flat: Flat, state: Any) -> Report:
-        u, duals, *_ = super()._report(flat, state)
-        return Report(flat.region.clip(_Coordinates.of(flat).point(u)), duals)
+    def _report(self, form: Form, state: Any) -> Report:
+        u, duals, *_ = super()._report(form, state)
+        return Report(form.region.clip(_Coordinates.of(form).point(u)), duals)

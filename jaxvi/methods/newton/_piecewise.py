@@ -3,37 +3,36 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
-from jaxvi._form.pieces import Pieces
-from jaxvi.methods.base import Method, Pace
-from jaxvi.methods.newton._restated import Restated
+from jaxvi._form.form import Form
+from jaxvi._jax.pytree import static
+from jaxvi.methods._restated import Restated
+from jaxvi.methods.base import Pace
 
 
 class Piecewise(Restated):
     """A method for smooth problems, run on x and the weights of the pieces."""
 
-    _takes_set_valued = True
+    is_condensed: bool = static(default=False)
+    pieces: Any = static(default=None)  # those of one problem, from when the chain is bound to it
+
     _checks_start = False
 
-    def __init__(self, method: Method, pieces: Pieces) -> None:
-        super().__init__(method)
-        self.pieces = pieces
-
-    def _restate(self, flat: Flat) -> Flat:
+    def _restate(self, form: Form) -> Form:
         return self.pieces.smooth
 
-    def _start(self, flat: Flat, guess: Report) -> Any:
-        return super()._start(flat, Report(self.pieces.start(guess.x)))
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> Any:
+        return super().start(form, self.pieces.start(x))
 
-    def _report(self, flat: Flat, state: Any) -> Report:
-        report = super()._report(flat, state)
+    def _report(self, form: Form, state: Any) -> Report:
+        report = super()._report(form, state)
         return self.pieces.report(report.x, jnp.asarray(report.duals))
 
-    def _pace(self, flat: Flat) -> Pace:
-        pace = super()._pace(flat)
+    def _pace(self, form: Form) -> Pace:
+        pace = super()._pace(form)
         if self.pieces.smooth.block:  # steps that are short of digits only drift after this many
             pace = pace._replace(steps=self._gap(0))
         # The certificate bounds a gap, which may be the square of the error in x.
-        return pace._replace(aim=float(jnp.finfo(flat.layout.dtype).eps ** 0.75))
+        return pace._replace(aim=float(jnp.finfo(form.layout.dtype).eps ** 0.75))

@@ -5,19 +5,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._batch.loops import when
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
 from jaxvi._form.slopes import defined_start
 from jaxvi._form.solution import Status
-from jaxvi._jax.batching import Tiles
 from jaxvi._jax.directions import scattered
-from jaxvi._jax.loops import when
-from jaxvi._jax.pytree import pytree_dataclass, select
+from jaxvi._jax.mapping import Work
+from jaxvi._jax.pytree import select
 from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import dot, finite_or, max_norm, norm, positive, ratio
 from jaxvi.methods._search import backtrack
-from jaxvi.methods.base import Method, Pace, give_up, running
+from jaxvi.methods._steps import give_up, running
+from jaxvi.methods.base import Method, Pace
 from jaxvi.methods.newton._equations import NormalMap
 from jaxvi.methods.newton.semismooth import Newton, equation_of, off_bounds, uses_rows
 
@@ -45,7 +46,6 @@ class _State(NamedTuple):
     status: Array
 
 
-@pytree_dataclass
 class Rescue(Method):
     """Damped steps in units that follow the iterate, so that no entry is too small to count.
 
@@ -56,14 +56,14 @@ class Rescue(Method):
 
     _restarts = True
 
-    def _start(self, flat: Flat, guess: Report) -> _State:
-        x = defined_start(flat, guess.x)
-        lifted = Lifted.of(flat, x, uses_rows(flat))
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
+        x = defined_start(form, x)
+        lifted = Lifted.of(form, x, uses_rows(form))
         w = lifted.clip(lifted.join(x, None))
         return _begin(lifted, w, w, jnp.int32(0), jnp.int32(0))
 
-    def _advance(self, flat: Flat, state: _State) -> _State:
-        lifted, w, flows = Lifted(flat, state.scale), state.w, state.attempt % 2 == 1
+    def advance(self, form: Form, state: _State) -> _State:
+        lifted, w, flows = Lifted(form, state.scale), state.w, state.attempt % 2 == 1
         equation = equation_of(lifted)
         jacobian = lifted.jacobian(off_bounds(lifted, w)).mapped(finite_or)
         units, steps = _units(jacobian, state, isinstance(equation, NormalMap))
@@ -121,17 +121,17 @@ class Rescue(Method):
         )
         return when(ends, lambda old: _next_attempt(lifted, old), state)
 
-    def _report(self, flat: Flat, state: _State) -> Report:
-        return Lifted(flat, state.scale).report(state.w)
+    def _report(self, form: Form, state: _State) -> Report:
+        return Lifted(form, state.scale).report(state.w)
 
-    def _pace(self, flat: Flat) -> Pace:
-        return Newton()._pace(flat)._replace(steps=_ATTEMPTS * _LONGEST)
+    def _pace(self, form: Form) -> Pace:
+        return Newton()._pace(form)._replace(steps=_ATTEMPTS * _LONGEST)
 
     def _gap(self, usual: Any) -> Any:
         return 10
 
-    def _tiles(self, flat: Flat) -> Tiles:
-        return Newton()._tiles(flat)
+    def _work(self, form: Form) -> Work:
+        return Newton()._work(form)
 
 
 def _begin(lifted: Lifted, w: Array, origin: Array, attempt: Array, evaluations: Array) -> _State:

@@ -6,20 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvi._batch.loops import inner_loop, when
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, dual_size, structure
 from jaxvi._form.slopes import defined_start
 from jaxvi._form.solution import Status
-from jaxvi._jax.batching import Tiles
-from jaxvi._jax.loops import inner_loop, scan, when
-from jaxvi._jax.pytree import pytree_dataclass, select
-from jaxvi._jax.smoothness import Shape
+from jaxvi._jax.loops import scan
+from jaxvi._jax.mapping import Work
+from jaxvi._jax.pytree import select
 from jaxvi._linalg import dense
 from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import clip, finite_or, max_norm, norm, ratio, total
+from jaxvi._trace.smoothness import Shape
 from jaxvi.methods._search import backtrack
-from jaxvi.methods.base import Method, Pace, give_up, running, tiles_for
+from jaxvi.methods._steps import give_up, running
+from jaxvi.methods.base import Method, Pace
 
 _COSTLY = 200  # beyond this size, a factorisation is worth several more solves
 _CORRECTORS = 4
@@ -47,6 +49,10 @@ class _State(NamedTuple):
     evaluations: Array
     status: Array
 
+    @property
+    def x(self) -> Array:
+        return (self.units * self.at.w)[: len(self.units) - len(self.scale)]
+
 
 class _Scaled(NamedTuple):
     """The lifted problem, equilibrated."""
@@ -57,8 +63,8 @@ class _Scaled(NamedTuple):
     constant: Matrix | None = None
 
     @classmethod
-    def of(cls, flat: Flat, state: _State) -> "_Scaled":
-        return cls(Lifted(flat, state.scale), state.units, state.gain, state.constant)
+    def of(cls, form: Form, state: _State) -> "_Scaled":
+        return cls(Lifted(form, state.scale), state.units, state.gain, state.constant)
 
     def operator(self, w: Array) -> Array:
         return self.gain * self.units * self.lifted.operator(self.lifted.clip(self.units * w))
@@ -131,7 +137,6 @@ def _lengthened(direction: Any, at: _Point, aims: Array, target: Array, tries: i
     return inner_loop(lambda carry: carry[-1] <= tries, correct, start, tries + 1)[0]
 
 
-@pytree_dataclass
 class InteriorPoint(Method):
     """Mehrotra's predictor-corrector steps on the KKT system, which may be unsymmetric.
 
@@ -145,26 +150,26 @@ class InteriorPoint(Method):
     [0.5 0.5]
     """
 
-    _kinds = ("VI", "QVI", "Inclusion", "Equilibrium")
+    _takes = ("resolvent", "moving set")
     _checks_start = False
 
     @classmethod
-    def _objection(cls, flat: Flat) -> str | None:
-        if flat.region.patches or flat.resolvent is not None:
-            return super()._objection(flat) or "a set or operator known only by its resolvent"
-        opaque = None if flat.has_tangents else "a function with no forward-mode derivative"
-        return super()._objection(flat) or opaque
+    def _objection(cls, form: Form) -> str | None:
+        if form.region.projections or form.resolvent is not None:
+            return super()._objection(form) or "a set or operator known only by its resolvent"
+        opaque = None if form.has_tangents else "a function with no forward-mode derivative"
+        return super()._objection(form) or opaque
 
-    def _start(self, flat: Flat, guess: Report) -> _State:
-        size = flat.size + dual_size(flat, rows=True)
-        if structure(flat, rows=True).pattern is None:
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
+        size = form.size + dual_size(form, rows=True)
+        if structure(form, rows=True).pattern is None:
             dense.require_memory(
-                size**2, guess.x.dtype, "InteriorPoint", "Newton or a first-order method"
+                size**2, x.dtype, "InteriorPoint", "Newton or a first-order method"
             )
-        x = defined_start(flat, guess.x)
-        linear = flat.shape <= Shape.AFFINE and flat.region.is_polyhedron
-        x = x if linear else flat.region.pushed_in(x, 0.1 * (1 + jnp.abs(x)))
-        lifted = Lifted.of(flat, x, rows=True)
+        x = defined_start(form, x)
+        linear = form.shape <= Shape.AFFINE and form.region.is_polyhedron
+        x = x if linear else form.region.pushed_in(x, 0.1 * (1 + jnp.abs(x)))
+        lifted = Lifted.of(form, x, rows=True)
         w = lifted.join(x, None)
         jacobian = lifted.jacobian(w).mapped(finite_or)
         matrix = lax.stop_gradient(jacobian)
@@ -173,7 +178,7 @@ class InteriorPoint(Method):
         )
         scaled = _Scaled(lifted, _ruiz(matrix, gain, w), gain)
         (bounds, barred, fixed), w = scaled.bounds(), w / scaled.units
-        margin = jnp.where(jnp.arange(size) < flat.size, 0, jnp.ones_like(w))
+        margin = jnp.where(jnp.arange(size) < form.size, 0, jnp.ones_like(w))
         widths = jnp.where(barred.all(0), bounds[1] - bounds[0], 0)
         if linear:  # Mehrotra's start: as far inside as a regularised solution lies outside
             scaled = scaled._replace(constant=scaled.equilibrated(jacobian))
@@ -203,25 +208,24 @@ class InteriorPoint(Method):
             running(),
         )
 
-    def _refreshed(self, flat: Flat, state: _State) -> _State:
+    def _refreshed(self, form: Form, state: _State) -> _State:
         """Near the bounds it could not turn to another problem, so it then starts afresh."""
-        scaled, at = _Scaled.of(flat, state), state.at
+        scaled, at = _Scaled.of(form, state), state.at
         bounds, barred, _ = scaled.bounds()
         moves = jnp.where(barred, _signs(at.w) * (at.w - bounds) - at.slacks, 0)
         change = jnp.maximum(max_norm(scaled.operator(at.w) - at.value), max_norm(moves))
         is_other = change > 1e3 * jnp.finfo(change.dtype).eps * (
             max_norm(at.w) + max_norm(at.value)
         )
-        x = (state.units * at.w)[: flat.size]
-        afresh = lambda old: self._start(flat, Report(x))._replace(evaluations=old.evaluations)
+        afresh = lambda old: self.start(form, old.x)._replace(evaluations=old.evaluations)
         return when(is_other, afresh, state)
 
-    def _advance(self, flat: Flat, state: _State, floor: Any = 0.0) -> _State:
+    def advance(self, form: Form, state: _State, floor: Any = 0.0) -> _State:
         """With a `floor`, it heads for the point of the central path with that mu."""
-        scaled, at = _Scaled.of(flat, state), state.at
+        scaled, at = _Scaled.of(form, state), state.at
         (_, barred, fixed), signs = scaled.bounds(), _signs(at.w)
         count, floor = jnp.maximum(barred.sum(dtype=at.w.dtype), 1), floor * state.gain
-        pull = jnp.where(jnp.arange(len(at.w)) < flat.size, state.pull, 0)
+        pull = jnp.where(jnp.arange(len(at.w)) < form.size, state.pull, 0)
         solve = scaled.solver(scaled.jacobian(at.w), total(at.duals / at.slacks, 0) + pull, fixed)
 
         def direction(target: Array) -> tuple[Array, Array, Array]:
@@ -288,8 +292,8 @@ class InteriorPoint(Method):
             status=give_up(state.status, spent, Status.STALLED),
         )
 
-    def _report(self, flat: Flat, state: _State) -> Report:
-        scaled, at = _Scaled.of(flat, state), state.at
+    def _report(self, form: Form, state: _State) -> Report:
+        scaled, at = _Scaled.of(form, state), state.at
         (bounds, barred, fixed), lifted = scaled.bounds(), scaled.lifted
 
         def residual(w: Array) -> Array:
@@ -310,11 +314,11 @@ class InteriorPoint(Method):
             w = jnp.where(jnp.abs(w - bound) <= 4 * jnp.finfo(w.dtype).eps * jnp.abs(w), bound, w)
         return lifted.report(lifted.clip(w))
 
-    def _pace(self, flat: Flat) -> Pace:
-        return super()._pace(flat)._replace(steps=200, patience=0)
+    def _pace(self, form: Form) -> Pace:
+        return super()._pace(form)._replace(steps=200, patience=0)
 
     def _gap(self, usual: Any) -> Any:
         return 25
 
-    def _tiles(self, flat: Flat) -> Tiles:
-        return tiles_for(16 * (flat.size + dual_size(flat, rows=True)) ** 2, 32)
+    def _work(self, form: Form) -> Work:
+        return Work(16 * (form.size + dual_size(form, rows=True)) ** 2)

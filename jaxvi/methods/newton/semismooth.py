@@ -7,17 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, dual_size, structure
 from jaxvi._form.slopes import defined_start, step_near
 from jaxvi._form.solution import Status
-from jaxvi._jax.batching import Tiles
-from jaxvi._jax.pytree import pytree_dataclass, select
+from jaxvi._jax.mapping import Work
+from jaxvi._jax.pytree import select
 from jaxvi._linalg import krylov
 from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import finite_or, joined, max_norm, norm, ratio
 from jaxvi.methods._search import backtrack
-from jaxvi.methods.base import Method, Pace, dense_tiles, give_up, running, tiles_for
+from jaxvi.methods._steps import give_up, running
+from jaxvi.methods.base import Method, Pace
 from jaxvi.methods.newton._equations import FischerBurmeister, NormalMap
 
 _NOISE = 64  # times eps and the size of w: a residual that rounding alone could make
@@ -47,8 +48,11 @@ class _State(NamedTuple):
     evaluations: Array
     status: Array
 
+    @property
+    def x(self) -> Array:
+        return self.at.w[: len(self.at.w) - len(self.scale)]
 
-@pytree_dataclass
+
 class Newton(Method):
     """Semismooth Newton, for smooth and piecewise smooth problems on any set.
 
@@ -62,21 +66,21 @@ class Newton(Method):
     2.0
     """
 
-    _kinds = ("VI", "QVI", "Inclusion", "Equilibrium", "FixedPoint")
+    _takes = ("resolvent", "moving set")
 
     @classmethod
-    def _objection(cls, flat: Flat) -> str | None:
-        opaque = None if flat.has_tangents else "a function with no forward-mode derivative"
-        return super()._objection(flat) or opaque
+    def _objection(cls, form: Form) -> str | None:
+        opaque = None if form.has_tangents else "a function with no forward-mode derivative"
+        return super()._objection(form) or opaque
 
-    def _start(self, flat: Flat, guess: Report) -> _State:
-        x = defined_start(flat, guess.x)
-        lifted = Lifted.of(flat, x, uses_rows(flat))
-        w = lifted.clip(lifted.join(x, guess.duals))
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
+        x = defined_start(form, x)
+        lifted = Lifted.of(form, x, uses_rows(form))
+        w = lifted.clip(lifted.join(x, duals))
         equation, value, steps = equation_of(lifted), lifted.operator(w), jnp.ones((), x.dtype)
         at = _Point(w, w, value)
         if isinstance(equation, NormalMap) or not lifted.structure.is_direct:
-            steps = step_near(flat, x)
+            steps = step_near(form, x)
         else:
             steps = jnp.full_like(w, jnp.inf)
         if isinstance(equation, NormalMap):
@@ -90,17 +94,17 @@ class Newton(Method):
             at, at, steps, zero, zero, zero, far, count - 1, lifted.scale, far, count, running()
         )
 
-    def _refreshed(self, flat: Flat, state: _State) -> _State:
+    def _refreshed(self, form: Form, state: _State) -> _State:
         """On another problem, the records of progress say nothing: it starts afresh from there."""
-        lifted = Lifted(flat, state.scale)
+        lifted = Lifted(form, state.scale)
         value = lifted.operator(w := lifted.clip(state.at.w))
         moved = jnp.abs(value - state.at.value) * jnp.minimum(state.steps, 1e30)
         is_other = (w != state.at.w) | (moved > _NOISE * jnp.finfo(w.dtype).eps * max_norm(w))
-        fresh = self._start(flat, Report(*lifted.split(w)))._replace(evaluations=state.evaluations)
+        fresh = self.start(form, *lifted.split(w))._replace(evaluations=state.evaluations)
         return select(is_other.any(), fresh, state)
 
-    def _advance(self, flat: Flat, state: _State) -> _State:
-        lifted = Lifted(flat, state.scale)
+    def advance(self, form: Form, state: _State) -> _State:
+        lifted = Lifted(form, state.scale)
         equation, at, pull, steps = equation_of(lifted), state.at, state.pull, state.steps
         jacobian = None
         if lifted.structure.is_direct:
@@ -171,24 +175,24 @@ class Newton(Method):
             give_up(state.status, (pull > 1e6) | (failed & (merit <= rounding)), Status.STALLED),
         )
 
-    def _report(self, flat: Flat, state: _State) -> Report:
-        return Lifted(flat, state.scale).report(state.at.w)
+    def _report(self, form: Form, state: _State) -> Report:
+        return Lifted(form, state.scale).report(state.at.w)
 
-    def _pace(self, flat: Flat) -> Pace:
-        return super()._pace(flat)._replace(steps=400, patience=0)
+    def _pace(self, form: Form) -> Pace:
+        return super()._pace(form)._replace(steps=400, patience=0)
 
     def _gap(self, usual: Any) -> Any:
         return 20
 
-    def _tiles(self, flat: Flat) -> Tiles:
-        size = flat.size + dual_size(flat, uses_rows(flat))
-        is_dense = structure(flat, uses_rows(flat)).is_dense
-        return dense_tiles(size) if is_dense else tiles_for(2**18 + 32 * size, 32)
+    def _work(self, form: Form) -> Work:
+        size = form.size + dual_size(form, uses_rows(form))
+        is_dense = structure(form, uses_rows(form)).is_dense
+        return Work(16 * size**2, matrix=size) if is_dense else Work(2**18 + 32 * size)
 
 
-def uses_rows(flat: Flat) -> bool:
+def uses_rows(form: Form) -> bool:
     """Whether rows are dualised even where a projection formula exists."""
-    return not flat.region.patches and structure(flat, True).is_direct
+    return not form.region.projections and structure(form, True).is_direct
 
 
 def equation_of(lifted: Lifted) -> FischerBurmeister | NormalMap:
@@ -197,13 +201,13 @@ def equation_of(lifted: Lifted) -> FischerBurmeister | NormalMap:
 
 def off_bounds(lifted: Lifted, w: Array) -> Array:
     """Where to differentiate: a hair inside the bounds, on which a root has no slope."""
-    flat = lifted.flat
-    if flat.affine is not None or not flat.region.has_bounds:
+    form = lifted.form
+    if form.affine is not None or not form.region.has_bounds:
         return w
-    x = w[: flat.size]
-    on_bound = (x == flat.region.lower) | (x == flat.region.upper)
-    inside = flat.region.pushed_in(x, jnp.finfo(w.dtype).eps ** 0.75 * (1 + jnp.abs(x)))
-    return joined([jnp.where(on_bound, inside, x), w[flat.size :]], w)
+    x = w[: form.size]
+    on_bound = (x == form.region.lower) | (x == form.region.upper)
+    inside = form.region.pushed_in(x, jnp.finfo(w.dtype).eps ** 0.75 * (1 + jnp.abs(x)))
+    return joined([jnp.where(on_bound, inside, x), w[form.size :]], w)
 
 
 def _steps(jacobian: Matrix, at: _Point, old: Array) -> Array:

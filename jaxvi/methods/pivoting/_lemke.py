@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._batch.loops import inner_loop
 from jaxvi._jax.directions import scattered
-from jaxvi._jax.loops import inner_loop
 from jaxvi._linalg.tiny import Exchange
 from jaxvi._linalg.vectors import finite_or, ratio
 

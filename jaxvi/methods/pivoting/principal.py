@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._batch.loops import when
 from jaxvi._form.basis import Basis
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, dual_size
 from jaxvi._form.solution import Status
-from jaxvi._jax.batching import Tiles
-from jaxvi._jax.loops import when
-from jaxvi._jax.pytree import pytree_dataclass
-from jaxvi._jax.smoothness import Shape
+from jaxvi._jax.mapping import Work
 from jaxvi._linalg import dense
 from jaxvi._linalg.vectors import finite_or, max_norm
-from jaxvi.methods.base import Method, Pace, dense_tiles, give_up, running
+from jaxvi._trace.smoothness import Shape
+from jaxvi.methods._steps import give_up, running
+from jaxvi.methods.base import Method, Pace
 from jaxvi.methods.pivoting._lemke import lemke_on_box
 from jaxvi.methods.pivoting._tableau import Tableau
 
@@ -45,7 +45,6 @@ class _State(NamedTuple):
         return give_up(running(), self.estimate == 0, Status.STALLED)
 
 
-@pytree_dataclass
 class Pivoting(Method):
     """Principal pivoting, for an affine operator on a box or a polyhedron.
 
@@ -57,30 +56,32 @@ class Pivoting(Method):
     [1. 2.]
     """
 
-    _idles = True
+    _terminates = True
     _checks_start = False
 
+    _takes = ()
+
     @classmethod
-    def _objection(cls, flat: Flat) -> str | None:
-        if (objection := super()._objection(flat)) is None and flat.shape > Shape.AFFINE:
+    def _objection(cls, form: Form) -> str | None:
+        if (objection := super()._objection(form)) is None and form.shape > Shape.AFFINE:
             return "an operator that is not affine"
         return objection or (
-            None if flat.region.is_polyhedron else "a set that is not a polyhedron"
+            None if form.region.is_polyhedron else "a set that is not a polyhedron"
         )
 
-    def _start(self, flat: Flat, guess: Report) -> _State:
-        region, n, lifted = flat.region, flat.size, _lifted(flat)
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
+        region, n, lifted = form.region, form.size, _lifted(form)
         size = n + region.row_count
-        dense.require_memory(size**2, guess.x.dtype, "Pivoting", "Newton or a first-order method")
-        origin = jnp.zeros(size, guess.x.dtype)
-        offset = flat.affine[1] if flat.affine and size == n else lifted.operator(origin)
+        dense.require_memory(size**2, x.dtype, "Pivoting", "Newton or a first-order method")
+        origin = jnp.zeros(size, x.dtype)
+        offset = form.affine[1] if form.affine and size == n else lifted.operator(origin)
         lift = None
         lower, upper = lifted.bounds()
-        w = lifted.join(guess.x, origin[n:] if guess.duals is None else guess.duals)
-        near = None if guess.duals is None else w
+        w = lifted.join(x, origin[n:] if duals is None else duals)
+        near = None if duals is None else w
         if not region.has_bounds and region.rows:  # one factorisation leaves an LCP in the duals
             own, rows = (
-                Lifted(flat, origin[:0]).dense_jacobian(origin[:n]),
+                Lifted(form, origin[:0]).dense_jacobian(origin[:n]),
                 region.jacobian(origin[:n]),
             )
             lift = -dense.solve(own, jnp.vstack([rows, offset[:n]]).T)
@@ -93,57 +94,58 @@ class Pivoting(Method):
         tableau = Tableau.of(matrix, offset, lower, None if one_sided else upper, near)
         return _State(tableau, _Lcp(matrix, offset, lift), w, jnp.int32(1))
 
-    def _refreshed(self, flat: Flat, state: _State) -> _State:
+    def _refreshed(self, form: Form, state: _State) -> _State:
         """The tableau holds the whole problem, so another one gets its own, near the same point."""
-        fresh = self._start(flat, Report(state.guess[: flat.size]))
+        fresh = self.start(form, state.guess[: form.size])
         data = lambda each: jax.tree.leaves((each.lcp, each.tableau.lower, each.tableau.upper))
         noise = lambda old: 16 * jnp.finfo(old.dtype).eps * max_norm(finite_or(old))
         moved = [(jnp.abs(a - b) > noise(b)).any() for a, b in zip(data(fresh), data(state))]
-        near = _reported(flat, state, state.tableau.point())
-        return when(jnp.stack(moved).any(), lambda _: self._start(flat, near), state)
+        near = _reported(form, state, state.tableau.point())
+        return when(jnp.stack(moved).any(), lambda _: self.start(form, near.x, near.duals), state)
 
-    def _advance(self, flat: Flat, state: _State) -> _State:
+    def advance(self, form: Form, state: _State) -> _State:
         tableau, steps = state.tableau, state.evaluations + state.tableau.wants_pivot
         # After this many it may be cycling, so it stops and leaves the problem to Lemke's method.
         floor = jnp.where(steps > 3 * len(tableau.basic) + 20, jnp.inf, tableau.floor)
         return state._replace(tableau=tableau._replace(floor=floor).pivot(), evaluations=steps)
 
-    def _report(self, flat: Flat, state: _State) -> Report:
+    def _report(self, form: Form, state: _State) -> Report:
         tableau, (matrix, offset, _) = state.tableau, state.lcp
         z = tableau.refined(matrix @ tableau.point() + offset)
         noise = jnp.finfo(z.dtype).eps ** 0.75 * (max_norm(offset) + max_norm(tableau.basic))
         stuck = (state.estimate == 0) & (tableau.violations() > noise).any()
-        if not flat.is_hasty or _often_stalls(flat):
+        if not form.fast_only or _often_stalls(form):
             z = when(stuck, lambda _: lemke_on_box(matrix, offset, tableau.lower, tableau.upper), z)
-        return _reported(flat, state, z)
+        return _reported(form, state, z)
 
-    def _basis(self, flat: Flat, state: _State) -> Basis | None:
-        if _often_stalls(flat):
+    def _basis(self, form: Form, state: _State) -> Basis | None:
+        if _often_stalls(form):
             return None
         tableau, lift = state.tableau, state.lcp.lift
         return Basis(tableau.free > 0, tableau.table, None if lift is None else lift[:, :-1])
 
-    def _second_look(self, flat: Flat) -> tuple[Method, ...]:
-        return super()._second_look(flat) if _often_stalls(flat) else (_Lemke(),)
+    def _second_look(self, form: Form) -> tuple[Method, ...]:
+        return super()._second_look(form) if _often_stalls(form) else (_Lemke(),)
 
-    def _pace(self, flat: Flat) -> Pace:
-        return super()._pace(flat)._replace(steps=self._gap(0), patience=0)
+    def _pace(self, form: Form) -> Pace:
+        return super()._pace(form)._replace(steps=self._gap(0), patience=0)
 
     def _gap(self, usual: Any) -> Any:
         return 2**20  # it says itself when it is done
 
-    def _tiles(self, flat: Flat) -> Tiles:
-        return dense_tiles(flat.size + dual_size(flat, rows=True))
+    def _work(self, form: Form) -> Work:
+        size = form.size + dual_size(form, rows=True)
+        return Work(16 * size**2, matrix=size)
 
 
-def _often_stalls(flat: Flat) -> bool:
+def _often_stalls(form: Form) -> bool:
     """Beside bounds, rows leave zeros on the diagonal, so Lemke's method is no rare need."""
-    return bool(flat.region.rows) and flat.region.has_bounds
+    return bool(form.region.rows) and form.region.has_bounds
 
 
-def _lifted(flat: Flat) -> Lifted:
+def _lifted(form: Form) -> Lifted:
     # Pivoting does not depend on the scale of the rows.
-    return Lifted(flat, jnp.ones(flat.region.row_count, flat.layout.dtype))
+    return Lifted(form, jnp.ones(form.region.row_count, form.layout.dtype))
 
 
 class _Lemke(Pivoting):
@@ -151,21 +153,21 @@ class _Lemke(Pivoting):
 
     _restarts = True
 
-    def _start(self, flat: Flat, guess: Report) -> _State:
-        return super()._start(flat, Report(guess.x))
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
+        return super().start(form, x)
 
-    def _advance(self, flat: Flat, state: _State) -> _State:
+    def advance(self, form: Form, state: _State) -> _State:
         return state
 
-    def _report(self, flat: Flat, state: _State) -> Report:
+    def _report(self, form: Form, state: _State) -> Report:
         tableau, (matrix, offset, _) = state.tableau, state.lcp
-        return _reported(flat, state, lemke_on_box(matrix, offset, tableau.lower, tableau.upper))
+        return _reported(form, state, lemke_on_box(matrix, offset, tableau.lower, tableau.upper))
 
-    def _pace(self, flat: Flat) -> Pace:
-        return super()._pace(flat)._replace(steps=0)
+    def _pace(self, form: Form) -> Pace:
+        return super()._pace(form)._replace(steps=0)
 
 
-def _reported(flat: Flat, state: _State, z: Array) -> Report:
-    lift, lifted = state.lcp.lift, _lifted(flat)
+def _reported(form: Form, state: _State, z: Array) -> Report:
+    lift, lifted = state.lcp.lift, _lifted(form)
     w = z if lift is None else jnp.concatenate([lift[:, :-1] @ z + lift[:, -1], z])
     return Report(*lifted.split(lifted.clip(jnp.where(jnp.isfinite(w).all(), w, state.guess))))

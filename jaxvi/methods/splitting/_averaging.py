@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
+from jaxvi._form.form import Form
 from jaxvi._form.solution import Status
 from jaxvi._jax.pytree import Requirements
 from jaxvi.methods._averages import Averages, Evidence
-from jaxvi.methods.base import Method, Pace, averaging_pace, check_step, give_up, running
+from jaxvi.methods._steps import check_step, give_up, running
+from jaxvi.methods.base import Method, Pace, averaging_pace
 from jaxvi.methods.splitting._relaxed import Anchor
 
 
@@ -34,34 +35,34 @@ class AveragingState(NamedTuple):
 
 
 class Averaging(Method):
-    _takes_set_valued = True
+    _takes = ("point-to-set",)
 
     @classmethod
-    def _objection(cls, flat: Flat) -> str | None:
-        return super()._objection(flat) or (
-            "a curved `Level`" if flat.region.is_curved_surface else None
+    def _objection(cls, form: Form) -> str | None:
+        return super()._objection(form) or (
+            "a curved `Level`" if form.region.is_curved_surface else None
         )
 
-    def _start(self, flat: Flat, guess: Report) -> AveragingState:
-        region = flat.region
-        z = region.project(guess.x) if region.has_formula else region.clip(guess.x)
-        return self._begin(flat, z, getattr(self, "restart", True), Anchor.of(region, z))
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> AveragingState:
+        region = form.region
+        z = region.project(x) if region.has_formula else region.clip(x)
+        return self._begin(form, z, getattr(self, "restart", True), Anchor.of(region, z))
 
-    def _begin(self, flat: Flat, z: Array, restart: bool, anchor: Anchor | None) -> AveragingState:
+    def _begin(self, form: Form, z: Array, restart: bool, anchor: Anchor | None) -> AveragingState:
         zero = jnp.int32(0)
         status = running().astype(z.dtype)
-        if anchor is not None and flat.region.slater is not None:  # it must lie strictly inside
+        if anchor is not None and form.region.slater is not None:  # it must lie strictly inside
             status = give_up(status, ~(anchor.value < 0), Status.INVALID)
-        return AveragingState(z, zero, Averages.empty(flat, z, restart), anchor, zero, status)
+        return AveragingState(z, zero, Averages.empty(form, z, restart), anchor, zero, status)
 
-    def _report(self, flat: Flat, state: AveragingState) -> Report:
-        return state.averages.report(flat)
+    def _report(self, form: Form, state: AveragingState) -> Report:
+        return state.averages.report(form)
 
-    def _kind_of_test(self, flat: Flat) -> Any:
+    def _kind_of_test(self, form: Form) -> Any:
         return Averaging
 
-    def _pace(self, flat: Flat) -> Pace:
-        return averaging_pace(flat)
+    def _pace(self, form: Form) -> Pace:
+        return averaging_pace(form)
 
     def _requirements(self) -> Requirements:
         yield from super()._requirements()

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.flat import Flat, Term
+from jaxvi._form.form import Form, Term
 from jaxvi._jax.loops import scan
 from jaxvi._linalg.vectors import norm
 from jaxvi.methods._averages import Evidence
@@ -18,8 +18,8 @@ C = TypeVar("C")
 Projector: TypeAlias = Callable[[Array, Array, Evidence], tuple[Array, Evidence]]
 
 
-def _fold(flat: Flat, visit: Callable[[C, Term, Callable[[Array], Array]], C], carry: C) -> C:
-    for term in flat.terms:
+def _fold(form: Form, visit: Callable[[C, Term, Callable[[Array], Array]], C], carry: C) -> C:
+    for term in form.terms:
         if (member := term.member) is None:
             carry = visit(carry, term, term.total)
         else:
@@ -28,10 +28,10 @@ def _fold(flat: Flat, visit: Callable[[C, Term, Callable[[Array], Array]], C], c
     return carry
 
 
-def largest_element(flat: Flat, y: Array) -> Array:
+def largest_element(form: Form, y: Array) -> Array:
     """The largest norm of a term at y."""
     norms = []
-    for term in flat.terms:
+    for term in form.terms:
         if term.member is None:
             norms.append(norm(term.total(y)))
         else:
@@ -40,11 +40,11 @@ def largest_element(flat: Flat, y: Array) -> Array:
     return jnp.stack(norms).max()
 
 
-def exact(flat: Flat) -> Projector:
+def exact(form: Form) -> Projector:
     """The projection on the set itself."""
 
     def project(point: Array, origin: Array, evidence: Evidence) -> tuple[Array, Evidence]:
-        region, rows = flat.region, None
+        region, rows = form.region, None
         if region.has_formula:
             landed = region.project(point)
         else:
@@ -56,7 +56,7 @@ def exact(flat: Flat) -> Projector:
 
 
 def cycle(
-    flat: Flat, start: Array, step: Array, project: Projector, evidence: Evidence
+    form: Form, start: Array, step: Array, project: Projector, evidence: Evidence
 ) -> tuple[Array, Evidence]:
     """y <- project(y - step u), u in T_i(y), for each term in turn.
 
@@ -69,19 +69,19 @@ def cycle(
         landed, evidence = project(y - move, y, evidence.with_element(term, move))
         return landed, evidence, jnp.minimum(low, y), jnp.maximum(high, y)
 
-    end, evidence, low, high = _fold(flat, visit, (start, evidence, start, start))
-    reach = jnp.maximum(high - end, end - low) if flat.evaluations > 1 else jnp.abs(end - start)
+    end, evidence, low, high = _fold(form, visit, (start, evidence, start, start))
+    reach = jnp.maximum(high - end, end - low) if form.evaluations > 1 else jnp.abs(end - start)
     return end, evidence._replace(spread=step * reach.max())
 
 
 def whole_step(
-    flat: Flat, y: Array, step_for: Callable[[Array], Array], project: Projector
+    form: Form, y: Array, step_for: Callable[[Array], Array], project: Projector
 ) -> tuple[Array, Array, Evidence]:
     """project(y - step u) for u in T(y), unsplit. Returns it, the step, and evidence about y."""
-    elements, evidence = [term.total(y) for term in flat.terms], Evidence.none(flat, y)
+    elements, evidence = [term.total(y) for term in form.terms], Evidence.none(form, y)
     u = sum(elements, jnp.zeros_like(y))
     step = step_for(u)
-    for term, element in zip(flat.terms, elements):
+    for term, element in zip(form.terms, elements):
         evidence = evidence.with_element(term, step * element)
     z, evidence = project(y - step * u, y, evidence)
     return z, step, evidence.moved(y - z)._replace(spread=step * jnp.abs(z - y).max())

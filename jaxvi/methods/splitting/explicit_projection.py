@@ -5,20 +5,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.flat import Flat
+from jaxvi._batch.loops import inner_loop
+from jaxvi._form.form import Form
 from jaxvi._form.region import Cut
-from jaxvi._jax.loops import inner_loop
-from jaxvi._jax.pytree import pytree_dataclass, static
+from jaxvi._jax.pytree import static
 from jaxvi._linalg.vectors import norm
 from jaxvi.methods._averages import Evidence
 from jaxvi.methods._schedules import power
-from jaxvi.methods.base import step_at
+from jaxvi.methods._steps import step_at
 from jaxvi.methods.splitting._averaging import Averaging, AveragingState
 from jaxvi.methods.splitting._cycle import exact, whole_step
 from jaxvi.methods.splitting._relaxed import INNER_STEPS, is_far, linearised, onto
 
 
-@pytree_dataclass
 class ExplicitProjection(Averaging):
     """The explicit method of Bello Cruz and Iusem, for one monotone T on c <= 0.
 
@@ -35,10 +34,10 @@ class ExplicitProjection(Averaging):
     theta: Any = 1.0
     restart: bool = static(default=True)
 
-    def _advance(self, flat: Flat, state: AveragingState) -> AveragingState:
-        region, y = flat.region, state.z
+    def advance(self, form: Form, state: AveragingState) -> AveragingState:
+        region, y = form.region, state.z
         size = step_at(self.stepsize, state.k, y)
-        pushes, project = Evidence.none(flat, y), exact(flat)
+        pushes, project = Evidence.none(form, y), exact(form)
 
         def goes_on(carry: tuple[Array, Cut, Evidence]) -> Array:
             y, cut, _ = carry
@@ -53,6 +52,6 @@ class ExplicitProjection(Averaging):
         if not region.has_formula:
             y, cut, pushes = inner_loop(goes_on, approach, (y, region.cut(y), pushes), INNER_STEPS)
             project = onto(region, linearised(cut, y), cut.row)
-        z, step, evidence = whole_step(flat, y, lambda u: size / jnp.maximum(1, norm(u)), project)
+        z, step, evidence = whole_step(form, y, lambda u: size / jnp.maximum(1, norm(u)), project)
         evidence = Evidence(*(own + push for own, push in zip(evidence, pushes)))
-        return state.after(z, size, state.averaged(step, y, evidence), flat.evaluations)
+        return state.after(z, size, state.averaged(step, y, evidence), form.evaluations)

@@ -6,17 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.certificates import Report
-from jaxvi._form.flat import Flat
-from jaxvi._jax.pytree import pytree_dataclass, static
+from jaxvi._form.form import Form
+from jaxvi._jax.pytree import static
 from jaxvi._linalg.vectors import norm, ratio
 from jaxvi.methods._schedules import power
-from jaxvi.methods.base import step_at
+from jaxvi.methods._steps import step_at
 from jaxvi.methods.splitting._averaging import Averaging, AveragingState
 from jaxvi.methods.splitting._cycle import exact, whole_step
 from jaxvi.methods.splitting._relaxed import linearised, onto
 
 
-@pytree_dataclass
 class RelaxedProjection(Averaging):
     """x <- P_H(x - a_k T(x) / eta), with H the halfspace of c at x and eta = max(1, |T(x)|).
 
@@ -31,14 +30,14 @@ class RelaxedProjection(Averaging):
     stepsize: Any = power()
     unit: bool = static(default=False)
 
-    def _start(self, flat: Flat, guess: Report) -> AveragingState:
-        region = flat.region
-        z = region.project(guess.x) if region.has_formula else region.clip(guess.x)
-        return self._begin(flat, z, True, None)
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> AveragingState:
+        region = form.region
+        z = region.project(x) if region.has_formula else region.clip(x)
+        return self._begin(form, z, True, None)
 
-    def _advance(self, flat: Flat, state: AveragingState) -> AveragingState:
-        region, x = flat.region, state.z
-        size, project = step_at(self.stepsize, state.k, x), exact(flat)
+    def advance(self, form: Form, state: AveragingState) -> AveragingState:
+        region, x = form.region, state.z
+        size, project = step_at(self.stepsize, state.k, x), exact(form)
         if not region.has_formula:
             cut = region.cut(x)
             project = onto(region, linearised(cut, x), cut.row)
@@ -46,9 +45,9 @@ class RelaxedProjection(Averaging):
         def step_for(u: Array) -> Array:
             return ratio(size, norm(u), size) if self.unit else size / jnp.maximum(1, norm(u))
 
-        z, step, evidence = whole_step(flat, x, step_for, project)
-        return state.after(z, size, state.averaged(step, x, evidence), flat.evaluations)
+        z, step, evidence = whole_step(form, x, step_for, project)
+        return state.after(z, size, state.averaged(step, x, evidence), form.evaluations)
 
-    def _report(self, flat: Flat, state: AveragingState) -> Report:
+    def _report(self, form: Form, state: AveragingState) -> Report:
         """The averages serve only to certify the last iterate."""
-        return state.averages.report(flat, lambda _: state.z)
+        return state.averages.report(form, lambda _: state.z)

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.flat import Flat
+from jaxvi._batch.loops import inner_loop
+from jaxvi._form.form import Form
 from jaxvi._form.solution import RUNNING, Status
-from jaxvi._jax.loops import inner_loop
-from jaxvi._jax.pytree import pytree_dataclass, static
+from jaxvi._jax.pytree import static
 from jaxvi._linalg.vectors import dot, ratio
 from jaxvi.methods._averages import Evidence
 from jaxvi.methods._halfspaces import Halfspace, multipliers_of_two
 from jaxvi.methods._schedules import power
-from jaxvi.methods.base import give_up, step_at
+from jaxvi.methods._steps import give_up, step_at
 from jaxvi.methods.splitting._averaging import Averaging, AveragingState
 from jaxvi.methods.splitting._cycle import cycle, exact, largest_element
 from jaxvi.methods.splitting._relaxed import (
@@ -39,7 +39,6 @@ class _Approach(NamedTuple):
         return Halfspace(self.normal, jnp.zeros((), self.y.dtype), self.y, self.inverse_square)
 
 
-@pytree_dataclass
 class RelaxedSplitting(Averaging):
     """Relaxed-projection splitting (Bello Cruz and Díaz Millán), for T = T1 + ... + Tm on c <= 0.
 
@@ -62,24 +61,24 @@ class RelaxedSplitting(Averaging):
     normalize: bool = static(default=True)
     restart: bool = static(default=True)
 
-    def _advance(self, flat: Flat, state: AveragingState) -> AveragingState:
-        region, z = flat.region, state.z
+    def advance(self, form: Form, state: AveragingState) -> AveragingState:
+        region, z = form.region, state.z
         size = step_at(self.stepsize, state.k, z)
-        near = None if region.has_formula else self._approach(flat, state, self.theta * size)
+        near = None if region.has_formula else self._approach(form, state, self.theta * size)
         y = z if near is None else region.clip(near.y)
-        step = size / jnp.maximum(1, largest_element(flat, y)) if self.normalize else size
-        evidence, project = Evidence.none(flat, z), exact(flat)
+        step = size / jnp.maximum(1, largest_element(form, y)) if self.normalize else size
+        evidence, project = Evidence.none(form, z), exact(form)
         if near is not None:
             evidence = evidence.with_normal(z - near.y, near.rows)
             _, evidence = within_bounds(region, near.y, evidence)
             project = onto(region, near.halfspace(), near.row)
-        z, evidence = cycle(flat, y, step, project, evidence)
-        count = flat.evaluations * (2 if self.normalize and flat.evaluations > 1 else 1)
+        z, evidence = cycle(form, y, step, project, evidence)
+        count = form.evaluations * (2 if self.normalize and form.evaluations > 1 else 1)
         state = state if near is None else state._replace(status=near.status)
         return state.after(z, size, state.averaged(step, z, evidence), count)
 
-    def _approach(self, flat: Flat, state: AveragingState, reach: Array) -> _Approach:
-        region, z = flat.region, state.z
+    def _approach(self, form: Form, state: AveragingState, reach: Array) -> _Approach:
+        region, z = form.region, state.z
 
         def goes_on(near: _Approach) -> Array:
             return is_far(region, state.anchor, near.y, reach) & (near.status == RUNNING.value)

@@ -1,0 +1,1 @@
+"""Floor 2: loops over many instances, in plain JAX."""

@@ -1,0 +1,24 @@
+"""The sizes at which the defaults change course. docs/performance.md has the measurements.
+
+Unless a line says otherwise, they count unknowns and multipliers.
+"""
+
+# Which method
+PIVOTING = 200  # beyond it, the pivots are too many and each too dear
+INTERIOR = 40  # unknowns, beyond which Newton's steps change too few bounds at a time
+ELLIPSOID = 40  # unknowns: it takes about 40 n^2 steps
+PARALLEL = 200  # components, beyond which a projection on all their halfspaces costs too much
+HALFSPACES = 400  # the most on which an inner projection uses the active-set method
+BRIEF = 20  # unknowns, up to which a first method takes less time than optimising its program
+
+# Which linear solver
+ALWAYS_DENSE = 64  # below it, no pattern pays for its indices
+DENSE = 400  # beyond it, Krylov steps are quicker than a dense factorisation...
+DENSE_WITH_ROWS = 2500  # ...but they do badly on saddle-point systems
+DENSE_AFTER_KRYLOV = 1500  # at which a rescue that fails takes a few minutes
+DENSE_AT_NEED = 6000  # where nothing else reaches full accuracy
+LIBRARY = 250  # below it, a call of the host costs more than a dense factorisation
+ANALYSED = 300_000  # beyond it, finding the pattern takes longer than Krylov steps do
+FRONT = 4000  # the width of a factor's front, beyond which a factorisation does too
+FILL = 0.3  # the share of entries beyond which a matrix counts as dense
+COLOURS = 100  # products for one Jacobian, which would also pay for a Krylov solve

@@ -1,0 +1,1 @@
+"""Floor 1: reads users' functions, with one walker over jaxprs."""

@@ -1,0 +1,272 @@
+"""Which methods run, and in which order, when the user names none."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxvi import _thresholds as thresholds
+from jaxvi._form.certificates import Report
+from jaxvi._form.entry import flatten, prepare
+from jaxvi._form.form import Form
+from jaxvi._form.lifted import dual_size, structure
+from jaxvi._form.pieces import Pieces
+from jaxvi._jax.pytree import PyTree, pytree_dataclass, static
+from jaxvi._jax.settings import own_settings
+from jaxvi._trace.cache import staged
+from jaxvi._trace.smoothness import Shape
+from jaxvi.methods._restated import Factorised
+from jaxvi.methods.base import Method, require_fit
+from jaxvi.methods.chain import Chain
+from jaxvi.methods.cutting.ellipsoid import Ellipsoid
+from jaxvi.methods.first_order.extragradient import Extragradient
+from jaxvi.methods.first_order.restarted import Restarted
+from jaxvi.methods.halfspaces.cyclic_halfspaces import CyclicHalfspaces
+from jaxvi.methods.halfspaces.outer_approximation import OuterApproximation
+from jaxvi.methods.halfspaces.parallel_halfspaces import ParallelHalfspaces
+from jaxvi.methods.newton._continuation import BriefNewton, Continuation
+from jaxvi.methods.newton._least_squares import LeastSquares
+from jaxvi.methods.newton._logarithmic import Logarithmic
+from jaxvi.methods.newton._piecewise import Piecewise
+from jaxvi.methods.newton._rescue import Rescue
+from jaxvi.methods.newton.interior_point import InteriorPoint
+from jaxvi.methods.newton.semismooth import Newton
+from jaxvi.methods.pivoting.principal import Pivoting
+from jaxvi.methods.splitting.relaxed_splitting import RelaxedSplitting
+
+
+class Traits:
+    """What the rules ask of a problem. A warm start has multipliers."""
+
+    def __init__(self, form: Form, is_warm: bool = False) -> None:
+        self.form, self.region, self.is_warm = form, form.region, is_warm
+        self.order = form.size + dual_size(form, rows=True)
+        self.is_smooth = form.has_tangents and not form.is_kinked
+        self.projects = bool(form.region.projections) or form.resolvent is not None
+        self.has_many_rows = form.size > thresholds.INTERIOR and not form.region.has_formula
+        self.pivots = form.affine is not None and self.order <= thresholds.PIVOTING
+        self.has_few_components = sum(g.count for g in form.components) <= thresholds.PARALLEL
+        self.cuts = form.size <= thresholds.ELLIPSOID and Ellipsoid._objection(form) is None
+
+    @functools.cached_property
+    def linear(self) -> Any:
+        return structure(self.form, rows=True)
+
+    @property
+    def is_affine(self) -> bool:
+        return self.form.shape <= Shape.AFFINE
+
+    @property
+    def is_linear(self) -> bool:
+        return self.is_affine and self.region.is_polyhedron
+
+    @property
+    def may_be_dense(self) -> bool:
+        return not self.is_affine and self.order <= thresholds.DENSE_AFTER_KRYLOV
+
+    @property
+    def is_sparse_with_barriers(self) -> bool:
+        has_barriers = self.region.has_bounds or self.region.inequalities
+        return bool(self.linear.pattern and has_barriers and self.form.shape < Shape.KINKED)
+
+    @property
+    def has_many_bounds(self) -> bool:
+        if self.region.rows:
+            return self.form.size > thresholds.INTERIOR
+        is_large = self.form.size > thresholds.PIVOTING
+        return bool(is_large and self.region.has_bounds and self.linear.pattern)
+
+    @functools.cached_property
+    def pieces(self) -> dict[bool, Pieces | None]:
+        """The problem with its kinks lifted, where that can be factorised; and condensed."""
+        if (whole := Pieces.of(self.form)) is None:
+            return {}
+        if not (linear := structure(whole.smooth, rows=True)).is_direct:
+            return {}
+        condenses = linear.is_dense and not self.region.projections
+        return {False: whole, True: whole.condensed() if condenses else None}
+
+    @property
+    def may_bind_one_piece(self) -> bool:
+        """There Newton is exact, and it gives up soon where several do."""
+        return self.form.has_tangents and not (self.pieces or self.cuts or self.form.is_set_valued)
+
+
+class Rule(NamedTuple):
+    name: str
+    when: Callable[[Traits], Any]
+    chain: tuple[Any, ...]  # methods, and rules that add theirs
+
+
+def _if(when: Callable[[Traits], Any], *chain: Any) -> Rule:
+    return Rule("", when, chain)
+
+
+_FIRST_ORDER = Restarted(Extragradient())
+_ELLIPSOID = _if(lambda p: p.cuts, Ellipsoid())
+
+# The first that applies. Every member costs compile time, so each has cases that need it.
+RULES = (
+    Rule(
+        "a system, or a problem with `within`",
+        when=lambda p: not p.form.is_plain,
+        chain=(
+            _if(lambda p: p.is_smooth, LeastSquares()),
+            _if(lambda p: not p.form.components, OuterApproximation()),
+            _if(lambda p: p.form.components and p.has_few_components, ParallelHalfspaces()),
+            _if(lambda p: not p.has_few_components, CyclicHalfspaces()),
+        ),
+    ),
+    Rule(
+        "point-to-set, or a kinked constraint",
+        when=lambda p: p.form.is_kinked,
+        chain=(
+            Piecewise(InteriorPoint(), is_condensed=True),
+            _if(lambda p: not p.projects, Piecewise(InteriorPoint())),
+            _if(lambda p: p.projects, Piecewise(Newton())),
+            Piecewise(Rescue()),
+            _ELLIPSOID,
+            _if(lambda p: p.may_bind_one_piece, Newton()),
+            RelaxedSplitting(),
+        ),
+    ),
+    Rule("no forward-mode derivative", when=lambda p: not p.is_smooth, chain=(_FIRST_ORDER,)),
+    Rule(
+        "too large to factorise",
+        when=lambda p: not p.linear.is_direct,
+        chain=(
+            Newton(),
+            _if(lambda p: p.may_be_dense and p.projects, Factorised(Continuation())),
+            _if(lambda p: p.may_be_dense, Factorised(Rescue())),
+            _FIRST_ORDER,
+            Newton(),
+        ),
+    ),
+    Rule(
+        "affine, with a projection or a resolvent",
+        when=lambda p: p.projects and p.is_affine,
+        chain=(Newton(), _FIRST_ORDER, Newton()),
+    ),
+    Rule(
+        "nonlinear, with a projection or a resolvent",
+        when=lambda p: p.projects,
+        chain=(BriefNewton(), Continuation(), Rescue(), _FIRST_ORDER, Newton()),
+    ),
+    Rule(
+        "a logarithm, on bounds",
+        when=lambda p: (
+            p.form.has_logarithm and p.region.has_bounds and p.region.shape < Shape.ROOTED
+        ),
+        chain=(
+            Logarithmic(Newton()),
+            Newton(),
+            _if(lambda p: p.has_many_rows, InteriorPoint()),
+            Rescue(),
+        ),
+    ),
+    Rule(
+        "a norm in a row, which may have its kink at the solution",
+        when=lambda p: p.region.shape == Shape.ROOTED,
+        chain=(Newton(), InteriorPoint(), Rescue(), _ELLIPSOID),
+    ),
+    Rule(
+        "nonlinear, large and sparse, on rows, from a cold start",
+        when=lambda p: (
+            not p.is_linear and p.has_many_rows and p.is_sparse_with_barriers and not p.is_warm
+        ),
+        chain=(InteriorPoint(), Newton(), Rescue()),
+    ),
+    Rule(
+        "nonlinear",
+        when=lambda p: not p.is_linear,
+        chain=(Newton(), _if(lambda p: p.has_many_rows, InteriorPoint()), Rescue()),
+    ),
+    Rule(
+        "a small declared affine problem",
+        when=lambda p: p.pivots,
+        chain=(
+            Pivoting(),
+            _if(lambda p: p.has_many_bounds or not p.region.has_formula, InteriorPoint()),
+            Newton(),
+        ),
+    ),
+    Rule(
+        "affine, many bounds", when=lambda p: p.has_many_bounds, chain=(InteriorPoint(), Newton())
+    ),
+    Rule(
+        "affine, on rows",
+        when=lambda p: not p.region.has_formula,
+        chain=(Newton(), InteriorPoint()),
+    ),
+    # Conditions that were written out by hand may be far from monotone, and singular everywhere.
+    Rule("affine", when=lambda p: True, chain=(Newton(), Rescue())),
+)
+
+
+def _picked(chain: Sequence[Any], p: Traits) -> list[Method]:
+    parts = (
+        [item] if isinstance(item, Method) else _picked(item.chain, p) if item.when(p) else []
+        for item in chain
+    )
+    return [method for part in parts for method in part]
+
+
+def _bound(chain: Sequence[Method], p: Traits) -> tuple[Method, ...]:
+    """With the problem's pieces handed to the members that work on them; without any, those go."""
+    given = lambda method: replace(method, pieces=p.pieces.get(method.is_condensed))
+    members = [given(m) if isinstance(m, Piecewise) else m for m in chain]
+    return tuple(m for m in members if getattr(m, "pieces", True) is not None)
+
+
+def members_of(method: Method, form: Form) -> tuple[Method, ...]:
+    """What the outer loop runs for a method that the user named."""
+    if not (chain := _bound(method._members(), Traits(form))):
+        raise TypeError("This default method was picked for a problem with other kinks.")
+    return chain
+
+
+def default_chain(form: Form, is_warm: bool = False) -> tuple[Method, ...]:
+    """The first choice, then what runs if that is not certified."""
+    p = Traits(form, is_warm)
+    chain = _bound(_picked(next(rule for rule in RULES if rule.when(p)).chain, p), p)
+    is_convex = not (form.region.is_moving or form.region.is_curved_surface)
+    if form.is_kinked and not (form.is_plain and is_convex):
+        require_fit(chain[-1], form)
+    return chain[:-1] if p.is_smooth and not form.is_plain and chain[-1]._objection(form) else chain
+
+
+def unrolled_default(form: Form) -> Method:
+    """The one method whose steps are differentiated."""
+    if not form.is_plain:
+        return default_chain(form)[-1]
+    method = RelaxedSplitting() if form.is_kinked else Newton()
+    if form.is_kinked:
+        require_fit(method, form)
+    return method
+
+
+@pytree_dataclass
+class _Choice:
+    chain: Chain = static()
+
+
+def _choice(form: Form, guess: Report) -> _Choice:
+    chain = default_chain(form, guess.duals is not None)
+    return _Choice(
+        Chain(*(replace(m, pieces=None) if isinstance(m, Piecewise) else m for m in chain))
+    )
+
+
+def default(problem: Any, x0: PyTree = None) -> Chain:
+    """The `Chain` that `solve(problem, x0)` would run. Nothing is compiled or solved.
+
+    Use it to see the choice, or to put a method of your own before it.
+
+    >>> methods.default(jaxvi.lcp([[2.0, 1.0], [1.0, 2.0]], [-1.0, 1.0]))
+    Chain(Pivoting(), Newton())
+    """
+    with own_settings():
+        given = prepare(None, problem, x0)
+    return jax.eval_shape(lambda: staged(flatten, *given)(_choice)).chain

@@ -1,0 +1,47 @@
+"""Methods that run another one on a restated problem."""
+
+from dataclasses import replace
+from typing import Any
+
+from jax import Array
+
+from jaxvi._form.certificates import Report
+from jaxvi._form.form import Form
+from jaxvi._jax.mapping import Work
+from jaxvi.methods.base import Method, Pace
+
+
+class Restated(Method):
+    """A subclass defines `_restate`."""
+
+    method: Method
+
+    _restarts = True
+
+    def _restate(self, form: Form) -> Form:
+        raise NotImplementedError
+
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> Any:
+        return self.method.start(self._restate(form), x, duals)
+
+    def advance(self, form: Form, state: Any) -> Any:
+        return self.method.advance(self._restate(form), state)
+
+    def _report(self, form: Form, state: Any) -> Report:
+        return self.method._report(self._restate(form), state)
+
+    def _pace(self, form: Form) -> Pace:
+        return self.method._pace(self._restate(form))
+
+    def _gap(self, usual: Any) -> Any:
+        return self.method._gap(usual)
+
+    def _work(self, form: Form) -> Work:
+        return self.method._work(self._restate(form))
+
+
+class Factorised(Restated):
+    """Dense steps, beyond the size at which they are the first choice: after Krylov's failed."""
+
+    def _restate(self, form: Form) -> Form:
+        return replace(form, must_factorise=True)

@@ -1,0 +1,76 @@
+"""No rewrite changes a function, and none knows a function by its name."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvi
+from benchmarks.grammar import OPERATIONS, sliced_game
+from benchmarks.rewrites import differences
+from jaxvi import methods
+from jaxvi._trace.formulas import is_hypot, is_own_derivative
+from tests.helpers import close, finish, solved, start_script
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_every_operation_of_the_grammar_through_every_fast_path(seed):
+    choices = np.random.default_rng(0).permutation(len(OPERATIONS))[seed::8]
+    assert differences(seed, choices, "float32" if seed == 7 else "float64") == []
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("count", [None, 32])
+def test_a_product_of_booleans_is_no_count(count):
+    B = np.array([[1, 1], [1, 0]], bool)
+    problem = jaxvi.VI(lambda x: x - (B @ (B & (x > -5))).sum(1))
+    run = lambda start: jaxvi.solve(problem, start, methods.Extragradient())
+    found = run(np.zeros(2)) if count is None else jax.vmap(run)(np.zeros((count, 2)))
+    solved(found, np.full(2 * (count or 1), 2.0))
+
+
+def leaky_rule():
+    @jax.custom_jvp
+    def relu(x):
+        return jnp.maximum(x, 0)
+
+    relu.defjvp(lambda x, dx: (relu(*x), jnp.where(x[0] > 0, 1, 0.1) * dx[0]))
+    return relu
+
+
+@pytest.mark.core
+def test_a_rule_of_the_users_holds_whatever_its_name_and_whatever_it_wraps():
+    slope = lambda fn: jax.grad(lambda t: jaxvi.solve(jaxvi.VI(lambda x: x - fn(t)), 0.0).x)(-1.0)
+    close(slope(leaky_rule()), 0.1)
+    for factor in (2.0, 3.0):
+        wrapped = jax.custom_jvp(jax.nn.soft_sign)
+        wrapped.defjvps(lambda dx, _, x, factor=factor: factor * dx)
+        close(slope(wrapped), factor)
+
+
+@pytest.mark.core
+def test_functions_of_jax_are_known_by_what_they_compute():
+    last = lambda fn, *args: jax.make_jaxpr(fn)(*args).eqns[-1]
+    x = np.ones((3, 2))
+    for fn in (jax.nn.relu, jax.nn.relu6, jax.vmap(jax.nn.relu)):
+        assert is_own_derivative(last(fn, x))
+    assert not is_own_derivative(last(leaky_rule(), x))
+
+    def hypot(a, b):
+        return jnp.sqrt(a * a + 2 * b * b)
+
+    assert is_hypot(last(jnp.hypot, x, 1.0)) and is_hypot(last(jax.vmap(jnp.hypot), x, x))
+    assert not is_hypot(last(jax.jit(hypot), x, x))
+
+
+def test_a_game_of_slices_and_pads_compiles_in_little_memory():
+    code = """
+    from benchmarks.grammar import sliced_game
+    conditions, lower, upper = sliced_game(4)
+    found = jax.jit(lambda x0: jaxvi.solve(jaxvi.mcp(conditions, lower, upper), x0))(np.ones(24))
+    print(int(found.status), peak_gigabytes(), *found.x.tolist())
+    """
+    status, peak, *x = map(float, finish(start_script(code)).split())
+    conditions, lower, upper = sliced_game(4)
+    close(np.clip(np.array(x) - conditions(np.array(x)), lower, upper), x)
+    assert status == 0 and peak < 1.2
