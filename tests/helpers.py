@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 PRELUDE = """
@@ -20,6 +21,11 @@ def peak_gigabytes():
     import re
     return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024 / 1e9
 """
+
+
+def long(*values):
+    """A case for `make test-long`."""
+    return pytest.param(*values, marks=pytest.mark.long)
 
 
 def close(got, expected, tol=1e-7):

@@ -20,7 +20,7 @@ from jaxvi.sets.base import Set, array_shape
 def project_on_simplex(x: Array, total: Array) -> Array:
     """Michelot's method along the last axis: drop entries below the level until none is left.
 
-    It takes a few passes, where a sort on the CPU costs dozens. The loop only finds the
+    It takes a few passes, where a sort costs dozens. The loop only finds the
     support, so the result is differentiable in both modes.
     """
     x = x - lax.stop_gradient(greatest(x, -1)[..., None])

@@ -8,10 +8,9 @@ import pytest
 import jaxvi
 from benchmarks.planted_slopes import outcomes
 from jaxvi import methods, sets
-from tests.helpers import central_difference, close
+from tests.helpers import central_difference, close, long
 
 NEWTON = methods.Newton()
-long = lambda *values: pytest.param(*values, marks=pytest.mark.long)
 leaky = lambda y: jnp.maximum(y, 0) + 2 * jnp.minimum(y, 0)
 pair = lambda g: jnp.stack([g, -g])
 

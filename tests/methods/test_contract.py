@@ -10,6 +10,7 @@ import jaxvi
 from jaxvi import methods, schedules, sets
 from tests.helpers import close, compilations
 
+NAMES = sorted(set(methods.__all__) - {"Chain", "Method", "default"})
 AVERAGING = "RelaxedSplitting", "DirectSplitting", "ExplicitProjection", "RelaxedProjection"
 SYSTEMS = "ParallelHalfspaces", "CyclicHalfspaces"
 
@@ -42,7 +43,7 @@ def run(name, target, number):
     return jaxvi.solve(problem, {"a": np.zeros(2, "f4"), "b": np.float32(0)}, build(name, number))
 
 
-@pytest.mark.parametrize("name", methods.__all__)
+@pytest.mark.parametrize("name", NAMES)
 def test_jit_vmap_pytrees_float32_and_one_compilation(name):
     batched = jax.jit(jax.vmap(lambda target, number: run(name, target, number)))
     targets, numbers = (
@@ -58,7 +59,7 @@ def test_jit_vmap_pytrees_float32_and_one_compilation(name):
     close(batch.x, {"a": -targets, "b": [0.5] * 3}, 2e-2 if name in AVERAGING else 1e-3)
 
 
-@pytest.mark.parametrize("name", methods.__all__)
+@pytest.mark.parametrize("name", NAMES)
 def test_a_refusal_names_the_methods_that_fit(name):
     wrong = jaxvi.VI(jnp.sin) if name in SYSTEMS else jaxvi.System([jaxvi.VI(jnp.sin)])
     with pytest.raises(

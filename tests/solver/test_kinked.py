@@ -8,7 +8,7 @@ import scipy.optimize
 
 import jaxvi
 from benchmarks.kinked import objectives
-from jaxvi import sets
+from jaxvi import methods, sets
 from tests.helpers import close, solved
 
 
