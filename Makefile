@@ -3,14 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test core lint notebooks bench
+.PHONY: demo test test-long core lint notebooks bench
 .PRECIOUS: $(VENV)/.%
 
 demo: $(VENV)/.plot
 	$(BIN)/python -m jaxvi
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m "not long"
+
+test-long: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m long
 
 core: $(VENV)/.test
 	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m core

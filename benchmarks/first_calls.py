@@ -14,13 +14,14 @@ from benchmarks.harness import Rows, Settings, once, peer
 from jaxvi import examples, sets
 
 
-def _market(cost: Any) -> jaxvi.Solution:
+def _market(cost: Any, fallback: bool = True) -> jaxvi.Solution:
     capped = sets.Intersection(sets.NonNegative(), sets.Sublevel(lambda x: x @ x - 30.0))
-    return jaxvi.solve(jaxvi.VI(lambda x: cost + x.sum() + x - 20.0, capped), np.ones(5))
+    problem = jaxvi.VI(lambda x: cost + x.sum() + x - 20.0, capped)
+    return jaxvi.solve(problem, np.ones(5), fallback=fallback)
 
 
-def _qp(Q: Any, q: Any, G: Any, h: Any) -> jaxvi.Solution:
-    return jaxvi.solve(jaxvi.VI(jaxvi.Affine(Q, q), sets.Polyhedron(G, h)))
+def _qp(Q: Any, q: Any, G: Any, h: Any, fallback: bool = True) -> jaxvi.Solution:
+    return jaxvi.solve(jaxvi.VI(jaxvi.Affine(Q, q), sets.Polyhedron(G, h)), fallback=fallback)
 
 
 def _optimistix() -> Callable[[], Any]:
@@ -44,7 +45,10 @@ def _calls() -> dict[str, Callable[[], Any]]:
         G,
         rng.uniform(0.1, 1, (64, 16)),
     )
-    cournot, layer = examples.cournot(), lambda args: jnp.sum(jax.vmap(_qp)(*args).x ** 2)
+    cournot, costs = examples.cournot(), np.arange(50.0).reshape(10, 5) / 5
+    batch = lambda fallback: jax.jit(jax.vmap(lambda cost: _market(cost, fallback)))(costs)
+    loss = lambda args, fallback: jnp.sum(jax.vmap(lambda a: _qp(*a, fallback))(args).x ** 2)
+    layer = lambda fallback: jax.jit(jax.grad(loss), static_argnums=1)(qps, fallback)
     polyhedron = sets.Polyhedron(rng.uniform(size=(20, 5)), rng.uniform(size=20))
     roots = rng.uniform(size=(3, 5, 5))
     system = jaxvi.System([jaxvi.VI(jaxvi.Affine(r.T @ r), polyhedron) for r in roots], polyhedron)
@@ -53,8 +57,10 @@ def _calls() -> dict[str, Callable[[], Any]]:
         "cournot": lambda: jaxvi.solve(cournot.problem, cournot.start),
         "readme": lambda: _market(np.arange(5.0)),
         "qp": lambda: _qp(*(part[0] for part in qps)),
-        "readme_batch": lambda: jax.jit(jax.vmap(_market))(np.arange(50.0).reshape(10, 5) / 5),
-        "qp_layer": lambda: jax.jit(jax.grad(layer))(qps),
+        "readme_batch": lambda: batch(True),
+        "readme_batch_no_fallback": lambda: batch(False),
+        "qp_layer": lambda: layer(True),
+        "qp_layer_no_fallback": lambda: layer(False),
         "system": lambda: jaxvi.solve(system, np.ones(5)),
     }
 
