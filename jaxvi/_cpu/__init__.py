@@ -27,5 +27,5 @@ def faster(
     that is a loop, whose `args` are its start and its step.
     """
     own = instead or portable
-    on_cpu = own if batch is None else lambda *args: in_batch(own, args, *batch, result)
+    on_cpu = own if batch is None else lambda *args: in_batch(own, args, result, *batch)
     return by_platform(on_cpu, portable, args, across_lanes)

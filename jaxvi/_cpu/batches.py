@@ -44,25 +44,20 @@ def _lanes(work: Work, size: int) -> int:
 def _fitted(fn: Callable[..., T], args: Any, batched: Any, is_loop: bool) -> Any:
     """The function and its arguments, rewritten for one kernel; None if they cannot be."""
     closed = args if is_loop else [close(fn, *over_batched(lambda arg: arg[0], args, batched))]
-    parts = [
-        jaxpr and part.changed(jaxpr=jaxpr) for part in closed for jaxpr in [fitted(part.jaxpr)]
-    ]
-    if None in parts:
+    if None in (jaxprs := [fitted(part.jaxpr) for part in closed]):
         return None
-    flags = (
-        jax.tree.structure(tuple(parts)).unflatten(jax.tree.leaves(batched)) if is_loop else batched
-    )
-    return (fn, tuple(parts), flags) if is_loop else (parts[0], args, flags)
+    parts = tuple(part.changed(jaxpr=jaxpr) for part, jaxpr in zip(closed, jaxprs))
+    if not is_loop:
+        return parts[0], args, batched
+    return fn, parts, jax.tree.unflatten(jax.tree.structure(parts), jax.tree.leaves(batched))
 
 
 def in_batch(
-    fn: Callable[..., T], args: Any, batched: Any, size: int, work: Work, result: Any
+    fn: Callable[..., T], args: Any, result: Any, batched: Any, size: int, work: Work
 ) -> T:
     """`vmap(fn)`. With a `result`, the instances of that loop that still run are packed."""
     if work.library or not (found := _fitted(fn, args, batched, result is not None)):
-        tile = (
-            min(max(_CACHE // work.numbers, 1), 512 if work.vector else 32) if work.numbers else 1
-        )
+        tile = min(max(_CACHE // (work.numbers or _CACHE), 1), 512 if work.vector else 32)
         return in_tiles(fn, args, batched, size, most_for_lapack(work) if work.library else tile)
     (fn, args, batched), lanes = found, _lanes(work, size)
     if result is None or lanes == 1 or size <= 2 * lanes:
@@ -70,7 +65,7 @@ def in_batch(
     group = evened(size, _GROUP)
 
     def one_group(*parts: Closed) -> T:
-        carries = packed(*parts, batched, group, lanes, 1 if work.matrix else 8)
+        carries = packed(parts[0], parts[1], batched, group, lanes, 1 if work.matrix else 8)
         return in_lanes(fn, parts, batched, group, 1) if carries is None else result(carries)
 
     return in_pieces(one_group, args, batched, size, group)

@@ -43,7 +43,8 @@ def _elsewhere(*args: Any, elsewhere: Any, **_: Any) -> list[Any]:
 
 def by_platform(cpu: Callable[..., T], portable: Any, args: Any, across_lanes: Any = None) -> T:
     """`cpu(*args)` or `portable(*args)`. Neither may close over a tracer. No derivative."""
-    closed, structure = close(cpu, *args), jax.tree.structure(tuple(args))
+    closed = close(cpu, *args)
+    structure: Any = jax.tree.structure(tuple(args))
 
     def on_leaves(fn: Callable[..., T]) -> Callable[..., list[Any]]:
         own = lambda operands: structure.unflatten(operands[len(operands) - structure.num_leaves :])

@@ -28,7 +28,7 @@ def _spoiled(like: T, tangents: Any, axes: frozenset[Any]) -> T:
 
 
 def guarded(
-    prepare: Callable[[Any, Any, Any], tuple[Any, Array]],
+    prepare: Callable[..., tuple[Any, Array]],
     evaluate: Callable[[Any, Any], T],
     data: Any,
     fixed: Any,

@@ -50,11 +50,8 @@ def _with_weights(form: Form, found: Verdict, sound: Array) -> tuple[Form, Verdi
     kept = jnp.full(pieces.kept, jnp.nan, found.x.dtype) if found.pieces is None else found.pieces
 
     def solve() -> tuple[Array, Array]:
-        outcome = run_chain(
-            [Piecewise(Newton() if form.region.projections else InteriorPoint(), pieces)],
-            form,
-            Report(found.x),
-        )
+        method = Newton() if form.region.projections else InteriorPoint()
+        outcome = run_chain([Piecewise(method, pieces=pieces)], form, Report(found.x))
         solved = outcome.status == Status.SOLVED.value
         return outcome.best.x, jnp.where(solved, jnp.asarray(outcome.best.pieces), jnp.nan)
 
@@ -134,7 +131,7 @@ def implicit(
     rough: bool = False,
     basis: Basis | None = None,
 ) -> T:
-    """`outputs(flat, x, duals, F(x), mu, side)`, differentiable in all that the problem holds.
+    """`outputs(form, x, duals, F(x), mu, side)`, differentiable in all that the problem holds.
 
     `side` says, if it is known, which bounds hold on the piece that is differentiated.
     `rough` says that `found` may fall short of full accuracy. A `basis` only saves work.

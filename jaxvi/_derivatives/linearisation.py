@@ -187,7 +187,7 @@ class Linearisation(NamedTuple):
         return run_instance(attempt)
 
     def is_that_of(self, basis: Basis) -> Array:
-        return ((self.side == 0) == basis.all_free()).all()
+        return jnp.all((self.side == 0) == basis.all_free())
 
 
 def _if_within(x: Array, misfit: Array, allowed: Array) -> Array:

@@ -50,7 +50,7 @@ def direction(data: Any, tangents: Any, seeds: tuple[int, ...]) -> Any:
         return jnp.copysign(shares * jnp.where(leaf == 0, 1, finite_or(leaf)), leaf)
 
     each = zip(seeds, leaves, jax.tree.leaves(tangents), strict=True)
-    return structure.unflatten([outwards(i, leaf) if moves(t) else t for i, leaf, t in each])
+    return jax.tree.unflatten(structure, [outwards(i, v) if moves(t) else t for i, v, t in each])
 
 
 def nudged(data: Any, way: Any, length: Array) -> Any:
@@ -113,7 +113,7 @@ def _released(piece: Linearisation, ties: Array, conflict: Array) -> tuple[Array
     Their multipliers shift, with no change of x, until one of them or of the bounds' is 0.
     Returns w and the ties then, and that one pair.
     """
-    lifted, w, _, side, _ = piece
+    lifted, w, side = piece.lifted, piece.w, jnp.asarray(piece.side)
     value, linear = jax.linearize(lifted.operator, w)
     (lower, upper), is_dual = lifted.bounds(), jnp.arange(len(w)) >= lifted.form.size
     way = jnp.where(is_dual & (side == 0), conflict, 0)
@@ -135,9 +135,9 @@ def _wrong_ties(piece: Linearisation, way: Form, sign: Array, ties: Array, dw: A
     """Those that are free and leave their bounds, or are held by a force that turns round."""
     (form, scale), w, _, side, _ = piece
     parts = lambda data: (Lifted(data, scale).operator(w), *Lifted(data, scale).bounds())
-    rate, *bounds = (sign * part for part in partial_jvp(parts, form, way)[1])
+    rate, lower, upper = (sign * part for part in partial_jvp(parts, form, way)[1])
     linear = jax.linearize(piece.lifted.operator, w)[1]
-    outwards, pull = ties * (dw - jnp.where(ties < 0, *bounds)), ties * (linear(dw) + rate)
+    outwards, pull = ties * (dw - jnp.where(ties < 0, lower, upper)), ties * (linear(dw) + rate)
     leaves, sizes = _shares(linear, dw, rate, outwards)[0], sizes_of(linear, dw) + jnp.abs(rate)
     return jnp.where(side == 0, leaves, ratio(pull, sizes)) > jnp.finfo(w.dtype).eps ** 0.5
 
@@ -180,7 +180,7 @@ def _searched(
         rhs = -sign * partial_jvp(lambda data: equations(data, here.w), data, way)[1]
         apply = jax.linearize(lambda v: equations(data, v), here.w)[1]
         dw, conflict = here.solve(apply, rhs, is_rare=is_rare)
-        dw, is_settled, is_empty = finite_or(dw), jnp.array(True), False
+        dw, is_settled, is_empty = finite_or(dw), jnp.array(True), jnp.array(False)
         if side is not None:
             wrong = _wrong_ties(here, way, sign, ties, dw)
             wrong &= (old.rounds % _ROUNDS < _TOGETHER) | (jnp.arange(len(w)) == jnp.argmax(wrong))
@@ -196,7 +196,7 @@ def _searched(
             fastest = max_norm(jnp.where(jnp.abs(w) > tol * max_norm(w), ratio(dw, w), 0))
             nudge = jnp.where(jumps, sign * _PAST * tol / jnp.maximum(fastest, 1), 0)
         rounds = jnp.where(is_empty, (old.rounds // _ROUNDS + 1) * _ROUNDS, old.rounds + 1)
-        is_settled &= ~jnp.asarray(is_empty)
+        is_settled &= ~is_empty
         new = _Search(Choice(w, side, nudge), ties, dw, rounds, is_settled)
         return select(
             ~is_settled & (new.rounds % _ROUNDS == 0), start._replace(rounds=new.rounds), new

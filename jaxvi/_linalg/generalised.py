@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxvi._linalg import dense
 from jaxvi._linalg.scaling import balanced
 from jaxvi._linalg.square import Dense
 from jaxvi._linalg.vectors import finite_or, folded_max, max_norm, ratio
-from jaxvi._trace.closures import Closed, close
+from jaxvi._trace.closures import close
 
 _REACH = 1e-2  # of the move along a null vector that tells a continuum from a multiple root
 
@@ -96,7 +96,7 @@ def _by_svd(system: Equations, rhs: Array, transposed: bool) -> Array:
     return jnp.concatenate([x, rows[:, None] * jnp.where(is_clear(conflict), conflict, 0)])
 
 
-def _by_elimination(build: Closed, rhs: Array, transposed: bool) -> tuple[Array, Array]:
+def _by_elimination(build: Any, rhs: Array, transposed: bool) -> tuple[Array, Array]:
     """And whether all its pivots were clear of rounding."""
     matrix = build()
     rows = ratio(1, folded_max(jnp.abs(matrix)))[:, None]

@@ -38,7 +38,7 @@ def _blame(form: Form, outcome: Outcome, start: Array) -> tuple[Array, Array]:
     force = best.value + region.normal(best.x, best.duals) if region.dual_size else best.value
     misfit = jnp.abs(finite_or(clip(force, best.x - region.upper, best.x - region.lower)))
     if region.projections or form.resolvent is not None:
-        project = form.backward if region.has_formula else lambda z, _: region.base(z)
+        project = form.project if region.has_formula else lambda z, _: region.base(z)
         misfit = jnp.abs(finite_or(best.x - project(best.x - force, 1.0)))
     tests = [undefined.any(), (growth > _RUNAWAY).any()]
     cause = jnp.select(tests, [Cause.NOT_FINITE.value, Cause.RAN_AWAY.value], Cause.RESIDUAL.value)

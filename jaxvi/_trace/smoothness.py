@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxvi._jax.internals import Literal, jaxprs_in_params, primitive_names
 from jaxvi._trace.closures import Closed, close
@@ -63,7 +64,7 @@ _CONSTANT = _Value(Shape.CONSTANT)
 
 
 def _is_with_zero(equation: Any) -> bool:
-    return any(type(v) is Literal and not v.aval.shape and v.val == 0 for v in equation.invars)
+    return any(np.ndim(v.val) == 0 and v.val == 0 for v in equation.invars if type(v) is Literal)
 
 
 def _shape(equation: Any, given: list[Shape]) -> Shape:

@@ -96,9 +96,8 @@ class Method(Record):
         """The method with its users' functions traced, so that what they read is data."""
         require_fit(self, form)
         if is_overridden(self, "start", "advance"):
-            seen = StandardForm.of_form(form)
-            hooks = (self.start, self.advance, self._report)
-            return _Traced.of(*(functools.partial(hook, seen) for hook in hooks), x)
+            on = lambda hook: functools.partial(hook, StandardForm.of_form(form))
+            return _Traced.of(on(self.start), on(self.advance), on(self._report), x)
 
         def closed(value: Any) -> Any:
             if type(value) is tuple:

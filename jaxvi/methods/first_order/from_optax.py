@@ -11,7 +11,7 @@ from jaxvi._form.form import Form
 from jaxvi._form.slopes import defined_start
 from jaxvi._jax.pytree import as_data, assign
 from jaxvi._trace.closures import close
-from jaxvi.methods.base import Method
+from jaxvi.methods.base import Method, require_fit
 
 
 class _State(NamedTuple):
@@ -46,7 +46,8 @@ class FromOptax(Method):
             )
         assign(self, optimizer=optax.GradientTransformation(*map(as_data, parts)))
 
-    def _closed(self, form: Form, x: Array) -> Method:
+    def _closed(self, problem: Any, form: Form, x: Array) -> Method:
+        require_fit(self, form)
         unravel = form.layout.unravel
 
         def begin(x: Array) -> Any:
