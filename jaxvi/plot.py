@@ -50,10 +50,8 @@ def convergence(solution: Solution, ax: Any = None, *, label: str | None = None)
             or not len(step)
             or (step[-1] < end and final < residual[-1] <= residual.min())
         ):
-            step, residual = (
-                np.append(step[step < end], end),
-                np.append(residual[step < end], final),
-            )
+            before = step < end
+            step, residual = np.append(step[before], end), np.append(residual[before], final)
         logs = np.log(np.maximum(residual, np.finfo(residual.dtype).eps / 10))
         curves.append(np.exp(np.interp(shown, step, logs)))
     low, lower, median, higher, high = np.nanquantile(curves, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
@@ -78,9 +76,8 @@ def _edges(values: np.ndarray) -> np.ndarray:
     if _scale(values) == "log":
         return np.exp(_edges(np.log(values) - np.log(values.min()) - 1)) * values.min() * np.e
     gaps = np.diff(values) if len(values) > 1 else np.ones(1)
-    return np.concatenate(
-        [[values[0] - gaps[0] / 2], values[:-1] + np.diff(values) / 2, [values[-1] + gaps[-1] / 2]]
-    )
+    middles = values[:-1] + np.diff(values) / 2
+    return np.concatenate([[values[0] - gaps[0] / 2], middles, [values[-1] + gaps[-1] / 2]])
 
 
 def heatmap(
@@ -116,15 +113,8 @@ def heatmap(
     ax.figure.colorbar(mesh, ax=ax, label=label or ("residual" if values is None else ""))
     if (failed := ~np.asarray(solution.success)).any():
         size = min(40.0, (120 / max(table.shape)) ** 2)
-        ax.scatter(
-            across[failed],
-            up[failed],
-            size,
-            "crimson",
-            marker="x",
-            linewidths=0.7,
-            label="not solved",
-        )
+        style: Any = dict(marker="x", linewidths=0.7, label="not solved")
+        ax.scatter(across[failed], up[failed], size, "crimson", **style)
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
     ax.set(**dict(zip(("xlabel", "ylabel"), cases)), xscale=_scale(xs), yscale=_scale(ys))
     return ax
@@ -170,14 +160,8 @@ def path(problem: Any, x0: Any, method: Any, steps: int = 100, ax: Any = None) -
     ax.quiver(xs, ys, *(part / lengths for part in field), color="0.75", pivot="mid", angles="xy")
     ax.plot(*iterates.T, ".-", linewidth=0.7, markersize=4, label="iterates")
     if not np.array_equal(iterates, estimates, equal_nan=True):
-        ax.plot(
-            *estimates[1:].T,
-            linewidth=2,
-            marker="*",
-            markevery=[-1],
-            markersize=12,
-            label="average",
-        )
+        style: Any = dict(linewidth=2, marker="*", markevery=[-1], markersize=12)
+        ax.plot(*estimates[1:].T, label="average", **style)
     ax.plot(*iterates[0], "ko", label="start")
     ax.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
     ax.legend()

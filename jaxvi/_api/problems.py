@@ -179,9 +179,7 @@ class System(_Stated):
                 "The operators in a System must be single-valued. State a point-to-set part as "
                 "the `Resolvent` of an `Inclusion`."
             )
-        form = Form(
-            layout, "System", (), Region.everything(x), components=_stacked_runs(components)
-        )
+        form = Form(layout, "", (), Region.everything(x), components=_stacked_runs(components))
         return _restricted(form, self, x)
 
 
@@ -205,14 +203,8 @@ class Equilibrium(_Stated):
         slope = terms_of(CostGradients(self.bifunction, "`bifunction`"), layout, x)
         forward = () if self.forward is None else terms_of(self.forward, layout, x)
         region = _region(self.feasible, layout, x)
-        form = Form(
-            layout,
-            "",
-            slope + forward,
-            region,
-            forward_terms=len(forward),
-            inner_solver=solve_roughly,
-        )
+        options: Any = dict(forward_terms=len(forward), inner_solver=solve_roughly)
+        form = Form(layout, "", slope + forward, region, **options)
         return _restricted(form, self, x)
 
 

@@ -74,20 +74,16 @@ class QVI(Problem):
             # With no rows to carry multipliers, the problem is the equation x = P(x - F(x)).
             gap = close(lambda y: y - at(y).project(y - total(terms, y)), x)
             return Form(layout, "QVI", (Term(with_pattern(gap, x)),), Region.everything(x))
-        below, above = (
-            np.flatnonzero(moves(lambda r, s=side: getattr(r, s))) for side in ("lower", "upper")
-        )
+        below = np.flatnonzero(moves(lambda region: region.lower))
+        above = np.flatnonzero(moves(lambda region: region.upper))
 
         def bounds(point: Array, y: Array) -> Array:
             region = at(point)
             pairs = (region.lower[below], y[below], 1), (region.upper[above], y[above], -1)
-            return joined(
-                [
-                    jnp.where(jnp.isinf(b), -1, s * (jnp.where(jnp.isinf(b), 0, b) - v))
-                    for b, v, s in pairs
-                ],
-                y,
+            excess = lambda b, v, sign: jnp.where(
+                jnp.isinf(b), -1, sign * (jnp.where(jnp.isinf(b), 0, b) - v)
             )
+            return joined([excess(*pair) for pair in pairs], y)
 
         block = lambda i, point, y: at(point).rows[i].values(y)
         rows = [
@@ -111,9 +107,8 @@ class QVI(Problem):
 def _moves(fn: Callable[[Array], Array], x: Array) -> np.ndarray:
     """Which entries of fn(x) can depend on x."""
     needs = dependence(fn, x)
-    return (
-        np.ones(close(fn, x).results[0].size, bool) if needs is None else np.diff(needs.indptr) > 0
-    )
+    count = close(fn, x).results[0].size if needs is None else 0
+    return np.ones(count, bool) if needs is None else np.diff(needs.indptr) > 0
 
 
 def _moving(fn: Callable[[Array, Array], Array], x: Array, equality: Any) -> Rows:

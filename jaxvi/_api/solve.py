@@ -152,9 +152,8 @@ def _outputs(
 ) -> tuple[PyTree, Multipliers]:
     found = multipliers(form, x, duals, value, side)
     if mu is not None:
-        lower, upper = map(
-            form.layout.unravel, barrier_forces(x, form.region.lower, form.region.upper, mu)
-        )
+        forces = barrier_forces(x, form.region.lower, form.region.upper, mu)
+        lower, upper = map(form.layout.unravel, forces)
         found = found._replace(lower=lower, upper=upper)
     return form.layout.unravel(x), found
 
@@ -202,16 +201,12 @@ def _solve(
     else:
         limit = unroll or chain[0]._pace(form).steps
         best, table = unrolled(chain[0], form, guess, outcome, limit)
-        (x, found), residual = (
-            _outputs(form, best.x, best.duals, best.value, None, None),
-            best.residual,
-        )
+        x, found = _outputs(form, best.x, best.duals, best.value, None, None)
+        residual = best.residual
     records = None
     if table is not None:
-        records = History(
-            lax.stop_gradient(table[:, 0]), form.layout.unravel(table[:, 2:]), table[:, 1]
-        )
-    solution = Solution(
-        x, status, residual, outcome.steps, outcome.evaluations, found, records, diagnosis
-    )
+        steps = lax.stop_gradient(table[:, 0])
+        records = History(steps, form.layout.unravel(table[:, 2:]), table[:, 1])
+    counts = outcome.steps, outcome.evaluations
+    solution = Solution(x, status, residual, *counts, found, records, diagnosis)
     return solution, any_instance(~is_final(status))

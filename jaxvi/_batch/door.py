@@ -1,7 +1,5 @@
 """The one call into `_cpu/`, which only makes a given program faster."""
 
-import importlib
-import importlib.util
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,7 +12,7 @@ from jaxvi._jax.mapping import Work, in_tiles, most_for_lapack
 T = TypeVar("T")
 
 _NUMBERS = 2**27  # that a tile holds at once
-_IS_THERE = importlib.util.find_spec("jaxvi._cpu") is not None
+_IS_THERE = os.path.isdir(os.path.join(os.path.dirname(__file__), os.pardir, "_cpu"))
 
 
 def is_portable() -> bool:

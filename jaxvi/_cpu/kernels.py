@@ -40,9 +40,7 @@ _known: weakref.WeakKeyDictionary[Any, bool] = weakref.WeakKeyDictionary()
 
 def is_plain(dtype: Any) -> bool:
     """Whether XLA computes in this very dtype, and not in a wider one."""
-    return isinstance(dtype, np.dtype) and (
-        dtype.kind in "biu" or dtype in (np.float32, np.float64)
-    )
+    return isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype.str[1:] in ("f4", "f8"))
 
 
 def is_plain_product(equation: Any) -> bool:

@@ -119,9 +119,8 @@ class _Minor(Interpreter):
         body = lambda carry: self.run(params["body_jaxpr"], [*args[first:fixed], *carry])
         flags, is_own = carried_by_while(params, _flags(args))
         if not is_own:
-            return lax.while_loop(
-                test, lambda c: self._as(flags, body(c)), self._as(flags, args[fixed:])
-            )
+            step = lambda carry: self._as(flags, body(carry))
+            return lax.while_loop(test, step, self._as(flags, args[fixed:]))
 
         def as_mask(live: Any) -> Array:
             """As wide as the numbers, since packing flags into bytes is slow."""
@@ -161,11 +160,8 @@ class _Minor(Interpreter):
         ]
 
     def _direct(self, equation: Any, args: list[Any]) -> Any:
-        name, params, shape = (
-            equation.primitive.name,
-            equation.params,
-            equation.outvars[0].aval.shape,
-        )
+        name, params = equation.primitive.name, equation.params
+        shape = equation.outvars[0].aval.shape
         if name in _BY_ARITHMETIC and {v.aval.dtype.name for v in equation.invars} in _FLOATS:
             return _BY_ARITHMETIC[name](*(self._wide(arg, shape) for arg in args))
         if name in ELEMENTWISE:
@@ -174,9 +170,8 @@ class _Minor(Interpreter):
             left, right = map(self._wide, args)
             return summed_product(left, right, params["dimension_numbers"], spare=1)
         if name in ("concatenate", "stack"):
-            return getattr(jnp, name)(
-                list(map(self._wide, args)), params.get("dimension", params.get("axis"))
-            )
+            along = params.get("dimension", params.get("axis"))
+            return getattr(jnp, name)(list(map(self._wide, args)), along)
         x = self._wide(args[0])
         if name == "dynamic_slice":
             return self._picked(x, args[1:], shape)
@@ -192,13 +187,11 @@ class _Minor(Interpreter):
             and {x.dtype.name} in _FLOATS
             and x.shape[params["axes"][0]] <= _RANKED
         ):
-            return _first_best(x if name == "argmax" else -x, *params["axes"]).astype(
-                params["index_dtype"]
-            )
+            best = _first_best(x if name == "argmax" else -x, *params["axes"])
+            return best.astype(params["index_dtype"])
         if name == "broadcast_in_dim":
-            return lax.broadcast_in_dim(
-                x, (*shape, self.count), (*params["broadcast_dimensions"], len(shape))
-            )
+            kept = *params["broadcast_dimensions"], len(shape)
+            return lax.broadcast_in_dim(x, (*shape, self.count), kept)
         if name == "transpose":
             return x.transpose(*params["permutation"], len(shape))
         if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):

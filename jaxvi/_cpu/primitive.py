@@ -50,12 +50,10 @@ def by_platform(cpu: Callable[..., T], portable: Any, args: Any, across_lanes: A
         own = lambda operands: structure.unflatten(operands[len(operands) - structure.num_leaves :])
         return lambda *operands: jax.tree.leaves(fn(*own(operands)))
 
-    others = dict(
-        elsewhere=on_leaves(portable), across_lanes=across_lanes and on_leaves(across_lanes)
-    )
-    return closed.outputs.unflatten(
-        _either.bind(*closed.operands(args), jaxpr=closed.jaxpr, **others)
-    )
+    in_lanes = across_lanes and on_leaves(across_lanes)
+    others = dict(elsewhere=on_leaves(portable), across_lanes=in_lanes)
+    results = _either.bind(*closed.operands(args), jaxpr=closed.jaxpr, **others)
+    return closed.outputs.unflatten(results)
 
 
 def _batched(args: Any, axes: Any, *, jaxpr: Any, elsewhere: Any, **_: Any) -> Any:
@@ -70,11 +68,9 @@ def _pruned(used: list[bool], *rest: Any) -> Any:
         return [False] * len(equation.invars), None
     jaxpr, elsewhere = equation.params["jaxpr"], equation.params["elsewhere"]
     if not all(used):
-        params = {
-            "jaxpr": rebuilt(jaxpr, jaxpr.invars, jaxpr.eqns, [*compress(jaxpr.outvars, used)]),
-            "elsewhere": lambda *args: [*compress(elsewhere(*args), used)],
-            "across_lanes": None,
-        }
+        kept = rebuilt(jaxpr, jaxpr.invars, jaxpr.eqns, [*compress(jaxpr.outvars, used)])
+        fewer = lambda *args: [*compress(elsewhere(*args), used)]
+        params = {"jaxpr": kept, "elsewhere": fewer, "across_lanes": None}
         equation = equation.replace(outvars=[*compress(equation.outvars, used)], params=params)
     return [True] * len(equation.invars), equation
 

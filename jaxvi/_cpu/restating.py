@@ -133,10 +133,7 @@ def rewritten(body: Any, change: Callable[[Any], Any], is_done: Callable[[Any], 
         return body
     if not isinstance(body, Jaxpr):
         return ClosedJaxpr(rewritten(body.jaxpr, change, is_done), body.consts)
-    equations = [
-        e.replace(params={k: rewritten(v, change, is_done) for k, v in e.params.items()})
-        if any(True for _ in jaxprs_in_params(e.params))
-        else e
-        for e in map(change, body.eqns)
-    ]
+    within = lambda e: {k: rewritten(v, change, is_done) for k, v in e.params.items()}
+    nests = lambda e: any(True for _ in jaxprs_in_params(e.params))
+    equations = [e.replace(params=within(e)) if nests(e) else e for e in map(change, body.eqns)]
     return body.replace(eqns=equations)

@@ -75,13 +75,11 @@ def constant_only_if(sound: Array, result: T, sources: Any) -> T:
 def _constant_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (sound, result, _), (_, own, others) = primals, tangents
     axes = varying_axes(primals)
-    own = jax.tree.map(
-        lambda t, r: t if moves(t) else vary(jnp.zeros_like(r), varying_axes(r)), own, result
-    )
+    filled = lambda t, r: t if moves(t) else vary(jnp.zeros_like(r), varying_axes(r))
+    own = jax.tree.map(filled, own, result)
     if any(map(moves, jax.tree.leaves(others))):
-        own = jax.tree.map(
-            lambda t, bad: t + jnp.where(sound, 0, bad), own, _spoiled(own, others, axes)
-        )
+        spoiled = _spoiled(own, others, axes)
+        own = jax.tree.map(lambda t, bad: t + jnp.where(sound, 0, bad), own, spoiled)
     return constant_only_if(*primals), own
 
 

@@ -55,11 +55,7 @@ def _with_weights(form: Form, found: Verdict, sound: Array) -> tuple[Form, Verdi
         solved = outcome.status == Status.SOLVED.value
         return outcome.best.x, jnp.where(solved, jnp.asarray(outcome.best.pieces), jnp.nan)
 
-    is_rough = (
-        ~jnp.isfinite(kept).all()
-        | (found.pieces is None)
-        | (found.error > accurate_tolerance(kept.dtype))
-    )
+    is_rough = ~jnp.isfinite(kept).all() | (found.error > accurate_tolerance(kept.dtype))
     x, kept = only_where(sound & is_rough, solve, (found.x, kept))
     w, duals = pieces.unpack(x, finite_or(kept))
     return pieces.smooth, found._replace(x=w, duals=duals), sound & jnp.isfinite(kept).all()
@@ -79,17 +75,15 @@ def _polished(form: Form, found: Verdict, sound: Array, basis: Basis | None) -> 
 
     def polish() -> tuple[Verdict, Basis | None]:
         outcome = run_chain([method], replace(form, fast_only=True), Report(found.x, found.duals))
-        is_better = (outcome.status == Status.SOLVED.value) | (
-            outcome.best.residual < found.residual
-        )
+        is_solved = outcome.status == Status.SOLVED.value
+        is_better = is_solved | (outcome.best.residual < found.residual)
         return select(is_better, outcome.best, found), outcome.basis
 
     closed = close(polish)
     unused = closed.zeros()[1]
     is_rough = sound & (found.error > accurate_tolerance(found.x.dtype))
-    return only_where(
-        is_rough, closed, (found, unused if basis is None or unused is None else basis)
-    )
+    otherwise = unused if basis is None or unused is None else basis
+    return only_where(is_rough, closed, (found, otherwise))
 
 
 def _prepare(
@@ -108,9 +102,8 @@ def _prepare(
         return (Linearisation.at(lifted, w, mu), None, None), sound & centred
     if rough:
         found, basis = _polished(form, found, sound, basis)
-    lifted = (
-        Lifted.of(form, found.x, _by_rows(form)) if form.is_plain else Lifted(form, found.x[:0])
-    )
+    x = found.x
+    lifted = Lifted.of(form, x, _by_rows(form)) if form.is_plain else Lifted(form, x[:0])
     piece = Linearisation.at(lifted, lifted.join(found.x, found.duals))
     piece, nudge = one_sided(piece, own_way, found.error, basis, sound)
     return (piece, None if nudge is None else (way, nudge), basis), sound
@@ -147,20 +140,15 @@ def implicit(
             rows = form.region.row_count
             duals = jnp.pad(duals[:rows], (0, form.region.dual_size - rows))
         if not len(scale):
-            duals = (
-                form.region.recover(x, -value)
-                if form.region.has_formula
-                else jnp.zeros(form.region.dual_size, x.dtype)
-            )
-        return outputs(
-            form, x, duals, value, piece.mu, None if piece.side is None else piece.side[:n]
-        )
+            unknown = jnp.zeros(form.region.dual_size, x.dtype)
+            duals = form.region.recover(x, -value) if form.region.has_formula else unknown
+        side = None if piece.side is None else piece.side[:n]
+        return outputs(form, x, duals, value, piece.mu, side)
 
     # The functions carry the derivative; declared matrices only save forming a Jacobian.
     rows = tuple(replace(r, matrix=lax.stop_gradient(r.matrix)) for r in form.region.rows)
-    form = replace(
-        form, affine=lax.stop_gradient(form.affine), region=replace(form.region, rows=rows)
-    )
+    region = replace(form.region, rows=rows)
+    form = replace(form, affine=lax.stop_gradient(form.affine), region=region)
     result = outputs(lax.stop_gradient(form), found.x, found.duals, found.value, None, None)
     prepare = functools.partial(_prepare, rough=rough, seeds=seeds_of(form))
     return guarded(prepare, evaluate, form, (found, smoothing, basis), solved, result)

@@ -75,9 +75,8 @@ class Linearisation(NamedTuple):
             lifted = Lifted(data, scale)
             move = step * lifted.operator(v)
             if side is not None:
-                return jnp.where(
-                    side == 0, move, v - finite_or(jnp.where(side < 0, *lifted.bounds()))
-                )
+                bound = finite_or(jnp.where(side < 0, *lifted.bounds()))
+                return jnp.where(side == 0, move, v - bound)
             # In this order, a slope far below the largest is not lost beside the identity.
             z = v - _pinned(move, known)
             return move + (z - lifted.backward(z, step))
@@ -105,10 +104,8 @@ class Linearisation(NamedTuple):
             ways = [quick(functools.partial(self._by_basis, basis))] * has_basis + [by_dense]
         else:
             fits = len(b) <= DENSE_AFTER_KRYLOV
-            ways = [
-                quick(_by_krylov),
-                *[lambda: run_instance(by_dense, Work(64 * len(b) ** 2))] * fits,
-            ]
+            in_turn = lambda: run_instance(by_dense, Work(64 * len(b) ** 2))
+            ways = [quick(_by_krylov), *[in_turn] * fits]
         found = ways[0]()
         for way in ways[1:]:
             found = only_where(~jnp.isfinite(found[0]).all() & jnp.isfinite(b).all(), way, found)
@@ -128,9 +125,8 @@ class Linearisation(NamedTuple):
         at_root = lambda v: self.equations()(form, v)
         is_soft = jnp.arange(len(w)) < form.size
         if side is None:
-            return generalised.Equations(
-                lambda: jax.jacfwd(at_root)(w), vary(is_soft, varying_axes(w)), w
-            )
+            is_soft = vary(is_soft, varying_axes(w))
+            return generalised.Equations(lambda: jax.jacfwd(at_root)(w), is_soft, w)
 
         def build() -> Array:
             free = jnp.where((side == 0)[:, None], step * self.lifted.jacobian(w).todense(), 0)
@@ -151,10 +147,8 @@ class Linearisation(NamedTuple):
             return jacobian, step * (side == 0), jnp.abs(side)
         slopes: Any = lifted.backward_jacobian(w - step * lifted.operator(w), step)
         normals = slopes.mapped(jnp.negative).plus_diagonal(ones)
-        moves, rest = (
-            slopes @ jacobian,
-            normals @ jacobian.mapped(jnp.zeros_like).plus_diagonal(ones),
-        )
+        moves = slopes @ jacobian
+        rest = normals @ jacobian.mapped(jnp.zeros_like).plus_diagonal(ones)
         return Sparse(step * moves.values + rest.values, moves.pattern), ones, 0 * ones
 
     def _by_factors(self, apply: Linear, b: Array, is_transposed: bool) -> Array:
@@ -165,12 +159,9 @@ class Linearisation(NamedTuple):
         direct = even[0].solver(*even[1:], refinements=2)
         if is_transposed:
             left, right = right, left
-        x = right * (
-            jax.linear_transpose(direct, b)(left * b)[0] if is_transposed else direct(left * b)
-        )
-        return _if_within(
-            x, left * (apply(x) - b), 10 * accurate_tolerance(b.dtype) * norm(left * b)
-        )
+        x = right * (transposed(direct, b) if is_transposed else direct)(left * b)
+        allowed = 10 * accurate_tolerance(b.dtype) * norm(left * b)
+        return _if_within(x, left * (apply(x) - b), allowed)
 
     def _by_basis(self, basis: Any, apply: Linear, b: Array, is_transposed: bool) -> Array:
         """If it frees what the equations do, and has lost no digits."""
@@ -196,11 +187,8 @@ def _if_within(x: Array, misfit: Array, allowed: Array) -> Array:
 
 
 def _by_krylov(apply: Linear, b: Array, is_transposed: bool) -> Array:
-    tol, limit, turned = (
-        accurate_tolerance(b.dtype),
-        20 * krylov.budget(len(b)),
-        transposed(apply, b),
-    )
+    tol, limit = accurate_tolerance(b.dtype), 20 * krylov.budget(len(b))
+    turned = transposed(apply, b)
     rows, columns = probed(apply, turned, b)
     pair = lambda v: rows * apply(columns * v), lambda v: columns * turned(rows * v)
     x, misfit, _ = krylov.solve(*pair, rows * b, 1e-2 * tol, limit)

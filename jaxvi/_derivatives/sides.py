@@ -60,18 +60,16 @@ def nudged(data: Any, way: Any, length: Array) -> Any:
 
 def has_kinks(form: Form, lifted: Lifted) -> bool:
     """Whether pieces meet anywhere but at the bounds."""
-    return form.is_plain and (
-        not lifted.is_box or (form.shape == Shape.KINKED and not form.must_factorise)
-    )
+    in_operator = form.is_plain and form.shape == Shape.KINKED and not form.must_factorise
+    return in_operator or (form.is_plain and not lifted.is_box)
 
 
 def _shares(linear: Callable[[Array], Array], v: Array, value: Array, gap: Array) -> Any:
     """Free of units: what `gap` adds to any row, and `value`, beside the size of a row's terms."""
     sizes = sizes_of(linear, v) + jnp.abs(value)
     influence = sizes_of(transposed(linear, v), ratio(1, sizes))
-    return jnp.where(gap == 0, 0, ratio(gap, ratio(1, influence), gap * jnp.inf)), ratio(
-        value, sizes
-    )
+    slack = jnp.where(gap == 0, 0, ratio(gap, ratio(1, influence), gap * jnp.inf))
+    return slack, ratio(value, sizes)
 
 
 class _Search(NamedTuple):
@@ -150,12 +148,8 @@ def _jumps(piece: Linearisation, way: Form, tol: Array) -> Array:
     def slopes(length: Array) -> Array:
         data, v = nudged(form, way, length), piece.lifted.clip(w + length * move)
         equations = piece._replace(lifted=Lifted(data, scale), w=v).equations()
-        return jnp.stack(
-            [
-                jax.jvp(lambda v: equations(data, v), (v,), (scattered(len(w), w.dtype, 1),))[1],
-                partial_jvp(lambda data: equations(data, v), data, way)[1],
-            ]
-        )
+        in_x = jax.jvp(lambda v: equations(data, v), (v,), (scattered(len(w), w.dtype, 1),))[1]
+        return jnp.stack([in_x, partial_jvp(lambda data: equations(data, v), data, way)[1]])
 
     ahead, behind = jax.vmap(slopes)(tol * jnp.array([1, -1], w.dtype))
     return (jnp.abs(ahead - behind) > tol**0.3 * (jnp.abs(ahead) + jnp.abs(behind))).any()
@@ -198,9 +192,8 @@ def _searched(
         rounds = jnp.where(is_empty, (old.rounds // _ROUNDS + 1) * _ROUNDS, old.rounds + 1)
         is_settled &= ~is_empty
         new = _Search(Choice(w, side, nudge), ties, dw, rounds, is_settled)
-        return select(
-            ~is_settled & (new.rounds % _ROUNDS == 0), start._replace(rounds=new.rounds), new
-        )
+        turns_round = ~is_settled & (new.rounds % _ROUNDS == 0)
+        return select(turns_round, start._replace(rounds=new.rounds), new)
 
     end = loop(lambda search: ~search.is_settled & (search.rounds < 2 * _ROUNDS), step, start)
     return end.choice._replace(w=end.choice.w + jnp.abs(end.choice.nudge) * end.way)
@@ -240,7 +233,6 @@ def one_sided(
             must_look = (((side == 0) == is_dual) & jnp.isfinite(gap)).any()
             must_look &= True if basis is None else ~piece.is_that_of(basis)
     search = lambda: _searched(piece, way, tol, must_look, jumps, is_rare=basis is not None)
-    choice = only_where(
-        sound & (is_unclear | must_look | jumps), search, Choice(w, side, jnp.zeros((), w.dtype))
-    )
+    plain = Choice(w, side, jnp.zeros((), w.dtype))
+    choice = only_where(sound & (is_unclear | must_look | jumps), search, plain)
     return _moved(piece, way, choice), choice.nudge if has_kinks(form, lifted) else None

@@ -50,9 +50,8 @@ def central_point(form: Form, x: Array, mu: Array) -> tuple[Lifted, Array, Array
 
     def follow() -> tuple[Array, Array, Array]:
         def goes_on(carry: Any) -> Array:
-            return (
-                (gap(carry[0]) > 0.1 * tol) & (carry[1] < 100) & (carry[0].status == RUNNING.value)
-            )
+            is_running = (carry[1] < 100) & (carry[0].status == RUNNING.value)
+            return (gap(carry[0]) > 0.1 * tol) & is_running
 
         step = lambda carry: (method.advance(form, carry[0], mu), carry[1] + 1)
         state, _ = loop(goes_on, step, (method.start(form, x), 0))

@@ -100,9 +100,8 @@ def forces(form: Form, x: Array, value: Array, lengths: Array, share: float) -> 
         force = _largest(jax.vmap(form.operator)(points) - value) / share
         return force, force
     if form.region.has_bounds:  # F may be undefined beyond them
-        moves = jnp.minimum(
-            moves, positive(jnp.minimum(x - form.region.lower, form.region.upper - x))
-        )
+        room = positive(jnp.minimum(x - form.region.lower, form.region.upper - x))
+        moves = jnp.minimum(moves, room)
     moves = moves * _directions(x)
     changes = finite_or(jax.vmap(form.operator)(x + jnp.concatenate([moves, -moves])) - value)
     ahead, behind = changes[:2], changes[2:]
@@ -128,9 +127,8 @@ def doubts(form: Form, x: Array, duals: Array | None, share: float) -> _Doubts:
     grain = negligible(x.dtype) + 2 * eps * jnp.abs(target)
     inwards = jnp.where(target == region.upper, -1, 1) * (jnp.abs(x - target) <= grain)
     lift = 4 * inwards * grain * jnp.abs(_directions(x)[1])
-    here, lifted, *ring = jax.vmap(closed)(
-        region.clip(jnp.stack([x, x + lift, x + reach, x - reach]))
-    )
+    points = region.clip(jnp.stack([x, x + lift, x + reach, x - reach]))
+    here, lifted, *ring = jax.vmap(closed)(points)
     slope, noise = sensitivity(closed, x) if form.has_tangents else (0 * here, 0 * here)
     noise = _NOISE * eps * noise
     grows = (jnp.abs(jnp.stack(ring) - here) > 4 * noise).all(0)
@@ -199,9 +197,8 @@ def backward_errors(
     found = _Doubts(jnp.zeros(count, x.dtype), jnp.zeros(count, bool), 0 * lengths)
     force, any_force = forces(form, x, value, lengths, share)
     if looks_closer is not None and needs_closer_look(form):
-        found = when(
-            looks_closer, lambda _: doubts(form, x, duals if dualised else None, share), found
-        )
+        look = lambda _: doubts(form, x, duals if dualised else None, share)
+        found = when(looks_closer, look, found)
         is_clear = share * any_force > 4 * found.noise[:n]
         force = jnp.where(looks_closer, jnp.where(is_clear, any_force, 0), force)
     noise, is_real = found.noise[:n], found.is_real[:n] | (form.shape <= Shape.AFFINE)

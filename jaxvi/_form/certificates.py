@@ -134,9 +134,8 @@ def _at_best_snap(form: Form, report: Report, accept: float, is_last: Any) -> Ve
     given = x[:0] if duals is None or region.has_formula else duals
 
     def judge(w: Array, looks_closer: Array) -> Trial:
-        verdict, errors = _pointwise(
-            form, w[:n], w[n:] if len(given) else None, accept, looks_closer
-        )
+        its_duals = w[n:] if len(given) else None
+        verdict, errors = _pointwise(form, w[:n], its_duals, accept, looks_closer)
         assert errors is not None
         verdict = _held_within(form, verdict, accept)
         failing = errors.entries > accept
@@ -165,9 +164,8 @@ def _averaged(
     # Near a bound or a 0 at which T is undefined, only an entry's own size is a safe measure.
     target = nearest_target(x, region.lower, region.upper)
     edge = jnp.where(jnp.abs(x - target) <= share * lengths, target, x)
-    lengths = jnp.where(
-        jnp.isfinite(form.operator(edge)).all(), lengths, jnp.minimum(jnp.abs(x), lengths)
-    )
+    is_defined = jnp.isfinite(form.operator(edge)).all()
+    lengths = jnp.where(is_defined, lengths, jnp.minimum(jnp.abs(x), lengths))
     moves = lengths * jnp.stack([scattered(x.size, x.dtype, seed) for seed in (0, 1)])
     points = region.clip(x + jnp.concatenate([moves, share * moves, -share * moves]))
     changes = finite_or(jax.vmap(form.operator)(points) - value)
@@ -188,9 +186,8 @@ def _averaged(
     if form.has_tangents:
         is_real = lambda _: doubts(form, x, None, share).is_real
         suspect = vanished.any() & (error <= accept)
-        error = jnp.where(
-            (vanished & ~when(suspect, is_real, ~vanished | ~suspect)).any(), 1, error
-        )
+        has_faded = vanished & ~when(suspect, is_real, ~vanished | ~suspect)
+        error = jnp.where(has_faded.any(), 1, error)
     return Verdict(x, duals, witness.element, residual, error, jnp.full_like(x, accept) * force)
 
 
@@ -253,6 +250,5 @@ def multipliers(
         lower = lower.at[below].add(duals[stated : split - len(above)])
         upper = upper.at[above].add(duals[split - len(above) : split])
     unravel = form.layout.unravel
-    return Multipliers(
-        duals[:stated], duals[split : region.row_count], unravel(lower), unravel(upper)
-    )
+    equalities = duals[split : region.row_count]
+    return Multipliers(duals[:stated], equalities, unravel(lower), unravel(upper))

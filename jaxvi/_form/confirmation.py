@@ -18,13 +18,8 @@ from jaxvi._linalg.vectors import finite_or, max_norm
 def _is_all_ours(form: Form) -> bool:
     """Matrices and bounds hold nothing that a user wrote."""
     rows = all(rows.matrix is not None or rows.recover for rows in form.region.rows)
-    return (
-        form.affine is not None
-        and form.is_plain
-        and rows
-        and not form.region.projections
-        and not form.resolvent
-    )
+    projects = form.region.projections or form.resolvent
+    return form.affine is not None and form.is_plain and rows and not projects
 
 
 def _agrees(form: Form, found: Verdict, tol: Array | None) -> Array:
@@ -39,10 +34,13 @@ def _agrees(form: Form, found: Verdict, tol: Array | None) -> Array:
     holds, reach = (jnp.abs(again.value - found.value) <= slack).all(), noise * (1 + max_norm(x))
     if region.is_box and form.resolvent is None:
         return holds
+    allowed = 2 * found.residual + jnp.sum(slack) + reach
     if region.has_formula:
-        return holds & (again.residual <= 2 * found.residual + jnp.sum(slack) + reach)
+        return holds & (again.residual <= allowed)
     is_inside = (region.violation(x) <= 2 * found.residual) | (region.distance_estimate(x) <= reach)
-    return holds & is_inside
+    forces = jnp.abs(found.duals[: region.row_count])
+    allowed += jnp.sum(finite_or(region.gradient_norms(x)) * (reach + noise * forces))
+    return holds & is_inside & (again.residual <= allowed)
 
 
 def confirmed(form: Form, found: Verdict, status: Array, tol: Array | None) -> Array:
@@ -53,7 +51,6 @@ def confirmed(form: Form, found: Verdict, status: Array, tol: Array | None) -> A
     verdict = jnp.where(_agrees(form, found, tol), Status.SOLVED.value, Status.STALLED.value)
     for term in form.terms:
         if term.cost is not None:
-            verdict = jnp.where(
-                jnp.isfinite(term.cost(found.x, found.x)), verdict, Status.NONFINITE.value
-            )
+            is_finite = jnp.isfinite(term.cost(found.x, found.x))
+            verdict = jnp.where(is_finite, verdict, Status.NONFINITE.value)
     return jnp.where(status == Status.SOLVED.value, verdict, status).astype(status.dtype)

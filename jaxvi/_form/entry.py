@@ -81,6 +81,5 @@ def flatten(
     rows = jnp.concatenate([multipliers.inequality, *bounds, multipliers.equality])
     duals = jnp.zeros(form.region.dual_size, x.dtype)
     # A solution of a problem with other rows still gives its x.
-    return form, Report(
-        x, duals.at[: len(rows)].set(rows) if len(rows) == form.region.row_count else duals
-    )
+    fits = len(rows) == form.region.row_count
+    return form, Report(x, duals.at[: len(rows)].set(rows) if fits else duals)

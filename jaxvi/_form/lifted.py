@@ -41,9 +41,8 @@ class Lifted(NamedTuple):
         if not region.is_polyhedron:
             # A curved row is flat near its centre: its value says more about its scale there.
             level = jnp.abs(finite_or(region.coupled(x))) / (1 + jnp.abs(x).max())
-            norms = jnp.where(
-                jnp.arange(len(norms)) < region.row_count, jnp.maximum(norms, level), 1
-            )
+            is_row = jnp.arange(len(norms)) < region.row_count
+            norms = jnp.where(is_row, jnp.maximum(norms, level), 1)
         steepness = slope(form.operator, region, x, form.operator(x))
         return cls(form, lax.stop_gradient(ratio(steepness, norms, steepness)))
 
@@ -67,9 +66,8 @@ class Lifted(NamedTuple):
             return Report(x, duals)
         # What is in the set but for rounding stays as it is, and keeps its tiny entries.
         landed, noise = region.project(x), 8 * jnp.finfo(x.dtype).eps * jnp.abs(x).sum()
-        return Report(
-            jnp.where((max_norm(landed - x) <= noise) & region.has_bounds, x, landed), duals
-        )
+        stays = (max_norm(landed - x) <= noise) & region.has_bounds
+        return Report(jnp.where(stays, x, landed), duals)
 
     def split(self, w: Array) -> tuple[Array, Array]:
         return w[: self.form.size], w[self.form.size :] * self.scale

@@ -43,10 +43,8 @@ class _Function(NamedTuple):
 
         def scalar(y: Array, bumps: list[Array]) -> Any:
             value, kinks = weighted(self.closed, self.args(w[:n], y), w[self.part], bumps)
-            return jnp.sum(cotangent * value), (
-                value,
-                [k._replace(lower=None, upper=None) for k in kinks],
-            )
+            unbounded = [k._replace(lower=None, upper=None) for k in kinks]
+            return jnp.sum(cotangent * value), (value, unbounded)
 
         (gradient, slopes), (value, kinks) = jax.grad(scalar, (0, 1), has_aux=True)(w[:n], bumps)
         return gradient, slopes, value, kinks
@@ -58,9 +56,8 @@ class _Function(NamedTuple):
         """
         _, slopes, value, kinks = self.slopes(w, n, cotangent)
         true, eps = self.closed(*self.args(w[:n], w[:n])).astype(w.dtype), jnp.finfo(w.dtype).eps
-        gap = jnp.sum(
-            jnp.abs(cotangent) * positive(jnp.abs(true - value) - 64 * eps * jnp.abs(true))
-        )
+        shortfall = positive(jnp.abs(true - value) - 64 * eps * jnp.abs(true))
+        gap = jnp.sum(jnp.abs(cotangent) * shortfall)
         rises = slopes
         if any(kink.switch is not None for kink in kinks):
             # The slope in a comparison's weight is the difference of its branches.
@@ -69,10 +66,8 @@ class _Function(NamedTuple):
                 return slopes, [kink.switch for kink in kinks]
 
             changes = jax.jvp(both, (w[:n],), (scattered(n, w.dtype),))[1]
-            rises = [
-                s if switch is None else change * switch
-                for s, change, switch in zip(slopes, *changes)
-            ]
+            each = zip(slopes, *changes)
+            rises = [s if switch is None else change * switch for s, change, switch in each]
         for kink, slope, rise in zip(kinks, slopes, rises):
             gap += jnp.sum(kink.gap * (jnp.abs(slope) if kink.switch is None else 1))
             falls = (kink.is_tied & (rise < -(eps**0.5) * max_norm(rise))).any()
@@ -91,12 +86,9 @@ class Pieces(NamedTuple):
         """None if some kink is out of sight."""
         if not form.is_plain or form.resolvent is not None or not form.has_tangents:
             return None
-        kinked: dict[Any, Any] = {
-            ("term", i): t.cost for i, t in enumerate(form.terms) if t.set_valued
-        }
-        kinked |= {
-            ("rows", i): r.values for i, r in enumerate(form.region.rows) if r.shape == Shape.KINKED
-        }
+        kinked: Any = {("term", i): t.cost for i, t in enumerate(form.terms) if t.set_valued}
+        blocks = enumerate(form.region.rows)
+        kinked |= {("rows", i): r.values for i, r in blocks if r.shape == Shape.KINKED}
         x, functions = form.layout.zeros(), {}
         lower: list[Any] = [form.region.lower]
         upper: list[Any] = [form.region.upper]
@@ -148,9 +140,8 @@ class Pieces(NamedTuple):
         gap, spread = dot(jnp.abs(signed), jnp.abs(form.region.values(x))), jnp.zeros((), w.dtype)
         starts = np.cumsum([0, *(rows.size for rows in region.rows)])
         for (_, i), function in self.functions.items():
-            gap += function.gap(
-                w, n, 1.0 if function.is_cost else signed[starts[i] : starts[i + 1]]
-            )
+            weight = 1.0 if function.is_cost else signed[starts[i] : starts[i + 1]]
+            gap += function.gap(w, n, weight)
         for project, normal in zip(
             region.dualised, duals[region.row_count :].reshape(len(region.dualised), len(w))
         ):
@@ -207,13 +198,11 @@ def _region(form: Form, functions: dict[Any, _Function], lower: Array, upper: Ar
 
     def restated(index: int, rows: Rows) -> Rows:
         if (function := functions.get(("rows", index))) is None:
-            return replace(
-                rows, values=closed(lambda w: rows.values(w[:n]), lower), recover=None, matrix=None
-            )
+            widened_values = closed(lambda w: rows.values(w[:n]), lower)
+            return replace(rows, values=widened_values, recover=None, matrix=None)
         # The rows push on x alone, as those of a set that moves with the weights.
-        moving = closed(
-            lambda w, y: weighted(function.closed, (y[:n],), w[function.part])[0], lower, lower
-        )
+        at = lambda w, y: weighted(function.closed, (y[:n],), w[function.part])[0]
+        moving = closed(at, lower, lower)
         return Rows(closed(lambda w: moving(w, w), lower), rows.size, Shape.SMOOTH, moving=moving)
 
     def widened(project: Callable[[Array], Array]) -> Closed:

@@ -78,9 +78,8 @@ def first_that_passes(
         trial = closed(jnp.where(search.snapped, target, w), search.guess >= count)
         is_first, last = search.guess == 0, search._replace(result=None)
         goes_on = ~trial.passes & (trial.is_near | ~is_first)
-        new = when(
-            goes_on, lambda _: guessed(last, trial.failing), last._replace(guess=jnp.int32(end))
-        )
+        ended = last._replace(guess=jnp.int32(end))
+        new = when(goes_on, lambda _: guessed(last, trial.failing), ended)
         return new._replace(result=select(trial.passes | is_first, trial.result, search.result))
 
     start = _Search(jnp.int32(0), none & (w != w), none, closed.zeros().result)

@@ -201,12 +201,10 @@ class Solution:
         known = (jax.Array, np.ndarray, np.generic)
         if not all(isinstance(f, known) and not is_traced(f) for f in jax.tree.leaves(self)):
             return f"Solution(x={self.x}, status={self.status})"
-        status, residual, steps, x = jax.device_get(
-            (self.status, self.residual, self.steps, self.x)
-        )
-        error, tolerance, cause, suspects = jax.device_get(
-            self.diagnosis or Diagnosis.unknown(float)
-        )
+        shown = self.status, self.residual, self.steps, self.x
+        status, residual, steps, x = jax.device_get(shown)
+        diagnosis = self.diagnosis or Diagnosis.unknown(float)
+        error, tolerance, cause, suspects = jax.device_get(diagnosis)
         if not status.ndim:
             ended = Status(int(status))
             lines = [
@@ -220,10 +218,8 @@ class Solution:
         lines = [f"Solution: a batch of {status.size:,}, of shape {status.shape}."]
         for ended in Status:
             if (found := status == ended).any():
-                parts = (
-                    np.broadcast_to(v, status.shape)[found]
-                    for v in (residual, error, tolerance, cause)
-                )
+                reasons = residual, error, tolerance, cause
+                parts = (np.broadcast_to(v, status.shape)[found] for v in reasons)
                 lines.append(
                     f"{found.sum():,} {ended.name}, with residuals up to "
                     f"{residual[found].max():.2g}: {_meaning(ended, *parts)}."

@@ -32,11 +32,7 @@ class Structure(NamedTuple):
 def fits_dense(form: Form, duals: int) -> bool:
     if form.must_factorise:
         return form.size + duals <= thresholds.DENSE_AT_NEED
-    stated = (
-        form.affine is not None
-        and not is_sparse(form.affine[0])
-        and not isinstance(form.affine[0], Sparse)
-    )
+    stated = form.affine and not (is_sparse(form.affine[0]) or isinstance(form.affine[0], Sparse))
     roomy = (duals or stated) and not form.region.projections
     return form.size + duals <= (thresholds.DENSE_WITH_ROWS if roomy else thresholds.DENSE)
 
@@ -48,11 +44,8 @@ def _pays(pattern: Pattern) -> bool:
     if pattern.band[1] <= BAND:
         return 6 * pattern.band[1] < size
     fill = size * min(pattern.front, 100) + pattern.front**2
-    return (
-        size > thresholds.LIBRARY
-        and pattern.front <= thresholds.FRONT
-        and _BYTES_AN_ENTRY * fill < machine.memory()
-    )
+    fits = pattern.front <= thresholds.FRONT and _BYTES_AN_ENTRY * fill < machine.memory()
+    return size > thresholds.LIBRARY and fits
 
 
 def _is_crowded(form: Form, pattern: Pattern) -> bool:
@@ -99,14 +92,11 @@ def structure_of(form: Form, duals: int, find: Any) -> Structure:
             known.append(fallback)
         else:
             pattern, *backward = map(_with_diagonal, found)
-            terms = (
-                np.diff(backward[0].matrix.indptr)[pattern.columns].sum(dtype=np.int64)
-                if backward
-                else 0
+            terms = sum(
+                np.diff(b.matrix.indptr)[pattern.columns].sum(dtype=np.int64) for b in backward
             )
-            pays = terms < 10**7 and _pays(
-                Pattern(pattern.matrix @ backward[0].matrix) if backward else pattern
-            )
+            whole = lambda: Pattern(pattern.matrix @ backward[0].matrix) if backward else pattern
+            pays = terms < 10**7 and _pays(whole())
             pays = pays and not _is_crowded(form, pattern)
             known.append(Structure(False, pattern, *backward) if pays else fallback)
     return known[0]

@@ -62,9 +62,8 @@ def _stated_dtypes(tree: PyTree) -> set[Any]:
 def working_dtype(x0: PyTree, problem: PyTree) -> np.dtype:
     """The floating dtype of `x0`, else that of the problem's leaves, else JAX's default."""
     stated = _stated_dtypes(x0) or _stated_dtypes(problem) or {float}
-    dtype = np.dtype(
-        functools.reduce(jnp.promote_types, map(jax.dtypes.canonicalize_dtype, stated))
-    )
+    usable = map(jax.dtypes.canonicalize_dtype, stated)
+    dtype = np.dtype(functools.reduce(jnp.promote_types, usable))
     if dtype not in (np.float32, np.float64):
         require_real(np.zeros((), dtype), "The data")
         raise TypeError(f"jaxvi computes in float32 or float64, but the data are {dtype}.")

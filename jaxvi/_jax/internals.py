@@ -175,9 +175,8 @@ def inputs(jaxpr: Any) -> list[Any]:
 def rebuilt(jaxpr: Any, variables: Sequence[Any], equations: Sequence[Any], outs: Any) -> Any:
     """A jaxpr like this one, which takes all its inputs as arguments."""
     info = jaxpr.debug_info.with_unknown_names()
-    return jaxpr.replace(
-        constvars=[], invars=list(variables), eqns=list(equations), outvars=outs, debug_info=info
-    )
+    parts = dict(invars=list(variables), eqns=list(equations), outvars=outs, debug_info=info)
+    return jaxpr.replace(constvars=[], **parts)
 
 
 def source_of(traced: Any) -> str:

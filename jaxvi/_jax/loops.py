@@ -58,7 +58,5 @@ def differentiated_as(fast: Callable[..., C], plain: Callable[..., C]) -> Callab
     """Run `fast`, but differentiate `plain`, which computes the same."""
     both: Any = jax.custom_jvp(fast)
     rule = functools.partial(partial_jvp, lambda args: plain(*args))
-    both.defjvp(
-        own_settings()(lambda primals, tangents: rule(primals, tangents)), symbolic_zeros=True
-    )
+    both.defjvp(own_settings()(lambda *both: rule(*both)), symbolic_zeros=True)
     return both

@@ -45,11 +45,8 @@ def cores() -> int:
 @functools.cache
 def memory() -> int:
     """In bytes."""
-    limits = [
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if hasattr(os, "sysconf")
-        else 2**36
-    ]
+    pages = lambda: os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    limits = [pages() if hasattr(os, "sysconf") else 2**36]
     for folder in _folders("memory"):
         words = _words(folder / "memory.max") + _words(folder / "memory.limit_in_bytes")
         limits += [int(word) for word in words if word.isdigit()]

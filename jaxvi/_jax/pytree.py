@@ -124,9 +124,8 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
         return isinstance(value, list) and _is_nested_numbers(value)
 
     leaves, structure = jax.tree.flatten(tree, is_table)
-    return jax.tree.unflatten(
-        structure, [np.asarray(v) if isinstance(v, list) else v for v in leaves]
-    )
+    arrays = [np.asarray(v) if isinstance(v, list) else v for v in leaves]
+    return jax.tree.unflatten(structure, arrays)
 
 
 def as_data(value: Any) -> Any:
@@ -137,9 +136,8 @@ def as_data(value: Any) -> Any:
         return float(value)
     if scipy.sparse.issparse(value):
         with jax.ensure_compile_time_eval():
-            return sparse.BCOO.from_scipy_sparse(
-                value.tocsr().astype(np.result_type(value.dtype, 1.0))
-            )
+            floats = value.tocsr().astype(np.result_type(value.dtype, 1.0))
+            return sparse.BCOO.from_scipy_sparse(floats)
     if isinstance(value, (list, dict)):
         return lists_to_arrays(value)
     if type(value) is tuple:

@@ -74,9 +74,8 @@ def _substitute(factors: Factors, first: Array, rest: Array) -> Array:
     def backward(window: Array, given: Any) -> tuple[Array, Array]:
         row, value, place = given
         window = lax.dynamic_update_index_in_dim(window, jnp.zeros_like(value), place, 0)
-        x = (value - (row * window).reshape(-1, 4).sum(0).sum()) / lax.dynamic_index_in_dim(
-            row, place, 0, False
-        )
+        pivot = lax.dynamic_index_in_dim(row, place, 0, False)
+        x = (value - (row * window).reshape(-1, 4).sum(0).sum()) / pivot
         return lax.dynamic_update_index_in_dim(window, x, place, 0), x
 
     values = _steps(forward, first, (factors.multipliers, factors.slots, rest))

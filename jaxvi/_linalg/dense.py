@@ -115,12 +115,8 @@ def _solve_jvp(transposed: bool, primals: Any, tangents: Any) -> tuple[Array, Ar
     (factors, rhs), (factors_dot, rhs_dot) = primals, tangents
     x, fixed = _solve(transposed, factors, rhs), lax.stop_gradient(factors)
     matrix, change = (f.matrix.T if transposed else f.matrix for f in (factors, factors_dot))
-    return x, lax.custom_linear_solve(
-        lambda v: matrix @ v,
-        rhs_dot - change @ x,
-        lambda _, b: fixed.substitute(b, transposed),
-        lambda _, b: fixed.substitute(b, not transposed),
-    )
+    ways = (lambda _, b, t=t: fixed.substitute(b, t) for t in (transposed, not transposed))
+    return x, lax.custom_linear_solve(lambda v: matrix @ v, rhs_dot - change @ x, *ways)
 
 
 def _eliminated(matrix: Array, rhs: Array) -> Array:
@@ -189,6 +185,5 @@ def solve_with_pivots(matrix: Array, rhs: Array, transposed: bool) -> tuple[Arra
     """The solution for some columns, with no derivative, and the pivots that it took."""
     plain = functools.partial(_by_lapack, transposed=transposed)
     looped = lambda matrix, b: tiny.eliminate(matrix.T if transposed else matrix, b)
-    return (
-        plain(matrix, rhs) if len(rhs) > tiny.SIZE else faster(plain, matrix, rhs, instead=looped)
-    )
+    is_large = len(rhs) > tiny.SIZE
+    return plain(matrix, rhs) if is_large else faster(plain, matrix, rhs, instead=looped)

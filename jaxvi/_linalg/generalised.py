@@ -52,9 +52,8 @@ def _is_multiple(
     way *= ratio(_REACH, max_norm(columns * way / jnp.where(w == 0, 1, jnp.abs(w))))
     change = rows * finite_or(system.change(columns * way))
     beyond = jnp.abs(left @ (change @ left))
-    noise = 10 * eps**0.75 * max_norm(way) + 100 * eps * max_norm(
-        jnp.where(way == 0, 0, w / columns)
-    )
+    size = max_norm(jnp.where(way == 0, 0, w / columns))
+    noise = 10 * eps**0.75 * max_norm(way) + 100 * eps * size
     return beyond > jnp.maximum(0.3 * max_norm(change), noise)
 
 
@@ -65,11 +64,8 @@ def _by_svd(system: Equations, rhs: Array, transposed: bool) -> Array:
     is_null = values <= eps**0.75 * values.max()
     left, right, inverses = u * is_null, vt.T * is_null, ratio(1, jnp.where(is_null, 0, values))
     # The least norm is that in the given units, as far as they are of a size.
-    weights = jnp.clip(
-        ratio(columns, jnp.where(jnp.abs(right).max(1) > eps**0.4, columns, 0).max(), 1),
-        eps**0.3,
-        1,
-    )
+    largest = jnp.where(jnp.abs(right).max(1) > eps**0.4, columns, 0).max()
+    weights = jnp.clip(ratio(columns, largest, 1), eps**0.3, 1)
     parts = jnp.stack([left.T * system.is_soft, weights[:, None] * right])
     giving_way, shortening = lax.map(_pseudo_inverse, parts)
 
@@ -83,9 +79,8 @@ def _by_svd(system: Equations, rhs: Array, transposed: bool) -> Array:
     x, conflict = inverse(b)
     is_clear = lambda part: jnp.abs(part) > eps**0.5 * jnp.abs(b).max(0)
     is_lacking = is_clear(null @ (null.T @ b))
-    is_flat = (system.is_soft & ~(matrix != 0).any(1)) | _is_multiple(
-        system, rows, columns, left, right
-    )
+    is_flat = system.is_soft & ~(matrix != 0).any(1)
+    is_flat |= _is_multiple(system, rows, columns, left, right)
     if transposed:
         x = jax.vjp(lambda b: inverse(b)[0], b)[1](b)[0]
         is_undefined = is_flat[:, None] & is_lacking.any(0)

@@ -62,19 +62,13 @@ class _Solver:
                 return None
         # Each row has a copy for either sign, and entries join the copies that fit together.
         real = values != 0
-        rows, columns = (
-            pattern.rows[real],
-            pattern.columns[real] + n * (values * mirrored < 0)[real],
-        )
+        rows = pattern.rows[real]
+        columns = pattern.columns[real] + n * (values * mirrored < 0)[real]
         links = np.append(rows, rows + n), np.append(columns, (columns + n) % (2 * n))
-        groups = connected_components(
-            sp.coo_array((np.ones(len(links[0])), links), (2 * n, 2 * n)), False
-        )[1]
-        return (
-            None
-            if (groups[:n] == groups[n:]).any()
-            else np.where(groups[:n] < groups[n:], 1.0, -1.0)
-        )
+        graph = sp.coo_array((np.ones(len(links[0])), links), (2 * n, 2 * n))
+        groups = connected_components(graph, False)[1]
+        plus, minus = groups[:n], groups[n:]
+        return None if (plus == minus).any() else np.where(plus < minus, 1.0, -1.0)
 
     def _read(self, values: np.ndarray) -> None:
         self.values = values.astype(float)
@@ -100,9 +94,8 @@ class _Solver:
 
     def _unsymmetric(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         if self.order is None:
-            dominant = self._matrix(np.ones(self.pattern.size)) + len(added) * sp.eye_array(
-                len(added)
-            )
+            n = len(added)
+            dominant = self._matrix(np.ones(self.pattern.size)) + n * sp.eye_array(n)
             # Without the copy, the order would keep its whole factor alive.
             self.rank = splu(dominant.tocsc(), "MMD_AT_PLUS_A", **_UNPIVOTED).perm_c.copy()
             self.order = np.argsort(self.rank)

@@ -77,11 +77,8 @@ def solve(matvec: LinearMap, transpose: LinearMap, b: Array, rtol: Any, limit: i
         x = best.x + change
         misfit = norm(b - matvec(x))
         better = misfit < best.misfit
-        return Result(
-            jnp.where(better, x, best.x),
-            jnp.where(better, misfit, best.misfit),
-            best.products + products + 2,
-        )
+        count = best.products + products + 2
+        return Result(jnp.where(better, x, best.x), jnp.where(better, misfit, best.misfit), count)
 
     def fast_round(carry: tuple[Result, Array]) -> tuple[Result, Array]:
         best = carry[0]
@@ -117,7 +114,6 @@ def differentiable_solve(
         missed = (misfit > needed * norm(rhs)) | jnp.isnan(misfit)
         return jnp.where(missed, jnp.nan, x), products.astype(x.dtype)
 
-    x, products = lax.custom_linear_solve(
-        matvec, b, run, run if is_transposable(matvec, b) else None, has_aux=True
-    )
+    backwards = run if is_transposable(matvec, b) else None
+    x, products = lax.custom_linear_solve(matvec, b, run, backwards, has_aux=True)
     return x, lax.stop_gradient(products).astype(jnp.int32)

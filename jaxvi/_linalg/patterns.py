@@ -38,9 +38,8 @@ class Pattern:
     def places(self, rows: Any, columns: Any) -> np.ndarray:
         """The numbers of entries that it has."""
         width = np.int64(self.shape[1])
-        return np.searchsorted(self.rows * width + self.columns, rows * width + columns).astype(
-            np.int32
-        )
+        own = self.rows * width + self.columns
+        return np.searchsorted(own, rows * width + columns).astype(np.int32)
 
     @functools.cached_property
     def diagonal(self) -> np.ndarray:
@@ -53,9 +52,8 @@ class Pattern:
         if (width := int(lengths.max(initial=1))) * len(lengths) > 4 * self.size + 256:
             return None
         slots = np.arange(width, dtype=np.int32)
-        return np.where(
-            slots < lengths[:, None], self.matrix.indptr[:-1, None] + slots, self.size
-        ).astype(np.int32)
+        entries = self.matrix.indptr[:-1, None] + slots
+        return np.where(slots < lengths[:, None], entries, self.size).astype(np.int32)
 
     @functools.cached_property
     def transposed(self) -> tuple["Pattern", np.ndarray]:
@@ -90,9 +88,8 @@ class Pattern:
         """Which rows to get whole, in reverse mode; and colours for columns that share no other."""
         lengths = np.diff(self.matrix.indptr)
         longest = np.append(np.sort(lengths)[::-1], 0)
-        whole = np.argsort(-lengths, kind="stable")[
-            : np.argmin(longest + 2 * np.arange(len(longest)))
-        ]
+        cheapest = np.argmin(longest + 2 * np.arange(len(longest)))
+        whole = np.argsort(-lengths, kind="stable")[:cheapest]
         return whole, colours(self.matrix[np.setdiff1d(np.arange(len(lengths)), whole)])
 
 
@@ -101,9 +98,8 @@ def _narrowed(matrix: Any) -> tuple[np.ndarray, int]:
         return np.arange(matrix.shape[0], dtype=np.int32), 0
     entries = matrix.tocoo()
     orders = np.arange(matrix.shape[0]), reverse_cuthill_mckee((matrix + matrix.T).tocsr(), True)
-    widths = [
-        int(np.abs(rank[entries.row] - rank[entries.col]).max()) for rank in map(np.argsort, orders)
-    ]
+    ranks = map(np.argsort, orders)
+    widths = [int(np.abs(rank[entries.row] - rank[entries.col]).max()) for rank in ranks]
     return orders[np.argmin(widths)].astype(np.int32), min(widths)
 
 

@@ -36,9 +36,8 @@ class Sparse:
         """Entries in the same place add up."""
         places = pattern.places(rows, columns)
         if len(np.unique(places)) < len(places):
-            return cls(
-                jnp.zeros(pattern.size, values.dtype).at[opaque(places)].add(values), pattern
-            )
+            empty = jnp.zeros(pattern.size, values.dtype)
+            return cls(empty.at[opaque(places)].add(values), pattern)
         sources = np.full(pattern.size, len(places), np.int32)
         sources[places] = np.arange(len(places))
         return cls(take(jnp.append(values, 0), sources), pattern)
@@ -50,9 +49,8 @@ class Sparse:
         (height, width), count = pattern.shape, int(colours.max(initial=0)) + 1
 
         def products(apply: Any, groups: Any, labels: Any) -> Array:
-            each = lambda label: apply(
-                vary((opaque(groups) == label).astype(x.dtype), varying_axes(x))
-            )
+            seed = lambda label: (opaque(groups) == label).astype(x.dtype)
+            each = lambda label: apply(vary(seed(label), varying_axes(x)))
             if len(labels) <= (most := max(1, _SEEDS // (pattern.size + 1))):
                 return jax.vmap(each)(labels).ravel()
             return lax.map(each, labels, batch_size=most).ravel()
@@ -85,16 +83,13 @@ class Sparse:
 
     def scaled(self, rows: Any = None, columns: Any = None) -> "Sparse":
         values = self.values if rows is None else self.values * take(rows, self.pattern.rows)
-        return Sparse(
-            values if columns is None else values * take(columns, self.pattern.columns),
-            self.pattern,
-        )
+        values = values if columns is None else values * take(columns, self.pattern.columns)
+        return Sparse(values, self.pattern)
 
     def plus_diagonal(self, diagonal: Array) -> "Sparse":
         on_it = opaque(self.pattern.rows == self.pattern.columns)
-        return Sparse(
-            self.values + jnp.where(on_it, take(diagonal, self.pattern.rows), 0), self.pattern
-        )
+        added = jnp.where(on_it, take(diagonal, self.pattern.rows), 0)
+        return Sparse(self.values + added, self.pattern)
 
     def diagonal(self) -> Array:
         return take(self.values, self.pattern.diagonal)
@@ -102,9 +97,8 @@ class Sparse:
     def _by_rows(self, dense: Any, ragged: Any) -> Array:
         if (table := self.pattern.table) is not None:  # a gather is several times faster
             return dense(take(jnp.append(self.values, 0), table.T), axis=0)
-        return ragged(
-            self.values, opaque(self.pattern.rows), self.shape[0], indices_are_sorted=True
-        )
+        owners = opaque(self.pattern.rows)
+        return ragged(self.values, owners, self.shape[0], indices_are_sorted=True)
 
     def row_max(self) -> Array:
         """Of the magnitudes."""
@@ -155,9 +149,8 @@ class Sparse:
         def refined(solve: Any) -> Any:
             """One refinement is left out: the shift is tiny, and a method's next step mends it."""
             step = lambda apply, b: lambda x, _: x + solve(b - apply(x))
-            return lambda apply, b: (
-                scan(step(apply, b), 0 * b, None, 1 + refinements) if refinements > 1 else solve(b)
-            )
+            steps = lambda apply, b: scan(step(apply, b), 0 * b, None, 1 + refinements)
+            return steps if refinements > 1 else lambda _, b: solve(b)
 
         return lambda rhs: lax.custom_linear_solve(matvec, rhs, refined(forward), refined(backward))
 
@@ -170,16 +163,14 @@ def _stored(values: Array) -> Array:
 @functools.lru_cache(32)
 def _augmented(pattern: Pattern) -> Pattern:
     identity = scipy.sparse.eye_array(pattern.shape[0], dtype=bool)
-    return Pattern(
-        scipy.sparse.block_array([[identity, pattern.matrix], [pattern.matrix.T, identity]])
-    )
+    parts = [[identity, pattern.matrix], [pattern.matrix.T, identity]]
+    return Pattern(scipy.sparse.block_array(parts))
 
 
 def _on_host(matrix: Sparse, diagonal: Array, rhs: Array, rough: bool) -> Array:
     solve = functools.partial(host.solve, matrix.pattern, rough=rough)
-    return jax.pure_callback(
-        solve, jax.typeof(rhs), matrix.values, diagonal, rhs, vmap_method="sequential"
-    )
+    args = matrix.values, diagonal, rhs
+    return jax.pure_callback(solve, jax.typeof(rhs), *args, vmap_method="sequential")
 
 
 def _entries(parts: Sequence[tuple[int, int, Sparse]]) -> tuple[np.ndarray, np.ndarray]:
@@ -212,22 +203,17 @@ def declared(matrix: Any) -> Any:
     if not is_sparse(matrix) or is_traced(matrix.indices) or matrix.n_sparse != 2:
         return matrix
     pattern, real, places = _pattern_of(Indices({0: np.asarray(matrix.indices)}), matrix.shape)
-    values = (
-        matrix.data
-        if places is None
-        else jax.ops.segment_sum(
-            jnp.asarray(matrix.data)[opaque(real)], opaque(places), pattern.size
-        )
-    )
+    values = matrix.data
+    if places is not None:
+        stored = jnp.asarray(values)[opaque(real)]
+        values = jax.ops.segment_sum(stored, opaque(places), pattern.size)
     return Sparse(values, pattern)
 
 
 def as_sparse(matrix: Any) -> Sparse:
-    return (
-        matrix
-        if isinstance(matrix, Sparse)
-        else Sparse(matrix.ravel(), Pattern(np.ones(matrix.shape, bool)))
-    )
+    if isinstance(matrix, Sparse):
+        return matrix
+    return Sparse(matrix.ravel(), Pattern(np.ones(matrix.shape, bool)))
 
 
 def as_dense(matrix: Any) -> Array:

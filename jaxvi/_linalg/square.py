@@ -43,9 +43,8 @@ class Dense:
         return jnp.abs(self.values).max(1)
 
     def __matmul__(self, other: Any) -> Any:
-        return (
-            Dense(self.values @ other.values) if isinstance(other, Dense) else self.values @ other
-        )
+        is_matrix = isinstance(other, Dense)
+        return Dense(self.values @ other.values) if is_matrix else self.values @ other
 
     def least_squares(self, rhs: Array, damping: Array) -> Array:
         """Minimise |self x - rhs|^2 + damping |x|^2."""
@@ -62,11 +61,8 @@ class Dense:
         if not refinements:
             return lambda rhs: dense.solve(self.scaled(rows).plus_diagonal(diagonal).values, rhs)
         shifted = self.scaled(rows).plus_diagonal(diagonal + jnp.finfo(diagonal.dtype).eps ** 0.8)
-        rough = (
-            dense.condensed(shifted.values, self.block)
-            if self.block
-            else dense.reusable(shifted.values)
-        )
+        whole = shifted.values
+        rough = dense.condensed(whole, self.block) if self.block else dense.reusable(whole)
 
         def solve(rhs: Array) -> Array:
             lacking = lambda x: rhs - rows * (self @ x) - diagonal * x

@@ -36,10 +36,8 @@ class Exchange(NamedTuple):
     @classmethod
     def of(cls, table: Array, i: Array, j: Array, wanted: Any) -> "Exchange":
         """About the entry (i, j); one that changes nothing, unless `wanted`."""
-        row, column = (
-            lax.dynamic_index_in_dim(table, i, 0, False),
-            lax.dynamic_index_in_dim(table, j, 1, False),
-        )
+        row = lax.dynamic_index_in_dim(table, i, 0, False)
+        column = lax.dynamic_index_in_dim(table, j, 1, False)
         rows = _all_but(jnp.where(wanted, i, len(column)), column)
         columns = _all_but(jnp.where(wanted, j, len(row)), row)
         inverse = jnp.where(wanted, 1 / jnp.where(wanted, row[j], 1), 0)

@@ -27,25 +27,11 @@ def _nothing_yet(form: Form, x: Array, history: int, invalid: Any) -> Outcome:
     unknown, zero = jnp.full((), jnp.nan, x.dtype), jnp.int32(0)
     duals = jnp.zeros(form.region.dual_size, x.dtype)
     pieces = None if form.kept_pieces is None else jnp.full(form.kept_pieces, unknown)
-    return Outcome(
-        best=Verdict(
-            x=x,
-            duals=duals,
-            value=jnp.zeros_like(x),
-            residual=unknown,
-            error=unknown,
-            slack=jnp.zeros_like(x),
-            pieces=pieces,
-            sample=close(lambda: sample(form, x)).zeros() if is_sampled(form) else None,
-        ),
-        tolerance=jnp.zeros((), x.dtype),
-        last=x,
-        status=give_up(running(), jnp.asarray(invalid), Status.INVALID),
-        steps=zero,
-        evaluations=zero,
-        found_at=zero,
-        records=Records.empty(history, x) if history else None,
-    )
+    values = close(lambda: sample(form, x)).zeros() if is_sampled(form) else None
+    best = Verdict(x, duals, jnp.zeros_like(x), unknown, unknown, jnp.zeros_like(x), pieces, values)
+    status = give_up(running(), jnp.asarray(invalid), Status.INVALID)
+    records = Records.empty(history, x) if history else None
+    return Outcome(best, jnp.zeros((), x.dtype), x, status, zero, zero, zero, records)
 
 
 def run_chain(
@@ -70,14 +56,9 @@ def run_chain(
         """Later groups nest, so that an instance that needs none pays for one test."""
         if index == len(groups) or form.fast_only:
             return before
-        plan = Plan(
-            groups[index], form, guess, limits, is_first=False, is_last=index == len(groups) - 1
-        )
-        return only_where(
-            needs_another(before, limits),
-            lambda: from_group(index + 1, drive(plan, before)),
-            before,
-        )
+        plan = Plan(groups[index], form, guess, limits, False, is_last=index == len(groups) - 1)
+        go_on = lambda: from_group(index + 1, drive(plan, before))
+        return only_where(needs_another(before, limits), go_on, before)
 
     start = _nothing_yet(form, finite_or(guess.x), history, invalid)
     outcome = drive(Plan([first], quick, guess, limits, is_first=True, is_last=not rest), start)

@@ -58,9 +58,8 @@ def diagnose(form: Form, outcome: Outcome, start: Array, wanted: Any) -> tuple[A
     def examine() -> tuple[Array, Array, Array]:
         proved = empty
         if form.has_tangents and not region.has_formula:
-            proved = only_where(
-                ~empty & (region.violation(x) > 0), lambda: is_empty(region, x), empty
-            )
+            is_open = ~empty & (region.violation(x) > 0)
+            proved = only_where(is_open, lambda: is_empty(region, x), empty)
         return proved, *_blame(form, outcome, start)
 
     found = empty, jnp.asarray(unknown.cause), jnp.asarray(unknown.suspects)

@@ -118,13 +118,9 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
         return _hand_over(plan, run)
 
     def start() -> _Run:
-        return _Run(
-            states=(starts[0](before), *(start.zeros() for start in starts[1:])),
-            turn=_turn(plan, jnp.int32(0), before),
-            outcome=before,
-            accepted=jnp.array(False),
-            live=before.status != Status.INVALID.value,
-        )
+        states = starts[0](before), *(start.zeros() for start in starts[1:])
+        live = before.status != Status.INVALID.value
+        return _Run(states, _turn(plan, jnp.int32(0), before), before, jnp.array(False), live)
 
     work = max((method._work(plan.form) for method in plan.methods), key=lambda w: w.numbers)
     if len(plan.methods) == 1 and plan.methods[0]._terminates and before.records is None:
@@ -153,9 +149,8 @@ def _started(plan: Plan, method: Method, outcome: Outcome) -> Any:
     if plan.is_first and method is plan.methods[0]:
         return method.start(plan.form, plan.guess.x, plan.guess.duals)
     x, best = jnp.nan_to_num(plan.guess.x, posinf=0, neginf=0), outcome.best
-    lost = (max_norm(best.x) > _ASTRAY * (1 + max_norm(x))) | (
-        outcome.status == Status.DIVERGED.value
-    )
+    lost = max_norm(best.x) > _ASTRAY * (1 + max_norm(x))
+    lost |= outcome.status == Status.DIVERGED.value
     lost = lost if method._restarts is None else jnp.array(method._restarts)
     return method.start(plan.form, jnp.where(lost, x, best.x), jnp.where(lost, 0, best.duals))
 
@@ -213,9 +208,8 @@ def _from_first(fn: Closed, pair: tuple[Any, Any]) -> Any:
 
 def _counts(run: _Run, leg: Leg) -> Array:
     """A stop made only for the history must not change the result."""
-    return run.live & (
-        (leg.k >= jnp.minimum(run.turn.next_check, run.turn.budget)) | leg.is_asked_for
-    )
+    is_due = leg.k >= jnp.minimum(run.turn.next_check, run.turn.budget)
+    return run.live & (is_due | leg.is_asked_for)
 
 
 def _is_finite(verdict: Verdict) -> Array:
@@ -259,12 +253,8 @@ def _failure(plan: Plan, leg: Leg, verdict: Verdict) -> Array:
 
 def _stop_if_done(plan: Plan, run: _Run, leg: Leg, verdict: Verdict) -> _Run:
     """An accepted run goes on towards its aim for as long as the error keeps halving."""
-    counts, status, old, turn = (
-        _counts(run, leg),
-        _failure(plan, leg, verdict),
-        run.outcome,
-        run.turn,
-    )
+    counts, status = _counts(run, leg), _failure(plan, leg, verdict)
+    old, turn = run.outcome, run.turn
     halved = counts & (verdict.error <= turn.mark / 2) & (verdict.error < turn.mark)
     patience = plan.pace("patience", turn.stage)
     tired = ~halved & (leg.k > (1 + patience) * jnp.maximum(turn.marked_at, 1) - 1)
@@ -291,9 +281,8 @@ def _stop_if_done(plan: Plan, run: _Run, leg: Leg, verdict: Verdict) -> _Run:
 def _schedule_next_check(plan: Plan, run: _Run, leg: Leg) -> _Run:
     gap = jnp.where(plan.to_the_end, jnp.clip(_UNWATCHED_GROWTH * leg.k, 1, 2**30), leg.gap)
     due = run.turn.next_check
-    return run._replace(
-        turn=run.turn._replace(next_check=jnp.where(leg.k >= due, leg.k + gap, due))
-    )
+    next_check = jnp.where(leg.k >= due, leg.k + gap, due)
+    return run._replace(turn=run.turn._replace(next_check=next_check))
 
 
 def _hand_over(plan: Plan, run: _Run) -> _Run:
@@ -301,10 +290,8 @@ def _hand_over(plan: Plan, run: _Run) -> _Run:
     if len(plan.methods) == 1:
         return run
     stage = run.turn.stage + 1
-    goes_on = (
-        run.turn.is_fresh & (stage < len(plan.methods)) & needs_another(run.outcome, plan.limits)
-    )
-    turn = select(
-        goes_on, _turn(plan, stage, run.outcome), run.turn._replace(is_fresh=jnp.array(False))
-    )
+    has_next = run.turn.is_fresh & (stage < len(plan.methods))
+    goes_on = has_next & needs_another(run.outcome, plan.limits)
+    same = run.turn._replace(is_fresh=jnp.array(False))
+    turn = select(goes_on, _turn(plan, stage, run.outcome), same)
     return run._replace(turn=turn, live=run.live | goes_on)

@@ -21,9 +21,8 @@ _STEPS = 50
 
 def _looks_convex(rows: Callable[[Array], Array], y: Array, weights: Array, size: Array) -> Array:
     """Whether the weighted rows curve upwards round y. If not, their gradient proves nothing."""
-    ways = jnp.stack(
-        [share * size * scattered(len(y), y.dtype, k) for k, share in enumerate((0.01, 1, 1))]
-    )
+    shares = enumerate((0.01, 1, 1))
+    ways = jnp.stack([share * size * scattered(len(y), y.dtype, k) for k, share in shares])
     ahead, behind = jax.vmap(lambda way: (rows(y + way), rows(y - way)))(ways)
     noise = jnp.finfo(y.dtype).eps ** 0.5 * dot(jnp.abs(weights), jnp.abs(ahead) + jnp.abs(behind))
     return ~(dot(weights, ahead + behind - 2 * rows(y)) < -noise).any()
@@ -51,9 +50,8 @@ def is_empty(region: Region, x: Array) -> Array:
         size = 1 + norm(y)
         proved = (dot(r, r) > tol**-0.5 * size * norm(backward(r))) & (norm(r) > 100 * tol * size)
         proved &= _looks_convex(signed, y, r[: region.row_count], size)
-        move, _ = krylov.least_squares(
-            forward, backward, -r, 0 * size, krylov.budget(len(y)), damping
-        )
+        most = krylov.budget(len(y))
+        move, _ = krylov.least_squares(forward, backward, -r, 0 * size, most, damping)
 
         def attempt(length: Array) -> tuple[Array, Array]:
             return norm(violations(y + length * move)) <= norm(r), y + length * move

@@ -55,9 +55,8 @@ def go_on(
         return (k < stop) & live & ((k == start) | ~asks(state)) if is_self_paced else k < stop
 
     def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        return method.advance(form, carry[0]), carry[1] + (
-            active(carry) if method._terminates else 1
-        )
+        taken = active(carry) if method._terminates else 1
+        return method.advance(form, carry[0]), carry[1] + taken
 
     if method._terminates:
         # Under `vmap` these steps may go one by one where the start and the certificate cannot.
@@ -66,16 +65,10 @@ def go_on(
     else:
         carry = vary((state, start), varying_axes((state, start)))
         is_large = is_self_paced and form.size > ALWAYS_DENSE
-        state, k = loop(
-            active, without_invariants(close(step, carry), PRODUCTS) if is_large else step, carry
-        )
+        body = without_invariants(close(step, carry), PRODUCTS) if is_large else step
+        state, k = loop(active, body, carry)
     usual = _LONGEST_GAP if is_self_paced else jnp.clip(k // _STEPS_A_CHECK, 1, _LONGEST_GAP)
     report = method._report(form, state)
-    return state, Leg(
-        k=k,
-        report=report._replace(duals=None) if form.region.has_formula else report,
-        status=status_of(state),
-        evaluations=jnp.asarray(state.evaluations, jnp.int32),
-        is_asked_for=asks(state),
-        gap=jnp.asarray(method._gap(usual), jnp.int32),
-    )
+    report = report._replace(duals=None) if form.region.has_formula else report
+    count, gap = (jnp.asarray(n, jnp.int32) for n in (state.evaluations, method._gap(usual)))
+    return state, Leg(k, report, status_of(state), count, asks(state), gap)

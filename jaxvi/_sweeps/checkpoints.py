@@ -195,9 +195,8 @@ def load_sweep(folder: Any) -> StoredSweep:
     if not (Path(folder) / _MANIFEST).exists():
         raise FileNotFoundError(f"{folder} holds no sweep: it has no {_MANIFEST}.")
     manifest = _read_manifest(Path(folder))
-    parts = [
-        [np.zeros((0, *leaf["shape"]), jnp.dtype(leaf["dtype"]))] for leaf in manifest["leaves"]
-    ]
+    empty = lambda leaf: np.zeros((0, *leaf["shape"]), jnp.dtype(leaf["dtype"]))
+    parts = [[empty(leaf)] for leaf in manifest["leaves"]]
     indices, reached = [np.arange(0)], 0
     for start, stop, leaves in Folder(folder, manifest).chunks():
         first, reached = max(start, reached), max(stop, reached)  # two runs at once may overlap
@@ -228,6 +227,5 @@ def agree(structure: Any, stored: list[np.ndarray], again: list[np.ndarray]) -> 
         return bool(steps) and all(points) and close(old.status, new.status)
 
     trees = structure.unflatten(stored), structure.unflatten(again)
-    return all(
-        jax.tree.leaves(jax.tree.map(same, *trees, is_leaf=lambda v: isinstance(v, Solution)))
-    )
+    verdicts = jax.tree.map(same, *trees, is_leaf=lambda v: isinstance(v, Solution))
+    return all(jax.tree.leaves(verdicts))

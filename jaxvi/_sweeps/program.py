@@ -113,9 +113,8 @@ class Program:
         memory = min(_CPU_MEMORY, machine.memory() // (8 * cores()))
         if not self.on_cpu:
             memory = (self.devices[0].memory_stats() or {}).get("bytes_limit", 2**32) // 8
-        each = min(
-            max(1, memory // max(self.bytes_a_case, 1)), _CPU_CHUNK if self.on_cpu else 2**20
-        )
+        most = _CPU_CHUNK if self.on_cpu else 2**20
+        each = min(max(1, memory // max(self.bytes_a_case, 1)), most)
         rounds = -(-count // (each * len(self.devices) * self.workers))
         chunks = rounds * self.workers if self.on_cpu or rounds > 1 else 1
         return -(-count // max(chunks, _WATCHED_CHUNKS * (watched and self.on_cpu), 1))
@@ -128,9 +127,8 @@ class Program:
     def assemble(self, buffers: list[np.ndarray]) -> PyTree:
         """The results as JAX arrays, which on a CPU share the buffers' memory."""
         pairs = zip(on_default_device(buffers), self.results)
-        return self.structure.unflatten(
-            [wrap_key_like(leaf, result) if is_key(result) else leaf for leaf, result in pairs]
-        )
+        leaves = [wrap_key_like(leaf, like) if is_key(like) else leaf for leaf, like in pairs]
+        return self.structure.unflatten(leaves)
 
     def _shared(self, const: Any) -> Any:
         """A small one costs less to pass from the host with every chunk."""
@@ -194,10 +192,10 @@ class Program:
             return [leaf[rows].astype(dtype, copy=False) for leaf, dtype in zip(hosted, dtypes)]
 
         def batch(consts: Any, parts: list[Any]) -> list[Any]:
-            parts = [
-                jax.random.wrap_key_data(p, impl=jax.random.key_impl(v)) if is_key(v) else p
-                for p, v in zip(parts, leaves)
-            ]
+            as_key = lambda bits, like: jax.random.wrap_key_data(
+                bits, impl=jax.random.key_impl(like)
+            )
+            parts = [as_key(p, v) if is_key(v) else p for p, v in zip(parts, leaves)]
             fn = self.closed.changed(consts=consts)
             results = jax.tree.leaves(jax.vmap(fn, axis_name=OWN_AXIS)(parts))
             return [jax.random.key_data(r) if is_key(r) else r for r in results]

@@ -18,11 +18,8 @@ def describe(tree: PyTree) -> Any:
     if tree is None or jax.tree_util.all_leaves([tree]):
         return None if tree is None else "leaf"
     items = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
-    items = [
-        (p, child)
-        for p, child in items
-        if not (isinstance(tree, Solution) and child is None and p[0].name == "diagnosis")
-    ]
+    is_unset = lambda p, child: child is None and p[0].name == "diagnosis"
+    items = [item for item in items if not (isinstance(tree, Solution) and is_unset(*item))]
     keys = [getattr(path[0], "key", None) if isinstance(tree, dict) else None for path, _ in items]
     keys = [
         key if type(key) in (str, int, float, bool) else jax.tree_util.keystr(path, simple=True)

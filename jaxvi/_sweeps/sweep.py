@@ -95,11 +95,7 @@ def _ranges(missing: np.ndarray, chunk: int) -> list[Range]:
     padded = np.concatenate([[False], missing, [False]])
     edges = (padded[1:] != padded[:-1]).nonzero()[0].tolist()
     gaps = zip(edges[::2], edges[1::2])
-    return [
-        (start, min(start + chunk, end))
-        for first, end in gaps
-        for start in range(first, end, chunk)
-    ]
+    return [(i, min(i + chunk, end)) for first, end in gaps for i in range(first, end, chunk)]
 
 
 def _fill(

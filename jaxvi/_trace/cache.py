@@ -104,9 +104,8 @@ class Staged(NamedTuple):
         if self.eager and not any(map(is_traced, self.numbers)):
             size = sum(map(np.size, self.numbers))
             options = compiler_options(is_large=size > _LARGE, is_tiny=is_brief and size < _TINY)
-        program = _compiled(
-            *self.key, compute, tuple(fixed.items()), tuple((options or {}).items())
-        )
+        settings = tuple(fixed.items()), tuple((options or {}).items())
+        program = _compiled(*self.key, compute, *settings)
         with within(unset_mesh(self.numbers)), contextlib.ExitStack() as stack:
             token = _on_trace.set(lambda: stack.enter_context(announced(self.eager)))
             stack.callback(_on_trace.reset, token)
@@ -127,10 +126,8 @@ def staged(describe: Callable[..., tuple[Any, ...]], *args: Any) -> Staged:
         if is_ours(structure) and (not fixed or _are_patterns(fixed.values())):
             if fixed:
                 indices = Indices({i: np.asarray(leaf) for i, leaf in fixed.items()})
-                first, structure = (
-                    _Indexed(describe, structure, indices),
-                    jax.tree.structure(numbers),
-                )
+                first = _Indexed(describe, structure, indices)
+                structure = jax.tree.structure(numbers)
         else:
 
             def traced(given: list[Any]) -> Any:

@@ -116,26 +116,16 @@ def moved_entries(equation: Any, known: Callable[[int], Any]) -> tuple[int, list
 
 def landing_places(equation: Any, indices: np.ndarray) -> np.ndarray:
     """Where each update of a scatter lands, or -1: the gather that is its transpose says."""
-    numbers, (operand, _, updates) = (
-        equation.params["dimension_numbers"],
-        (v.aval for v in equation.invars),
-    )
+    numbers = equation.params["dimension_numbers"]
+    operand, _, updates = (v.aval for v in equation.invars)
     dropped = {*numbers.inserted_window_dims, *numbers.operand_batching_dims}
     windows = iter(updates.shape[axis] for axis in numbers.update_window_dims)
     sizes = [1 if axis in dropped else next(windows) for axis in range(operand.ndim)]
     places = np.arange(operand.size, dtype=np.int32).reshape(operand.shape)
     mode = "clip" if equation.params["mode"] == lax.GatherScatterMode.CLIP else "fill"
     with eval_context():
-        return np.asarray(
-            lax.gather(
-                places,
-                indices,
-                lax.GatherDimensionNumbers(*numbers),
-                sizes,
-                mode=mode,
-                fill_value=-1,
-            )
-        )
+        dimensions = lax.GatherDimensionNumbers(*numbers)
+        return np.asarray(lax.gather(places, indices, dimensions, sizes, mode=mode, fill_value=-1))
 
 
 class Indices:
@@ -172,9 +162,8 @@ def _indexing(jaxpr: Any) -> set[Any]:
 
 def concrete_indices(jaxpr: Any, consts: Sequence[Any]) -> Indices:
     """Those of the constants that a pattern of sparsity would rest on."""
-    arrays = [
-        i for i, c in enumerate(consts) if not isinstance(c, Tracer) and is_whole(jax.typeof(c))
-    ]
+    is_index = lambda const: not isinstance(const, Tracer) and is_whole(jax.typeof(const))
+    arrays = [i for i, const in enumerate(consts) if is_index(const)]
     used, variables = _indexing(jaxpr) if arrays else set(), inputs(jaxpr)
     return Indices({i: np.array(consts[i]) for i in arrays if variables[i] in used})
 
@@ -187,6 +176,5 @@ def opaque(constant: Any) -> Any:
 def take(values: Any, places: np.ndarray) -> Any:
     """`values[places]` for a vector, with no test of the places."""
     numbers = lax.GatherDimensionNumbers((), (0,), (0,))
-    return lax.gather(
-        values, opaque(places.astype(np.uint32)[..., None]), numbers, (1,), mode="promise_in_bounds"
-    )
+    at = opaque(places.astype(np.uint32)[..., None])
+    return lax.gather(values, at, numbers, (1,), mode="promise_in_bounds")

@@ -84,10 +84,8 @@ class Interpreter(Walker):
     def _cond(self, params: Any, args: list[Any]) -> list[Any]:
         if is_chosen_when_lowered(params):
             return self._untracked(lax.cond_p, params, args)
-        branches = [
-            lambda body=body: vary(self._all_tracked(self.run(body, args[1:])), varying_axes(args))
-            for body in params["branches"]
-        ]
+        run = lambda body: vary(self._all_tracked(self.run(body, args[1:])), varying_axes(args))
+        branches = [lambda body=body: run(body) for body in params["branches"]]
         return lax.switch(self.value(args[0]), branches)
 
     def _untracked(self, primitive: Any, params: Any, args: list[Any]) -> list[Any]:

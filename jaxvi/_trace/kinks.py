@@ -95,20 +95,17 @@ class _Lifter(Interpreter):
     def _add(self, value: Array, lower: Any, upper: Any, *fields: Any) -> Array:
         lower, upper = (np.broadcast_to(b, fields[0].shape).ravel() for b in (lower, upper))
         self.kinks.append(Kink(lower, upper, *fields))
-        return (
-            value
-            if self.bumps is None
-            else value + self.bumps[len(self.kinks) - 1].astype(value.dtype)
-        )
+        if self.bumps is None:
+            return value
+        return value + self.bumps[len(self.kinks) - 1].astype(value.dtype)
 
     def _either(self, lead: Array, size: Any, value_of: Any, switch: Array | None) -> Array:
         start = jnp.full((*lead.shape, 1), 0.5, lead.dtype)
         t = self._unknowns(start.shape, start)[..., 0]
         off = jnp.abs(t - (lead > 0))
         tied = (jnp.abs(lead) <= _TIE * size) | (off > _TIE)
-        return self._add(
-            value_of(t), 0, 1, start, -lead[..., None], off * jnp.abs(lead), tied, switch
-        )
+        gap = off * jnp.abs(lead)
+        return self._add(value_of(t), 0, 1, start, -lead[..., None], gap, tied, switch)
 
     def _largest(self, pieces: Array) -> Array:
         count, top = pieces.shape[-1], pieces.max(-1, keepdims=True)
@@ -125,9 +122,8 @@ class _Lifter(Interpreter):
         tied = (top - pieces <= _TIE * jnp.abs(top)).sum(-1) > 1
         lower = np.append(np.zeros(count), -np.inf)
         value = (t * jnp.where(is_masked, 0, pieces)).sum(-1)
-        return self._add(
-            value, lower, np.inf, start, conditions, gap, tied | (t.max(-1) < 1 - _TIE)
-        )
+        is_shared = tied | (t.max(-1) < 1 - _TIE)
+        return self._add(value, lower, np.inf, start, conditions, gap, is_shared)
 
     def _norm(self, v: Array) -> Array:
         length = jnp.sqrt((v * v).sum(-1, keepdims=True))
@@ -135,13 +131,10 @@ class _Lifter(Interpreter):
         q, pull = jnp.split(self._unknowns(start.shape, start), [v.shape[-1]], -1)
         room = 1 - (q * q).sum(-1, keepdims=True)
         gap = jnp.abs(length[..., 0] - (q * v).sum(-1)) + jnp.maximum(-room[..., 0], 0)
-        lower, conditions = (
-            np.append(np.full(v.shape[-1], -np.inf), 0),
-            jnp.concatenate([pull * q - v, room / 2], -1),
-        )
-        return self._add(
-            (q * v).sum(-1), lower, np.inf, start, conditions, gap, length[..., 0] <= _TIE
-        )
+        lower = np.append(np.full(v.shape[-1], -np.inf), 0)
+        conditions = jnp.concatenate([pull * q - v, room / 2], -1)
+        at_tip = length[..., 0] <= _TIE
+        return self._add((q * v).sum(-1), lower, np.inf, start, conditions, gap, at_tip)
 
     def value(self, arg: Any) -> Any:
         """A maximum gets its weights only when it is used, so that nested ones become one."""
@@ -151,11 +144,8 @@ class _Lifter(Interpreter):
             return arg.value
         if id(arg.parts) not in self.lifted:
             is_test = arg.kind == "test"
-            found = (
-                self._either(arg.parts, 1, lambda t: t, arg.parts)
-                if is_test
-                else self._largest(arg.parts)
-            )
+            parts = arg.parts
+            found = self._either(parts, 1, lambda t: t, parts) if is_test else self._largest(parts)
             self.lifted[id(arg.parts)] = arg.parts, found
         return self.lifted[id(arg.parts)][1]
 
@@ -176,13 +166,11 @@ class _Lifter(Interpreter):
             z = self.value(args[0])
             return _Term(self._norm(jnp.stack([z.real, z.imag], -1)))
         if name == "abs":
-            return self._maximum(
-                [_Term(self.value(args[0])), self._negated(args[0])], like, "hinge"
-            )
+            both = [_Term(self.value(args[0])), self._negated(args[0])]
+            return self._maximum(both, like, "hinge")
         if name == "max":
-            at_zero = any(
-                isinstance(a, (float, np.ndarray, np.generic)) and not np.any(a) for a in args
-            )
+            literals = (a for a in args if isinstance(a, (float, np.ndarray, np.generic)))
+            at_zero = any(not np.any(a) for a in literals)
             is_simple = all(_kind(arg) not in ("max", "hinge") for arg in args)
             return self._maximum(args, like, "hinge" if at_zero and is_simple else "max")
         if name == "reduce_max":
@@ -190,9 +178,8 @@ class _Lifter(Interpreter):
             return _Term(pieces.max(-1), "max", pieces)
         if name == "clamp":
             return self._kinked("min", [self._kinked("max", args[:2], {}, like), args[2]], {}, like)
-        opposite = self._kinked(
-            name.replace("min", "max"), list(map(self._negated, args)), params, like
-        )
+        negated = list(map(self._negated, args))
+        opposite = self._kinked(name.replace("min", "max"), negated, params, like)
         return self._negated(opposite)
 
     def _squares(self, equation: Any, args: list[Any]) -> Any:
@@ -293,10 +280,8 @@ def weighted(
     lifter, (*fixed, y) = _Lifter(weights, bumps), fn.operands(args)
     value = lifter.value(lifter.run(fn.jaxpr, [*fixed, _Term(y)])[0])
     # The function may compute in another precision, as it does with data of its own.
-    return jax.tree.map(
-        lambda v: v.astype(y.dtype) if v.dtype.kind == "f" else v,
-        (jnp.asarray(value), lifter.kinks),
-    )
+    cast = lambda v: v.astype(y.dtype) if v.dtype.kind == "f" else v
+    return jax.tree.map(cast, (jnp.asarray(value), lifter.kinks))
 
 
 def kink_bounds(
@@ -305,10 +290,8 @@ def kink_bounds(
     """For each kink the bounds of its unknowns, and its shape; None if one cannot be lifted."""
     found: list[Any] = []
     try:
-        jax.eval_shape(
-            lambda *a: found.extend((k.lower, k.upper, k.gap.shape) for k in weighted(fn, a)[1]),
-            *args,
-        )
+        note = lambda *a: found.extend((k.lower, k.upper, k.gap.shape) for k in weighted(fn, a)[1])
+        jax.eval_shape(note, *args)
     except Unliftable:
         return None
     return found

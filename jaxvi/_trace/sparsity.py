@@ -73,9 +73,8 @@ def _pooled(needs: Any, groups_in: Any, groups_out: Any) -> Any:
         return None
     count = int(max(np.max(groups_in, initial=0), np.max(groups_out, initial=0))) + 1
     pooled = _mapped(needs, np.ravel(groups_in), np.arange(needs.shape[0]), count)
-    return _mapped(
-        pooled, np.arange(np.size(groups_out)), np.ravel(groups_out), np.size(groups_out)
-    )
+    count = np.size(groups_out)
+    return _mapped(pooled, np.arange(count), np.ravel(groups_out), count)
 
 
 def _everything(args: Sequence[_Value], size: int) -> Any:
@@ -98,13 +97,8 @@ def _product(equation: Any, args: Sequence[_Value]) -> Any:
     for side, (arg, variable) in enumerate(zip(args, equation.invars)):
         free = [a for a in range(variable.aval.ndim) if a not in (*contracted[side], *batch[side])]
         landed = [*range(len(batch[0])), *range(start, start + len(free))]
-        parts.append(
-            _pooled(
-                arg.needs,
-                _groups(variable.aval.shape, [*batch[side], *free]),
-                _groups(shape, landed),
-            )
-        )
+        groups = _groups(variable.aval.shape, [*batch[side], *free])
+        parts.append(_pooled(arg.needs, groups, _groups(shape, landed)))
         start += len(free)
     return _union(parts)
 
@@ -125,25 +119,17 @@ def _sparse_product(equation: Any, args: Sequence[_Value]) -> Any:
     targets = _places(equation.outvars[0])[where[real, 1 - inner[0]]]
     sources = _places(equation.invars[2])[where[real, inner[0]]]
     own = real.reshape(-1, *[1] * (targets.ndim - 1))
-    return _union(
-        [_mapped(vector.needs, targets, sources, size), _mapped(data.needs, targets, own, size)]
-    )
+    by_vector = _mapped(vector.needs, targets, sources, size)
+    return _union([by_vector, _mapped(data.needs, targets, own, size)])
 
 
 def _primitive(equation: Any, args: Sequence[_Value]) -> list[Any]:
     name, params, out = equation.primitive.name, equation.params, equation.outvars[0]
     size, shapes = _size(out), [variable.aval.shape for variable in equation.invars]
     if name in ELEMENTWISE:
-        return [
-            _union(
-                [
-                    arg.needs
-                    if _size(v) == size
-                    else _mapped(arg.needs, _places(out), _places(v), size)
-                    for arg, v in zip(args, equation.invars)
-                ]
-            )
-        ]
+        spread = lambda arg, v: _mapped(arg.needs, _places(out), _places(v), size)
+        each = zip(args, equation.invars)
+        return [_union([arg.needs if _size(v) == size else spread(arg, v) for arg, v in each])]
     if name in _REDUCTIONS:
         kept = [axis for axis in range(len(shapes[0])) if axis not in params["axes"]]
         return [_pooled(args[0].needs, _groups(shapes[0], kept), _places(out))]
@@ -157,11 +143,8 @@ def _primitive(equation: Any, args: Sequence[_Value]) -> list[Any]:
         return [_sparse_product(equation, args)]
     if name.startswith("scatter") and args[1].known() is not None:
         targets = landing_places(equation, args[1].known())
-        return [
-            _union(
-                [args[0].needs, _mapped(args[2].needs, targets, _places(equation.invars[2]), size)]
-            )
-        ]
+        updated = _mapped(args[2].needs, targets, _places(equation.invars[2]), size)
+        return [_union([args[0].needs, updated])]
     if (moved := moved_entries(equation, lambda i: args[i].known())) is not None:
         count, sources = moved
         width = next(arg.needs.shape[1] for arg in args if arg.needs is not None)
@@ -190,11 +173,8 @@ def _settled(
 
 def _scan(equation: Any, args: list[_Value]) -> list[_Value]:
     (fixed, carried), body = scan_sizes(equation.params), equation.params["jaxpr"]
-    length, carry, stacked = (
-        equation.params["length"],
-        args[fixed : fixed + carried],
-        equation.outvars[carried:],
-    )
+    length, stacked = equation.params["length"], equation.outvars[carried:]
+    carry = args[fixed : fixed + carried]
     if not 0 < length * len(body.eqns) <= _MOST_UNROLLED:
         return [_Value(_everything(args, _size(variable))) for variable in equation.outvars]
 
@@ -258,9 +238,8 @@ def _step(equation: Any, args: list[_Value]) -> list[_Value]:
         step = lambda carry: _walk(params["body_jaxpr"], [*args[first:fixed], *carry])
         carry = _settled(step, args[fixed:], outs, args)
         test = _walk(params["cond_jaxpr"], [*args[:first], *carry])
-        return [
-            _Value(_union([v.needs, _everything(test, _size(out))])) for v, out in zip(carry, outs)
-        ]
+        with_test = lambda v, out: _Value(_union([v.needs, _everything(test, _size(out))]))
+        return list(map(with_test, carry, outs))
     return list(map(_Value, _primitive(equation, args)))
 
 

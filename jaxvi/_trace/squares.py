@@ -33,11 +33,8 @@ def is_square(equation: Any, args: Sequence[Any]) -> bool:
     if name == "dot_general" and is_twice:
         (summed, other), (kept, same) = params["dimension_numbers"]
         return (summed, kept) == (other, same) and len(kept) == equation.outvars[0].aval.ndim
-    return (
-        name == "square"
-        or (name == "integer_pow" and params["y"] == 2)
-        or (name == "mul" and is_twice)
-    )
+    is_power = name == "square" or (name == "integer_pow" and params["y"] == 2)
+    return is_power or (name == "mul" and is_twice)
 
 
 def parts_of_square(equation: Any, base: Array) -> Array:

@@ -95,10 +95,8 @@ class _Ties(Interpreter):
             tied = values[0] == (0 if name == "sign" else values[1])
             return [self.track(jnp.where(self.switches & tied, moved[0], outs[0]))]
         # Whole numbers choose a branch, and the shadow must stay on the value's.
-        return [
-            _Pair(out, shadow) if is_float(variable) else out
-            for out, shadow, variable in zip(outs, moved, equation.outvars)
-        ]
+        each = zip(outs, moved, equation.outvars)
+        return [_Pair(out, shadow) if is_float(variable) else out for out, shadow, variable in each]
 
     def _kink(self, name: str, pairs: list[_Pair], params: Any) -> _Pair:
         larger, smaller = (functools.partial(_choose, w) for w in (jnp.greater_equal, jnp.less))
@@ -174,9 +172,8 @@ class UserFunction(Closed):
     """A function whose derivative is right at and near its kinks."""
 
     def __call__(self, *args: Any) -> Any:
-        return self.outputs.unflatten(
-            _compiled(self.jaxpr, len(self.consts), False)(*self.operands(args))
-        )
+        program = _compiled(self.jaxpr, len(self.consts), False)
+        return self.outputs.unflatten(program(*self.operands(args)))
 
 
 def close_safely(fn: Callable[..., Any], *args: Any) -> Closed:

@@ -254,9 +254,8 @@ class _Choice:
 
 def _choice(form: Form, guess: Report) -> _Choice:
     chain = default_chain(form, guess.duals is not None)
-    return _Choice(
-        Chain(*(replace(m, pieces=None) if isinstance(m, Piecewise) else m for m in chain))
-    )
+    unbound = (replace(m, pieces=None) if isinstance(m, Piecewise) else m for m in chain)
+    return _Choice(Chain(*unbound))
 
 
 def default(problem: Any, x0: PyTree = None) -> Chain:

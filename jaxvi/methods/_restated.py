@@ -21,6 +21,9 @@ class Restated(Method):
     def _restate(self, form: Form) -> Form:
         raise NotImplementedError
 
+    def _closed(self, problem: Any, form: Form, x: Array) -> Method:
+        return self
+
     def start(self, form: Form, x: Array, duals: Array | None = None) -> Any:
         return self.method.start(self._restate(form), x, duals)
 

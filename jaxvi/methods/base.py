@@ -291,12 +291,9 @@ def traced(method: Any, problem: Any, form: Form, x: Array) -> Method:
     if isinstance(method, Method) and not is_overridden(method, "init", "step"):
         return method._closed(problem, form, x)
     flat = lambda state: form.layout.ravel_like(_x_of(state), "The method's `state.x`")
-    return _Traced.of(
-        lambda x: method.init(problem, form.layout.unravel(x)),
-        lambda state: method.step(problem, state),
-        lambda state: _stated(form, state, flat(state)),
-        x,
-    )
+    start = lambda x: method.init(problem, form.layout.unravel(x))
+    report = lambda state: _stated(form, state, flat(state))
+    return _Traced.of(start, functools.partial(method.step, problem), report, x)
 
 
 def list_methods(classes: dict[str, type[Method]]) -> None:

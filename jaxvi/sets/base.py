@@ -70,18 +70,14 @@ class Set(Record):
         lower, upper = self.bounds()
         # The methods for kinks need a convex set, so a kink in an equality is left to Newton's.
         level = lambda rows: replace(rows, equality=True, shape=min(rows.shape, Shape.ROOTED))
-        rows = (
-            *self._rows("inequalities", layout, x),
-            *map(level, self._rows("equalities", layout, x)),
-        )
+        equalities = map(level, self._rows("equalities", layout, x))
+        rows = *self._rows("inequalities", layout, x), *equalities
         if lower is None and upper is None:
             return Region.everything(x, rows=rows)
+        low = layout.spread(-np.inf if lower is None else lower, "lower")
+        high = layout.spread(np.inf if upper is None else upper, "upper")
         return Region(
-            layout.spread(-np.inf if lower is None else lower, "lower"),
-            layout.spread(np.inf if upper is None else upper, "upper"),
-            has_lower=lower is not None,
-            has_upper=upper is not None,
-            rows=rows,
+            low, high, has_lower=lower is not None, has_upper=upper is not None, rows=rows
         )
 
     def _rows(self, name: str, layout: Layout, x: Array) -> tuple[Rows, ...]:
@@ -97,9 +93,8 @@ class Set(Record):
             return layout.ravel(parts)
 
         values = close_safely(stacked, x)
-        return (
-            (Rows(values, size, shape_of(values, x)),) if (size := values.results[0].size) else ()
-        )
+        size = values.results[0].size
+        return (Rows(values, size, shape_of(values, x)),) if size else ()
 
     def _region(self, layout: Layout, x: Array, projects: bool = True) -> Region:
         """The whole set, with what a user's subclass adds to one of ours."""

@@ -21,12 +21,8 @@ def _is_set(value: Any) -> bool:
 
 def _rows_on(part: slice, rows: Rows) -> Rows:
     recover = rows.recover
-    return replace(
-        rows,
-        values=lambda x: rows.values(x[part]),
-        recover=recover and (lambda x, normal: recover(x[part], normal[part])),
-        matrix=None,
-    )
+    on_part = recover and (lambda x, normal: recover(x[part], normal[part]))
+    return replace(rows, values=lambda x: rows.values(x[part]), recover=on_part, matrix=None)
 
 
 def _blockwise(parts: Sequence[slice], maps: Sequence[Any]) -> Callable[[Array], Array]:
@@ -69,13 +65,11 @@ class Product(Set):
             parts.append(slice(start, start + inner.size))
             regions.append(member._region(inner, x[parts[-1]]))
             start += inner.size
-        projections = tuple(
-            _blockwise(
-                parts,
-                [r.projections[k] if k < len(r.projections) else jnp.asarray for r in regions],
-            )
-            for k in range(max(len(region.projections) for region in regions))
-        )
+        kth = lambda k: [
+            r.projections[k] if k < len(r.projections) else jnp.asarray for r in regions
+        ]
+        most = max(len(region.projections) for region in regions)
+        projections = tuple(_blockwise(parts, kth(k)) for k in range(most))
         exact = all(r.has_formula for r in regions) and not all(r.is_box for r in regions)
         return Region(
             jnp.concatenate([region.lower for region in regions]),

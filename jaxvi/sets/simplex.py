@@ -68,21 +68,14 @@ class Simplex(Set):
             y, normal = grouped(y), grouped(normal)
             return ratio(dot(y, normal), y.sum(-1), normal.max(-1))
 
-        sums = Rows(
+        excess, norms = (
             lambda y: summed(grouped(y), -1) - total,
-            count,
-            Shape.AFFINE,
-            equality=True,
-            norms=jnp.full(count, shape[-1] ** 0.5, x.dtype),
-            recover=recover,
+            jnp.full(count, shape[-1] ** 0.5, x.dtype),
         )
-        return Region(
-            jnp.zeros_like(x),
-            jnp.full_like(x, jnp.inf),
-            has_lower=True,
-            rows=(sums,),
-            formula=lambda y: project_on_simplex(grouped(y), total).ravel(),
-        )
+        sums = Rows(excess, count, Shape.AFFINE, equality=True, norms=norms, recover=recover)
+        formula = lambda y: project_on_simplex(grouped(y), total).ravel()
+        bounds = jnp.zeros_like(x), jnp.full_like(x, jnp.inf)
+        return Region(*bounds, has_lower=True, rows=(sums,), formula=formula)
 
     def _requirements(self) -> Requirements:
         yield self.total < 0, "`total` must not be negative, got {total}"

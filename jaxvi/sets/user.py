@@ -66,11 +66,9 @@ class Sublevel(Set):
             assert self.distance is not None
             return jnp.asarray(self.distance(layout.unravel(y)), x.dtype).reshape(())
 
-        return replace(
-            super()._describe(layout, x),
-            slater=None if self.slater is None else layout.spread(self.slater, "slater"),
-            distance=None if self.distance is None else distance,
-        )
+        slater = None if self.slater is None else layout.spread(self.slater, "slater")
+        given = None if self.distance is None else distance
+        return replace(super()._describe(layout, x), slater=slater, distance=given)
 
     def _template(self) -> PyTree:
         return template_of(self.slater)

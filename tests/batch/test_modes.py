@@ -23,7 +23,7 @@ def is_right(x, t):
 @pytest.mark.core
 def test_a_mesh_with_explicit_or_automatic_axes():
     code = """
-    from tests.jax_floor.test_modes import cubic, is_right
+    from tests.batch.test_modes import cubic, is_right
     t = np.linspace(1, 9, 16).reshape(8, 2)
     mesh = jax.make_mesh((4,), ("b",), axis_types=(jax.sharding.AxisType.Explicit,))
     split = jax.device_put(t, jax.NamedSharding(mesh, jax.P("b")))

@@ -12,8 +12,9 @@ import jaxvi
 from jaxvi import methods
 from jaxvi._batch.batching import run_until_done
 from jaxvi._cpu import batches
-from jaxvi._cpu.kernels import fits, may_tune
+from jaxvi._cpu.kernels import may_tune
 from jaxvi._cpu.lanes import side_by_side
+from jaxvi._cpu.restating import fitted
 from jaxvi._jax.mapping import Work
 from jaxvi._linalg import dense
 from jaxvi._trace.closures import close as closed
@@ -75,7 +76,9 @@ def test_newton_and_pivoting_across_lanes():
         assert (found.success == sound).all() and np.isfinite(x).all()
         misfit = np.minimum(x, np.einsum("bij,bj->bi", M, x) + q + weight * x**1.5)
         assert np.abs(misfit[sound]).max() < 1e-7
-        close((x, found.steps), (turned.x[::-1], turned.steps[::-1]), 0)
+        close(
+            (x, found.steps), (turned.x[::-1], turned.steps[::-1]), 1e-14
+        )  # LLVM fuses multiply-adds
 
 
 def test_dense_data_and_scatters_stay_in_lanes(monkeypatch):
@@ -86,11 +89,11 @@ def test_dense_data_and_scatters_stay_in_lanes(monkeypatch):
 
     rng, verdicts = np.random.default_rng(0), []
     M, q = np.array([monotone_matrix(rng, 10, 1.0) for _ in range(64)]), rng.normal(size=(64, 10))
-    monkeypatch.setattr(batches, "fits", lambda j: verdicts.append(fits(j)) or verdicts[-1])
+    monkeypatch.setattr(batches, "fitted", lambda j: verdicts.append(fitted(j)) or verdicts[-1])
     x = np.asarray(solved(jax.jit(jax.vmap(run))((M, q))).x)
     value = np.einsum("bij,bj->bi", M + (np.eye(10, k=-1) + np.tri(10)) / 20, x) + q
     assert np.abs(np.minimum(x, value)).max() < 1e-7
-    assert verdicts == [True] or not may_tune()
+    assert (verdicts and None not in verdicts) or not may_tune()
 
 
 @pytest.mark.core

@@ -86,11 +86,9 @@ def test_fields_are_swept_and_differentiated():
     close(jax.value_and_grad(two)(case), [0.36, 0, 3.2])
 
 
-@pytest.mark.parametrize(
-    "method", [Optimistic(0.1), long(HeavyBall())], ids=["Method", "init-step"]
-)
-def test_inside_restarted_and_chain(method):
-    problem = jaxvi.VI(lambda x: rotate(x - T) + (x - T) / 500, sets.Box(-3, 3))
+@pytest.mark.parametrize(("method", "damping"), [(Optimistic(0.1), 0.002), long(HeavyBall(), 0.5)])
+def test_inside_restarted_and_chain(method, damping):
+    problem = jaxvi.VI(lambda x: rotate(x - T) + damping * (x - T), sets.Box(-3, 3))
     restarted = solved(jaxvi.solve(problem, 0 * T, methods.Restarted(method)), T, 1e-6)
     assert restarted.steps < jaxvi.solve(problem, 0 * T, method, max_steps=5000).steps
     chain = methods.Chain(methods.ProjectedGradient(9.0), method, methods.Newton())

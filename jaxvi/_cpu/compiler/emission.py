@@ -33,9 +33,8 @@ def _attributes(value: Value) -> dict[str, Any] | None:
         starts, limits, strides = zip(*((r.start, r[-1] + 1, r.step) for r in detail))
         lists = {"start_indices": starts, "limit_indices": limits, "strides": strides}
     elif op == "pad":
-        lists = dict(
-            zip(("edge_padding_low", "edge_padding_high", "interior_padding"), zip(*detail))
-        )
+        keys = "edge_padding_low", "edge_padding_high", "interior_padding"
+        lists = dict(zip(keys, zip(*detail)))
     elif op == "dynamic_slice":
         lists = {"slice_sizes": value.shape}
     elif op in ("broadcast_in_dim", "transpose"):
@@ -51,9 +50,7 @@ class _Writer:
     def __init__(self, context: Any, top: Block) -> None:
         self.context, self.needed = context, Needed(top)
         self.stored, self.outliner = stored(top, self.needed), Outliner(self.needed)
-        is_double = any(
-            value.dtype == np.float64 for value in self.needed.values if value.dtype is not None
-        )
+        is_double = any(v.dtype == np.float64 for v in self.needed.values if v.dtype is not None)
         self.word = np.dtype(np.int64 if is_double else np.int32)
         self.read_as: dict[Value, Value] = {}  # within the current kernel
         self.same = functools.cache(lambda kind: self.function(list, [kind]))

@@ -184,9 +184,8 @@ def _rearranged(block: Block, name: str, params: Any, args: list[Value], out: An
         return block.reshape(args[0], shape)
     if name == "slice":
         strides = params["strides"] or [1] * len(shape)
-        return block.slice(
-            args[0], [*map(range, params["start_indices"], params["limit_indices"], strides)]
-        )
+        ranges = map(range, params["start_indices"], params["limit_indices"], strides)
+        return block.slice(args[0], [*ranges])
     if name == "concatenate":
         return block.concatenate(args, params["dimension"], shape)
     if name == "stack":
@@ -206,9 +205,8 @@ def _rearranged(block: Block, name: str, params: Any, args: list[Value], out: An
 def _is_spread(x: Value, known: dict[Value, bool]) -> bool:
     """Whether it is arithmetic on broadcasts alone, as the columns of many a Jacobian are."""
     if x not in known:
-        is_source = x.op in ("splat", "iota") or (
-            x.op == "broadcast_in_dim" and x.args[0].size < x.size
-        )
+        is_spread = x.op == "broadcast_in_dim" and x.args[0].size < x.size
+        is_source = is_spread or x.op in ("splat", "iota")
         is_short = x.is_elementwise and len(known) < _TURNED
         known[x] = False
         known[x] = is_source or (is_short and all(_is_spread(arg, known) for arg in x.args))
@@ -256,10 +254,10 @@ def _scan(block: Block, params: Any, args: list[Value], outs: list[Any]) -> list
         count, *state = carry
         place = inner.apply("subtract", index(length - 1), count) if params["reverse"] else count
         corner = lambda x: [place, *[index(0)] * (len(x.shape) - 1)]
-        rows = [
-            inner.reshape(_window(inner, x, corner(x), (1, *x.shape[1:])), x.shape[1:])
-            for x in args[fixed + carried :]
-        ]
+        row_of = lambda x: inner.reshape(
+            _window(inner, x, corner(x), (1, *x.shape[1:])), x.shape[1:]
+        )
+        rows = list(map(row_of, args[fixed + carried :]))
         new = _run(inner, params["jaxpr"], [*args[:fixed], *state[:carried], *rows])
         stacks = [
             inner.update(stack, inner.reshape(row, (1, *row.shape)), corner(stack))

@@ -101,9 +101,8 @@ class Ellipsoid(Method):
         x, axes = search.centre, search.axes
         cut = form.region.cut(x)
         productive = cut.value <= 0
-        e = jnp.where(
-            productive, form.operator(jnp.where(productive, x, form.region.clip(x))), cut.normal
-        )
+        element = form.operator(jnp.where(productive, x, form.region.clip(x)))
+        e = jnp.where(productive, element, cut.normal)
         # Where T overflows, far out, a cut towards the origin stands in but certifies nothing.
         sound = jnp.isfinite(dot(e, e))
         e = jnp.where(sound, e, x - search.origin)
@@ -120,19 +119,15 @@ class Ellipsoid(Method):
             axes=stretch * axes + (n / (n + 1) - stretch) * reach[:, None] * p,
             cuts=search.cuts + 1,
         )
-        lost = ~(
-            norm(reach)
-            > jnp.finfo(x.dtype).eps
-            * (norm(x) + 1e-3 * search.radius * jnp.finfo(x.dtype).eps ** 0.5)
-        )
+        epsilon = jnp.finfo(x.dtype).eps
+        lost = ~(norm(reach) > epsilon * (norm(x) + 1e-3 * search.radius * epsilon**0.5))
         ends = lost | (search.cuts >= len(record))
         due = (ends | (search.cuts >= search.due)) & (state.status == RUNNING.value)
         search = when(due, lambda s: self._certify(form, s, record, ends), search)
         status = give_up(state.status, search.rounds >= _ROUNDS, Status.STALLED)
         estimate = jnp.where(due, 0, jnp.inf).astype(x.dtype)
-        return _State(
-            search, record, estimate, state.evaluations + productive * form.evaluations, status
-        )
+        count = state.evaluations + productive * form.evaluations
+        return _State(search, record, estimate, count, status)
 
     def _certify(self, form: Form, search: _Search, record: Array, ends: Array) -> _Search:
         answer, found = _weighted(form, search, record)
@@ -147,9 +142,8 @@ class Ellipsoid(Method):
         escaped = norm(x - search.origin) > search.radius / 2
         growth = jnp.where(escaped, 100.0 if self.radius is None else 1.0, 1e-3).astype(x.dtype)
         rounds = search.rounds + jnp.where(escaped & (self.radius is not None), _ROUNDS, 1)
-        return select(
-            ends, _afresh(form, search._replace(rounds=rounds), x, growth * search.radius), search
-        )
+        fresh = _afresh(form, search._replace(rounds=rounds), x, growth * search.radius)
+        return select(ends, fresh, search)
 
     def _report(self, form: Form, state: _State) -> Report:
         return state.search.answer
@@ -205,27 +199,18 @@ def _weighted(form: Form, search: _Search, record: Array) -> tuple[Report, Array
         offset, e, h, kind = entry[:n] - reference, entry[n : 2 * n], entry[2 * n : -1], entry[-1]
         r = positive(dot(g, h))
         productive = kind == 1
-        evidence = none.with_normal(
-            jnp.where(productive | (kind < 0), 0, e), (rows == kind).astype(e.dtype)
-        )
+        normal = jnp.where(productive | (kind < 0), 0, e)
+        evidence = none.with_normal(normal, (rows == kind).astype(e.dtype))
         if form.is_set_valued:
-            single = form.single_valued(
-                jnp.where(productive, entry[:n], form.region.clip(reference))
-            )
+            inside = jnp.where(productive, entry[:n], form.region.clip(reference))
+            single = form.single_valued(inside)
             term = next(term for term in form.terms if term.set_valued)
             evidence = evidence.with_element(term, jnp.where(productive, e - single, 0))
         weight = jnp.where(exact, index == search.cuts - 1, r.sum())
-        parts = (
-            productive,
-            productive * offset,
-            productive * dot(offset, offset),
-            *evidence.moved(-offset),
-        )
-        return (
-            index - 1,
-            g - r[:, None] * e,
-            [total + weight * part for total, part in zip(sums, parts)],
-        )
+        moments = productive, productive * offset, productive * dot(offset, offset)
+        parts = *moments, *evidence.moved(-offset)
+        sums = [total + weight * part for total, part in zip(sums, parts)]
+        return index - 1, g - r[:, None] * e, sums
 
     d, zero = _shortest_axis(search.axes, _fixed(form)), jnp.zeros((), record.dtype)
     start = search.cuts - 1, jnp.stack([d, -d]), [zero, 0 * reference, zero, *none]

@@ -85,9 +85,8 @@ class FirstOrder(Method):
         else:
             step = step_at(self.stepsize, zero, x)
         count = zero + 1 + (self.stepsize is None)
-        return FirstOrderState(
-            self._iterate_at(w, value, step), step, lifted.scale, zero, count, running()
-        )
+        iterate = self._iterate_at(w, value, step)
+        return FirstOrderState(iterate, step, lifted.scale, zero, count, running())
 
     def _refreshed(self, form: Form, state: FirstOrderState) -> FirstOrderState:
         if self._steps_from is None:
@@ -111,15 +110,13 @@ class FirstOrder(Method):
             step = jnp.where(finite, step, state.step / 4)
             status = give_up(status, step < jnp.finfo(step.dtype).tiny ** 0.75, Status.NONFINITE)
         status = check_step(status, step)
-        return FirstOrderState(
-            new, step, state.scale, state.k + 1, state.evaluations + self._cost, status
-        )
+        count = state.evaluations + self._cost
+        return FirstOrderState(new, step, state.scale, state.k + 1, count, status)
 
     def _next_step(self, old: Iterate, step: Array, steepness: Array) -> tuple[Array, Array]:
         """Whether to keep the step just tried, and the size of the next."""
-        ceiling = jnp.minimum(
-            ratio(0.8 * self._limit, steepness, jnp.inf), jnp.finfo(step.dtype).max ** 0.25
-        )
+        largest = jnp.finfo(step.dtype).max ** 0.25
+        ceiling = jnp.minimum(ratio(0.8 * self._limit, steepness, jnp.inf), largest)
         growth = 1.02 + 1 / (1 + 0.1 * old.age.astype(step.dtype))
         return step * steepness <= self._limit, jnp.clip(ceiling, step / 10, growth * step)
 

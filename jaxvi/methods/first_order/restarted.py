@@ -97,9 +97,8 @@ class Restarted(Method):
             return w, value, ratio(norm(w - lifted.backward(w - step * value, step)), step)
 
         points, values, residuals = jax.vmap(judged)(jnp.stack([state.mean, last]))
-        w, value, residual = select(
-            residuals[0] < residuals[1], *((points[i], values[i], residuals[i]) for i in (0, 1))
-        )
+        both = ((points[i], values[i], residuals[i]) for i in (0, 1))
+        w, value, residual = select(residuals[0] < residuals[1], *both)
         state = state._replace(evaluations=state.evaluations + 2)
         inner = self.method._restarted(form, state.inner, w, value)
         fresh = _State(inner, w, 0 * step, residual, step, state.k, 0 * state.k, state.evaluations)

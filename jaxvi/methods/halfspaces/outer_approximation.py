@@ -72,9 +72,8 @@ class OuterApproximation(Method):
         if form.kind == "Equilibrium":
             value, nothing = form.operator(x), jnp.zeros_like(step)
             witness = Witness(value, nothing, nothing, value, max_norm(value))
-            last = Report(
-                x, jnp.zeros(form.region.dual_size, x.dtype), witness if form.is_kinked else None
-            )
+            none = jnp.zeros(form.region.dual_size, x.dtype)
+            last = Report(x, none, witness if form.is_kinked else None)
         return _State(x, last, step, zero, zero, running())
 
     def advance(self, form: Form, state: _State) -> _State:
@@ -92,9 +91,8 @@ class OuterApproximation(Method):
             form.region.has_bounds
         ):  # the paper's operators are defined everywhere; a user's may not be
             x = jnp.where(jnp.isfinite(form.operator(x)).all(), x, form.region.clip(x))
-        return _State(
-            x, last, step, state.k + 1, state.evaluations + work, check_step(state.status, step)
-        )
+        status = check_step(state.status, step)
+        return _State(x, last, step, state.k + 1, state.evaluations + work, status)
 
     def _forward_backward_forward(self, form: Form, state: _State, step: Array) -> Any:
         x, terms = state.x, _forward_terms(form)
@@ -102,11 +100,8 @@ class OuterApproximation(Method):
 
         def attempt(a: Array) -> tuple[Array, tuple[Array, Report]]:
             y = x - a * value
-            last = (
-                _resolve(form, y, a, state.last)
-                if form.kind == "Equilibrium"
-                else Report(form.project(y, a))
-            )
+            by_solve = form.kind == "Equilibrium"
+            last = _resolve(form, y, a, state.last) if by_solve else Report(form.project(y, a))
             change = a * (total(terms, last.x) - value)
             noise = 4 * jnp.finfo(x.dtype).eps * (norm(x) + a * norm(value))
             return norm(change) <= 0.7 * norm(last.x - x) + noise, (last.x - change, last)
@@ -140,11 +135,7 @@ class OuterApproximation(Method):
 
 
 def _forward_terms(form: Form) -> tuple[Term, ...]:
-    return (
-        form.terms[len(form.terms) - form.forward_terms :]
-        if form.kind == "Equilibrium"
-        else form.terms
-    )
+    return form.terms[len(form.terms) - form.forward_terms if form.kind == "Equilibrium" else 0 :]
 
 
 def _approach(member: Region, z: Array, k: Array) -> Array:
@@ -154,11 +145,8 @@ def _approach(member: Region, z: Array, k: Array) -> Array:
     if member.rows:
         turn = (jnp.arange(member.dual_size) == k % member.row_count).astype(z.dtype)
         normal = member.normal(z, turn)
-        z = (
-            z
-            - ratio(dot(member.excess(z)[0], turn[: member.row_count]), dot(normal, normal))
-            * normal
-        )
+        excess = dot(member.excess(z)[0], turn[: member.row_count])
+        z = z - ratio(excess, dot(normal, normal)) * normal
     for project in member.projections:
         z = project(z)
     return member.clip(z)
@@ -169,9 +157,8 @@ def _resolve(form: Form, y: Array, step: Array, guess: Report) -> Report:
     assert form.inner_solver is not None
     pull = Term(close(lambda q: (q - y) / step, y))
     terms = (*form.terms[: len(form.terms) - form.forward_terms], pull)
-    found = form.inner_solver(
-        replace(form, kind="VI", terms=terms, within=()), guess._replace(witness=None)
-    )
+    inner = replace(form, kind="VI", terms=terms, within=())
+    found = form.inner_solver(inner, guess._replace(witness=None))
     if not form.is_kinked:
         return Report(found.x, found.duals)
     # Trading the pull for `forward` turns the inner certificate into one for the whole problem.

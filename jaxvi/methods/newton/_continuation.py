@@ -75,10 +75,8 @@ class Continuation(Method):
         idle = jnp.where(merit < state.record / 2, 0, state.idle + 1)
         # One that has come far starts afresh from here: a lucky low may have set too hard a record.
         is_renewed = (idle > _PATIENCE) & (state.record < _FAR * state.first)
-        idle, merits = (
-            jnp.where(is_renewed, 0, idle),
-            jnp.where(is_renewed, state.first, state.merits),
-        )
+        idle = jnp.where(is_renewed, 0, idle)
+        merits = jnp.where(is_renewed, state.first, state.merits)
         return state._replace(
             w=w + length * move,
             residual=residual,
@@ -92,9 +90,8 @@ class Continuation(Method):
 
     def _report(self, form: Form, state: _State) -> Report:
         lifted = Lifted(form, state.scale)
-        return lifted.report(
-            lifted.backward(state.w - state.step * lifted.operator(state.w), state.step)
-        )
+        moved = state.w - state.step * lifted.operator(state.w)
+        return lifted.report(lifted.backward(moved, state.step))
 
     def _pace(self, form: Form) -> Pace:
         return Newton()._pace(form)._replace(steps=1500)

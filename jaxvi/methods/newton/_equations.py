@@ -22,9 +22,8 @@ def _fischer(a: Array, b: Array) -> tuple[Array, Array, Array]:
     unit_a, unit_b = ratio(a, size, 1), ratio(b, size)
     length = jnp.sqrt(unit_a * unit_a + unit_b * unit_b)
     total, inverse = unit_a + unit_b, 1 / length
-    value = jnp.where(
-        total > 0, 2 * jnp.minimum(a, b) / (jnp.abs(total) + length), size * (total - length)
-    )
+    stable = 2 * jnp.minimum(a, b) / (jnp.abs(total) + length)
+    value = jnp.where(total > 0, stable, size * (total - length))
     slope_a, slope_b = 1 - unit_a * inverse, 1 - unit_b * inverse
     return jnp.where(absent, b, value), jnp.where(absent, 0, slope_a), jnp.where(absent, 1, slope_b)
 
@@ -59,11 +58,8 @@ class FischerBurmeister(NamedTuple):
             own, through = a + b * own, b * through
         if region.has_lower and region.has_upper:
             fixed = lower == upper
-            return (
-                jnp.where(fixed, 0, value),
-                jnp.where(fixed, 1, own),
-                jnp.where(fixed, 0, through),
-            )
+            value, through = jnp.where(fixed, 0, value), jnp.where(fixed, 0, through)
+            return value, jnp.where(fixed, 1, own), through
         return value, own, through
 
     def residual(self, z: Array, w: Array, h: Array) -> Array:

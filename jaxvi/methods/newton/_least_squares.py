@@ -42,8 +42,9 @@ class LeastSquares(Method):
         merit = norm(residual)
         damping = state.damping * jnp.minimum(merit / (1 + norm(x)), 1)
         limit = min(krylov.budget(len(x)), 8 * len(x) + 8)
+        turned = transposed(forward, x)
         move, products = krylov.least_squares(
-            forward, transposed(forward, x), -residual, 1e-4 * merit, limit, damping
+            forward, turned, -residual, 1e-4 * merit, limit, damping
         )
 
         def attempt(length: Array) -> tuple[Array, tuple[Array, Array]]:

@@ -75,9 +75,8 @@ class Rescue(Method):
         pull = jnp.where(flows, damping + 2 * positive(-steps * jacobian.diagonal()), 0)
         matrix, rows, diagonal = equation.system(jacobian, z, steps, (a, b + c * pull, c * steps))
         matrix = matrix.scaled(rows / units, units).plus_diagonal(diagonal)
-        move = matrix.least_squares(
-            -residual, jnp.where(flows, jnp.finfo(merit.dtype).eps, damping)
-        )
+        least = jnp.finfo(merit.dtype).eps
+        move = matrix.least_squares(-residual, jnp.where(flows, least, damping))
         promised = merit - norm(residual + matrix @ move)
 
         def attempt(length: Array) -> tuple[Array, Any]:
@@ -86,17 +85,12 @@ class Rescue(Method):
             new = jnp.where(length < 1, z + 0.99 * (new - z), new)
             point = equation.point(new, steps)
             value = lifted.operator(point)
-            reached = norm(
-                equation.residual(new, point, steps * value + pull * (point - w)) / units
-            )
+            pulled = steps * value + pull * (point - w)
+            reached = norm(equation.residual(new, point, pulled) / units)
             gain = merit - reached
             along = ~flows | (dot(move, residual) < 0)
-            return (gain > 0.05 * length * promised) & along, (
-                new,
-                point,
-                value,
-                ratio(gain, promised),
-            )
+            passes = (gain > 0.05 * length * promised) & along
+            return passes, (new, point, value, ratio(gain, promised))
 
         passed, (*new, gain), length, tries = backtrack(attempt, jnp.ones_like(merit), 0.6, 4)
         z, w, value = select(passed, tuple(new), (z, w, state.value))
@@ -116,9 +110,8 @@ class Rescue(Method):
             estimate=jnp.where(passed, merit, 0),
             evaluations=state.evaluations + 1 + tries,
         )
-        ends = (
-            (state.idle > _PATIENCE * (1 + flows)) | (state.age > _LONGEST) | (state.damping > 1e8)
-        )
+        is_spent = (state.idle > _PATIENCE * (1 + flows)) | (state.age > _LONGEST)
+        ends = is_spent | (state.damping > 1e8)
         return when(ends, lambda old: _next_attempt(lifted, old), state)
 
     def _report(self, form: Form, state: _State) -> Report:
@@ -175,6 +168,5 @@ def _units(jacobian: Matrix, state: _State, uniform: bool) -> tuple[Array, Array
     if uniform:  # a projection does not commute with a change of units
         unit, slope = units.mean(), jacobian.row_max().max()
         return jnp.full_like(units, unit), ratio(1, slope + max_norm(state.value) / unit, 1)
-    return units, finite_or(
-        ratio(units, jacobian.mapped(jnp.abs) @ units + jnp.abs(state.value), 1), 1
-    )
+    sizes = jacobian.mapped(jnp.abs) @ units + jnp.abs(state.value)
+    return units, finite_or(ratio(units, sizes, 1), 1)

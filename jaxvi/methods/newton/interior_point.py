@@ -72,9 +72,8 @@ class _Scaled(NamedTuple):
     def jacobian(self, w: Array) -> Matrix:
         if self.constant is not None:
             return self.constant
-        return self.equilibrated(
-            self.lifted.jacobian(self.lifted.clip(self.units * w)).mapped(finite_or)
-        )
+        jacobian = self.lifted.jacobian(self.lifted.clip(self.units * w))
+        return self.equilibrated(jacobian.mapped(finite_or))
 
     def equilibrated(self, matrix: Matrix) -> Matrix:
         return matrix.scaled(self.gain * self.units, self.units)
@@ -88,9 +87,8 @@ class _Scaled(NamedTuple):
     def solver(self, jacobian: Matrix, diagonal: Array, held: Array) -> Any:
         """Solves (jacobian + diagonal) d = rhs with d = 0 where `held`; rows may be redundant."""
         rows = jnp.where(held, 0, 1 / (1 + diagonal))
-        solve = jacobian.solver(
-            rows, jnp.where(held, 1, rows * diagonal), 1, is_reused=self.constant is not None
-        )
+        added = jnp.where(held, 1, rows * diagonal)
+        solve = jacobian.solver(rows, added, 1, is_reused=self.constant is not None)
         return lambda rhs: solve(jnp.where(held, 0, rows * rhs))
 
 
@@ -163,9 +161,8 @@ class InteriorPoint(Method):
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         size = form.size + dual_size(form, rows=True)
         if structure(form, rows=True).pattern is None:
-            dense.require_memory(
-                size**2, x.dtype, "InteriorPoint", "Newton or a first-order method"
-            )
+            instead = "Newton or a first-order method"
+            dense.require_memory(size**2, x.dtype, "InteriorPoint", instead)
         x = defined_start(form, x)
         linear = form.shape <= Shape.AFFINE and form.region.is_polyhedron
         x = x if linear else form.region.pushed_in(x, 0.1 * (1 + jnp.abs(x)))
@@ -173,9 +170,8 @@ class InteriorPoint(Method):
         w = lifted.join(x, None)
         jacobian = lifted.jacobian(w).mapped(finite_or)
         matrix = lax.stop_gradient(jacobian)
-        gain = ratio(
-            1, matrix.row_max().max(), ratio(1, max_norm(lax.stop_gradient(lifted.operator(w))), 1)
-        )
+        by_value = ratio(1, max_norm(lax.stop_gradient(lifted.operator(w))), 1)
+        gain = ratio(1, matrix.row_max().max(), by_value)
         scaled = _Scaled(lifted, _ruiz(matrix, gain, w), gain)
         (bounds, barred, fixed), w = scaled.bounds(), w / scaled.units
         margin = jnp.where(jnp.arange(size) < form.size, 0, jnp.ones_like(w))
@@ -190,23 +186,12 @@ class InteriorPoint(Method):
         w = clip(w, inner[0], inner[1])
         value, slacks = scaled.operator(w), jnp.where(barred, _signs(w) * (w - bounds), 1)
         typical = jnp.minimum(slacks, 1 + max_norm(w))
-        mu = jnp.where(barred, typical * (1 + jnp.abs(value)), 0).sum() / jnp.maximum(
-            barred.sum(dtype=w.dtype), 1
-        )
+        pairs = jnp.maximum(barred.sum(dtype=w.dtype), 1)
+        mu = jnp.where(barred, typical * (1 + jnp.abs(value)), 0).sum() / pairs
         at = _Point(w, slacks, jnp.where(barred, mu / slacks, 0), value)
         far, count = jnp.full((), jnp.inf, w.dtype), jnp.int32(2)
-        return _State(
-            at,
-            scaled.units,
-            gain,
-            lifted.scale,
-            scaled.constant,
-            far,
-            count - 2,
-            jnp.zeros_like(far),
-            count,
-            running(),
-        )
+        scaling = scaled.units, gain, lifted.scale, scaled.constant
+        return _State(at, *scaling, far, count - 2, jnp.zeros_like(far), count, running())
 
     def _refreshed(self, form: Form, state: _State) -> _State:
         """Near the bounds it could not turn to another problem, so it then starts afresh."""
@@ -214,9 +199,8 @@ class InteriorPoint(Method):
         bounds, barred, _ = scaled.bounds()
         moves = jnp.where(barred, _signs(at.w) * (at.w - bounds) - at.slacks, 0)
         change = jnp.maximum(max_norm(scaled.operator(at.w) - at.value), max_norm(moves))
-        is_other = change > 1e3 * jnp.finfo(change.dtype).eps * (
-            max_norm(at.w) + max_norm(at.value)
-        )
+        noise = 1e3 * jnp.finfo(change.dtype).eps * (max_norm(at.w) + max_norm(at.value))
+        is_other = change > noise
         afresh = lambda old: self.start(form, old.x)._replace(evaluations=old.evaluations)
         return when(is_other, afresh, state)
 
@@ -249,21 +233,16 @@ class InteriorPoint(Method):
         dw, slacks, duals = _lengthened(direction, at, aims, target, extra)
 
         def merit(p: _Point) -> Array:
-            return (
-                norm(misfit(p))
-                + jnp.abs(jnp.where(barred, p.slacks * p.duals - floor, 0)).sum() / count
-            )
+            products = jnp.abs(jnp.where(barred, p.slacks * p.duals - floor, 0))
+            return norm(misfit(p)) + products.sum() / count
 
         def attempt(length: Array) -> tuple[Array, _Point]:
             w = at.w + length * dw
-            new = _Point(
-                w, at.slacks + length * slacks, at.duals + length * duals, scaled.operator(w)
-            )
+            pairs = at.slacks + length * slacks, at.duals + length * duals
+            new = _Point(w, *pairs, scaled.operator(w))
             # The step is trusted while G stays near enough to its linear model.
-            bend, linear = (
-                lambda p: misfit(p) - (1 - length) * misfit(at),
-                state.constant is not None,
-            )
+            bend = lambda p: misfit(p) - (1 - length) * misfit(at)
+            linear = state.constant is not None
             if not linear:
                 new = new._replace(duals=_absorbing(new.duals, bend(new)))
             bent = norm(bend(new))
@@ -275,12 +254,10 @@ class InteriorPoint(Method):
         at = select(passed, new, at)
         gaps = jnp.where(barred, at.slacks * at.duals - floor, 0)
         estimate = jnp.maximum(max_norm(misfit(at)), max_norm(gaps)) / (1 + max_norm(at.w))
-        setbacks = jnp.where(
-            passed & (length > 0.05), 0, state.setbacks + jnp.where(passed & (length > 1e-6), 1, 12)
-        )
-        spent = (setbacks > 60) | (
-            (mu < jnp.finfo(mu.dtype).eps ** 2) & (estimate >= state.estimate / 2)
-        )
+        setbacks = state.setbacks + jnp.where(passed & (length > 1e-6), 1, 12)
+        setbacks = jnp.where(passed & (length > 0.05), 0, setbacks)
+        at_rounding = (mu < jnp.finfo(mu.dtype).eps ** 2) & (estimate >= state.estimate / 2)
+        spent = (setbacks > 60) | at_rounding
         is_stuck = (setbacks >= _SETBACKS) & (state.constant is None)
         weaker = jnp.where(setbacks > 0, state.pull, (state.pull > _PULL**2) * state.pull / 3)
         return state._replace(

@@ -119,11 +119,8 @@ class Newton(Method):
         merit, eps = norm(residual), jnp.finfo(residual.dtype).eps
         a, b, c = equation.slopes(at.z, perturbed(at))
         # A little more pull in the matrix alone keeps it regular where solutions are not unique.
-        b = b + c * (
-            pull
-            + equation.damping * jnp.minimum(max_norm(residual / (1 + jnp.abs(at.w))), 1)
-            + 8 * eps
-        )
+        nearness = jnp.minimum(max_norm(residual / (1 + jnp.abs(at.w))), 1)
+        b = b + c * (pull + equation.damping * nearness + 8 * eps)
         work: Any
         if jacobian is not None:
             matrix, rows, diagonal = equation.system(jacobian, at.z, steps, (a, b, c * steps))
@@ -152,9 +149,8 @@ class Newton(Method):
         failed = ~passed | (slow > patience)
         solved = ~failed & (new_merit <= state.goal) & (pull > 0)
         # A perturbed problem that fails is tried again from its centre, with a stronger pull.
-        centre = state.centre._replace(
-            z=equation.rescaled(state.centre.z, state.centre.w, steps / state.steps)
-        )
+        rescaled = equation.rescaled(state.centre.z, state.centre.w, steps / state.steps)
+        centre = state.centre._replace(z=rescaled)
         near = max_norm(at.w) < 100 * (1 + max_norm(centre.w))
         centre = select(solved | (failed & (pull == 0) & near), at, centre)
         weaker = jnp.where(pull > eps**0.5, pull / 3, 0)

@@ -59,9 +59,8 @@ def lemke_on_box(matrix: Array, offset: Array, lower: Array, upper: Array | None
     low, high = jnp.isfinite(lower), jnp.isfinite(upper)
     corner = finite_or(lower, finite_or(upper))
     # x = corner + rise - fall. With both bounds, `fall` is the upper one's multiplier instead.
-    signs = jnp.concatenate([jnp.where(low | ~high, 1, 0), jnp.where(low, 0, -1)]).astype(
-        offset.dtype
-    )
+    halves = [jnp.where(low | ~high, 1, 0), jnp.where(low, 0, -1)]
+    signs = jnp.concatenate(halves).astype(offset.dtype)
     both = jnp.diag((low & high).astype(offset.dtype))
     coupling = jnp.block([[0 * both, both], [-both, 0 * both]])
     room = jnp.concatenate([0 * corner, jnp.where(low & high, finite_or(upper - lower), 0)])

@@ -105,6 +105,5 @@ class Tableau(NamedTuple):
     def refined(self, value: Array) -> Array:
         """The point, corrected through the tableau for `value`, the true F there."""
         free = self.free > 0
-        return self._clip(
-            self.point() + jnp.where(free, self.table @ jnp.where(free, -value, 0), 0)
-        )
+        correction = jnp.where(free, self.table @ jnp.where(free, -value, 0), 0)
+        return self._clip(self.point() + correction)

@@ -65,9 +65,8 @@ class Pivoting(Method):
     def _objection(cls, form: Form) -> str | None:
         if (objection := super()._objection(form)) is None and form.shape > Shape.AFFINE:
             return "an operator that is not affine"
-        return objection or (
-            None if form.region.is_polyhedron else "a set that is not a polyhedron"
-        )
+        curved = None if form.region.is_polyhedron else "a set that is not a polyhedron"
+        return objection or curved
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         region, n, lifted = form.region, form.size, _lifted(form)
@@ -80,10 +79,8 @@ class Pivoting(Method):
         w = lifted.join(x, origin[n:] if duals is None else duals)
         near = None if duals is None else w
         if not region.has_bounds and region.rows:  # one factorisation leaves an LCP in the duals
-            own, rows = (
-                Lifted(form, origin[:0]).dense_jacobian(origin[:n]),
-                region.jacobian(origin[:n]),
-            )
+            own = Lifted(form, origin[:0]).dense_jacobian(origin[:n])
+            rows = region.jacobian(origin[:n])
             lift = -dense.solve(own, jnp.vstack([rows, offset[:n]]).T)
             reduced = -rows @ lift
             matrix, offset = reduced[:, :-1], reduced[:, -1] + offset[n:]

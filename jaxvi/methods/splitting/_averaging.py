@@ -39,9 +39,8 @@ class Averaging(Method):
 
     @classmethod
     def _objection(cls, form: Form) -> str | None:
-        return super()._objection(form) or (
-            "a curved `Level`" if form.region.is_curved_surface else None
-        )
+        curved = "a curved `Level`" if form.region.is_curved_surface else None
+        return super()._objection(form) or curved
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> AveragingState:
         region = form.region

@@ -39,9 +39,8 @@ def _search(region: Region, x: Array) -> Array:
         value, normal, _ = region.cut(y)
         gained = value < lowest
         best, lowest = jnp.where(gained, y, best), jnp.where(gained, value, lowest)
-        depth = jnp.where(
-            k == 0, jnp.abs(value) + 0.1 * norm(normal), depth * jnp.where(gained, 1, 0.7)
-        )
+        first_depth = jnp.abs(value) + 0.1 * norm(normal)
+        depth = jnp.where(k == 0, first_depth, depth * jnp.where(gained, 1, 0.7))
         level = jnp.minimum(lowest, 0) - depth
         moved = y - ratio(value - level, dot(normal, normal)) * normal
         # On an unbounded set, going deeper for ever would only loosen the bound.

@@ -44,6 +44,5 @@ class DirectSplitting(Averaging):
     def _report(self, form: Form, state: AveragingState) -> Report:
         """Its average also holds the newest z, which has no evidence yet."""
         step = step_at(self.stepsize, state.k, state.z)
-        return state.averages.report(
-            form, lambda a: a.x + jnp.clip(ratio(step, a.weight + step), 0, 1) * (state.z - a.x)
-        )
+        share = lambda a: jnp.clip(ratio(step, a.weight + step), 0, 1)
+        return state.averages.report(form, lambda a: a.x + share(a) * (state.z - a.x))
