@@ -1,6 +1,7 @@
 """Settings for the tests and the doctests."""
 
 import os
+from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "agg")
 
@@ -16,6 +17,7 @@ from jaxvi._batch.door import is_portable
 collect_ignore = ["tests/cpu"] if is_portable() else []
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".pytest_cache/jax"))
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
 

@@ -45,11 +45,8 @@ def convergence(solution: Solution, ax: Any = None, *, label: str | None = None)
         known = (step <= end) & np.isfinite(residual)
         step, residual = step[known], residual[known]
         # A solution's own residual is the best that was met, which need not be the last.
-        if (
-            is_solved
-            or not len(step)
-            or (step[-1] < end and final < residual[-1] <= residual.min())
-        ):
+        is_better = len(step) and step[-1] < end and final < residual[-1] <= residual.min()
+        if is_solved or not len(step) or is_better:
             before = step < end
             step, residual = np.append(step[before], end), np.append(residual[before], final)
         logs = np.log(np.maximum(residual, np.finfo(residual.dtype).eps / 10))

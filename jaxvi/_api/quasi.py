@@ -67,10 +67,8 @@ class QVI(Problem):
                 "constrained point. State a maximum of constraints as a vector."
             )
         moves = lambda fn: _moves(lambda point: fn(at(point)), x)
-        if (
-            here.projections
-            and moves(lambda r: jnp.concatenate([p(x) for p in r.projections])).any()
-        ):
+        landed = lambda region: jnp.concatenate([project(x) for project in region.projections])
+        if here.projections and moves(landed).any():
             # With no rows to carry multipliers, the problem is the equation x = P(x - F(x)).
             gap = close(lambda y: y - at(y).project(y - total(terms, y)), x)
             return Form(layout, "QVI", (Term(with_pattern(gap, x)),), Region.everything(x))

@@ -182,11 +182,8 @@ class _Minor(Interpreter):
             )
         if name in _REDUCTIONS:
             return getattr(lax, name)(x, params["axes"])
-        if (
-            name in ("argmax", "argmin")
-            and {x.dtype.name} in _FLOATS
-            and x.shape[params["axes"][0]] <= _RANKED
-        ):
+        is_ranking = name in ("argmax", "argmin") and {x.dtype.name} in _FLOATS
+        if is_ranking and x.shape[params["axes"][0]] <= _RANKED:
             best = _first_best(x if name == "argmax" else -x, *params["axes"])
             return best.astype(params["index_dtype"])
         if name == "broadcast_in_dim":

@@ -178,9 +178,7 @@ def _projected(
     normals, y = (points - landed) / step, landed[0]
     blur = _PROJECTION_NOISE * eps * max_norm(z)
     moved = _relative(x - y, blur, jnp.minimum(size, reach) + 0 * x, True)
-    if accept <= accurate_tolerance(
-        x.dtype
-    ):  # a 0 of the projection has no size to be small beside
+    if accept <= accurate_tolerance(x.dtype):  # a projection's 0 has no size to be small beside
         moved = jnp.where((y == 0) & (x != 0), 1, moved)
     noise = jnp.where(normals[0] == 0, 0, blur / step)
     return normals[0], _largest(normals[1:] - normals[0]) / share, noise, moved
@@ -221,11 +219,8 @@ def backward_errors(
         ]
         rows = joined([errors, *gaps], x)
 
-    if (
-        form.resolvent
-        or (region.formula and not dualised)
-        or (region.projections and not region.has_bounds)
-    ):
+    has_base = region.projections and not region.has_bounds
+    if form.resolvent or (region.formula and not dualised) or has_base:
         project = form.project if region.has_formula else lambda z, _: region.base(z)
         normal, held, blur, moved = _projected(project, x, misfit, force, unit.max(), accept)
         is_held = jnp.abs(normal) > blur

@@ -64,11 +64,8 @@ def _worst(*parts: Array) -> Array:
 def _natural(form: Form, x: Array, value: Array, step: Array | float) -> Array:
     """x - J(x - step F), with J the resolvent, or the projection on the undualised part."""
     region, move = form.region, step * value
-    if (
-        form.resolvent is None
-        and region.formula is None
-        and (region.has_bounds or not region.projections)
-    ):
+    clips = region.has_bounds or not region.projections
+    if form.resolvent is None and region.formula is None and clips:
         # This form has no cancellation, so a small F still shows beside a huge x.
         return clip(move, x - region.upper, x - region.lower)
     landed = form.project(x - move, step) if region.has_formula else region.base(x - move)

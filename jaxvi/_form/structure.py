@@ -81,10 +81,8 @@ def _answers(question: _Question) -> list[Structure]:
 def structure_of(form: Form, duals: int, find: Any) -> Structure:
     """`find()` gives the patterns of the two Jacobians; None for one that is too dense."""
     fallback = Structure(is_dense=fits_dense(form, duals))
-    if (
-        not thresholds.ALWAYS_DENSE < form.size + duals <= thresholds.ANALYSED
-        or not form.has_tangents
-    ):
+    is_analysed = thresholds.ALWAYS_DENSE < form.size + duals <= thresholds.ANALYSED
+    if not (is_analysed and form.has_tangents):
         return fallback
     if not (known := _answers(_Question(form, duals))):
         found = find()

@@ -1,4 +1,5 @@
 """Every private or unstable name of JAX that jaxvi uses, and what differs between versions."""
+# ruff: noqa: F401
 
 import contextlib
 import functools
@@ -28,27 +29,6 @@ from jax.extend.core import (
 )
 from jax.extend.mlir import ir
 from jax.interpreters import batching, mlir, partial_eval
-
-__all__ = [
-    "ClosedJaxpr",
-    "Jaxpr",
-    "Literal",
-    "Primitive",
-    "SymbolicZero",
-    "Tracer",
-    "Var",
-    "batching",
-    "custom_vmap",
-    "eval_context",
-    "eval_jaxpr",
-    "get_opaque_trace_state",
-    "ir",
-    "jaxprs_in_params",
-    "mlir",
-    "multihost_utils",
-    "partial_eval",
-    "sparse",
-]
 
 TRIED = "0.10.", "0.11.", "0.12."  # versions of jaxlib
 LARGEST_REDUCED = 4095  # entries; beyond, XLA hands a reduction to a library
@@ -98,7 +78,7 @@ def plain_type(shape: tuple[int, ...], dtype: Any) -> Any:
 
 
 def on_default_device(arrays: Sequence[np.ndarray]) -> list[Any]:
-    """`device_put` for arrays of JAX's own dtypes, in a third of the time."""
+    """`device_put` in a third of the time. Else a sweep of small LCPs is 10 to 25% slower."""
     is_usual = is_tried() and jax.config.jax_default_device is None  # type: ignore[attr-defined]
     if not is_usual or any(array.dtype.kind == "V" for array in arrays):
         return jax.device_put(list(arrays))

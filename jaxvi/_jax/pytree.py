@@ -26,6 +26,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+@jax.tree_util.register_static
 class _Concrete(int):
     """A count in a user's class, which may set a shape, and so is not traced."""
 
@@ -36,7 +37,8 @@ def _is_ours(thing: Any) -> bool:
 
 def is_overridden(value: Any, *names: str) -> bool:
     """Whether a user's class defines one of these methods of `value`."""
-    return not all(_is_ours(getattr(type(value), name)) for name in names)
+    found = (getattr(type(value), name) for name in names)
+    return any(callable(each) and not _is_ours(each) for each in found)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
@@ -84,11 +86,15 @@ class Record:
 
     _is_frozen = True
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
         own = (vars(cls).get(name) for name in ("__init__", "init", "step"))
         if not _is_ours(cls) and any(map(inspect.isfunction, own)):
             cls._is_frozen = False
         if cls._is_frozen:
+            for name in inspect.get_annotations(cls).keys() - vars(cls).keys():
+                if inspect.isfunction(getattr(cls, name, None)):  # no default for a field `step`
+                    setattr(cls, name, dataclasses.field())
             pytree_dataclass(cls)
             del cls.__setattr__, cls.__delattr__  # a decorator of the user's would refuse them
 

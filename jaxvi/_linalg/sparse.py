@@ -131,9 +131,8 @@ class Sparse:
 
         fixed, left, own = lax.stop_gradient((self, rows, diagonal))
         # A library's substitutions are far quicker than a band's, which counts if there are many.
-        if pattern.band[1] <= BAND and not (
-            is_reused and self.shape[0] > _REUSED and is_host_near()
-        ):
+        by_library = is_reused and self.shape[0] > _REUSED and is_host_near()
+        if pattern.band[1] <= BAND and not by_library:
             shift = refinements and jnp.finfo(own.dtype).eps ** 0.8
             whole = fixed.scaled(left).plus_diagonal(own + shift)
             forward, backward = inverse(whole), lambda b: inverse(whole.T)(b)

@@ -95,9 +95,8 @@ class Folder:
     ) -> "Folder":
         """Refuse a folder of another sweep. Nothing is written yet."""
         kept = list(range(len(buffers)))
-        if (Path(path) / _MANIFEST).exists() and lacks_diagnoses(
-            _read_manifest(Path(path))["structure"]
-        ):
+        is_begun = (Path(path) / _MANIFEST).exists()
+        if is_begun and lacks_diagnoses(_read_manifest(Path(path))["structure"]):
             kept, structure = jax.tree.flatten(without_diagnoses(structure.unflatten(kept)))
             buffers = [buffers[i] for i in kept]
         manifest = {

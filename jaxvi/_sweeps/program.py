@@ -133,11 +133,8 @@ class Program:
     def _shared(self, const: Any) -> Any:
         """A small one costs less to pass from the host with every chunk."""
         is_small = self.on_cpu and np.size(const) <= _PASSED and not is_key(const)
-        if (
-            is_small
-            and not jax.typeof(const).weak_type
-            and getattr(const, "is_fully_addressable", True)
-        ):
+        is_here = getattr(const, "is_fully_addressable", True)
+        if is_small and is_here and not jax.typeof(const).weak_type:
             return np.asarray(const, jax.typeof(const).dtype)
         return jax.device_put(const, self.known.shared)
 

@@ -223,24 +223,21 @@ class _Lifter(Interpreter):
         if equation.primitive.name not in ("scan", "while", "cond"):
             return super().step(equation, args)
         inside = set().union(*map(primitive_names, jaxprs_in_params(equation.params)))
-        if inside & (ROUGH - {"lt"}) or (
-            equation.primitive.name == "cond" and isinstance(args[0], _Term)
-        ):
+        branches = equation.primitive.name == "cond" and isinstance(args[0], _Term)
+        if inside & (ROUGH - {"lt"}) or branches:
             raise Unliftable
         return list(map(_Term, rebind(equation, list(map(self.value, args)))))
 
     def apply(self, equation: Any, args: list[Any]) -> list[Any]:
         name, params, like = equation.primitive.name, equation.params, equation.outvars[0].aval
         true, kind = list(map(_true, args)), _kind(args[0])
-        if (name == "exp" and is_float(equation.outvars[0])) or (
-            name in _SUMS and set(map(_kind, args)) == {"positive"}
-        ):
+        adds_positives = name in _SUMS and set(map(_kind, args)) == {"positive"}
+        if (name == "exp" and is_float(equation.outvars[0])) or adds_positives:
             return [_Term(rebind(equation, list(map(self.value, args)))[0], "positive")]
         if name == "abs" and kind == "positive":  # as in logsumexp
             return args
-        if name in ("max", "min", "abs", "clamp", "reduce_max", "reduce_min") and is_float(
-            equation.outvars[0]
-        ):
+        is_kink = name in ("max", "min", "abs", "clamp", "reduce_max", "reduce_min")
+        if is_kink and is_float(equation.outvars[0]):
             return [self._kinked(name, args, params, like)]
         if name in ("gt", "ge", "lt", "le", "sign"):
             lead = self.value(args[0]) - (0 if name == "sign" else self.value(args[1]))

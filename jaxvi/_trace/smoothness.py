@@ -77,9 +77,8 @@ def _shape(equation: Any, given: list[Shape]) -> Shape:
     if inner and name != "scatter-add":
         is_kinked = set().union(*inner) & (_KINKS | {"abs", "cond"}) or name == "cond"
         return Shape.KINKED if is_kinked else max(worst, Shape.ROOTED)
-    if worst <= Shape.ROOTED and (
-        name == "abs" or (name in ("max", "min") and _is_with_zero(equation))
-    ):
+    is_hinge = name == "abs" or (name in ("max", "min") and _is_with_zero(equation))
+    if worst <= Shape.ROOTED and is_hinge:
         return Shape.HINGE
     if name in ROUGH or _truncates(equation):
         return Shape.KINKED

@@ -107,13 +107,8 @@ def _sparse_product(equation: Any, args: Sequence[_Value]) -> Any:
     data, indices, vector = args
     ((inner, first), batch), size = equation.params["dimension_numbers"], _size(equation.outvars[0])
     where = indices.known()
-    if (
-        where is None
-        or where.shape[1:] != (2,)
-        or any(batch)
-        or tuple(first) != (0,)
-        or equation.invars[0].aval.ndim != 1
-    ):
+    is_matrix = where is not None and where.shape[1:] == (2,) and not any(batch)
+    if not is_matrix or tuple(first) != (0,) or equation.invars[0].aval.ndim != 1:
         return _everything(args, size)
     real = np.flatnonzero((where < equation.params["lhs_spinfo"].shape).all(1))
     targets = _places(equation.outvars[0])[where[real, 1 - inner[0]]]

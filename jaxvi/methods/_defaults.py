@@ -41,13 +41,15 @@ class Traits:
     """What the rules ask of a problem. A warm start has multipliers."""
 
     def __init__(self, form: Form, is_warm: bool = False) -> None:
-        self.form, self.region, self.is_warm = form, form.region, is_warm
+        self.region = region = form.region
+        self.form, self.is_warm = form, is_warm
         self.order = form.size + dual_size(form, rows=True)
         self.is_smooth = form.has_tangents and not form.is_kinked
         self.projects = bool(form.region.projections) or form.resolvent is not None
-        self.has_many_rows = form.size > thresholds.INTERIOR and not form.region.has_formula
+        self.has_rows, self.has_norm = not region.has_formula, region.shape == Shape.ROOTED
+        self.has_many_rows = self.has_rows and form.size > thresholds.INTERIOR
         self.pivots = form.affine is not None and self.order <= thresholds.PIVOTING
-        self.has_few_components = sum(g.count for g in form.components) <= thresholds.PARALLEL
+        self.parts = sum(group.count for group in form.components)
         self.cuts = form.size <= thresholds.ELLIPSOID and Ellipsoid._objection(form) is None
 
     @functools.cached_property
@@ -67,9 +69,15 @@ class Traits:
         return not self.is_affine and self.order <= thresholds.DENSE_AFTER_KRYLOV
 
     @property
-    def is_sparse_with_barriers(self) -> bool:
-        has_barriers = self.region.has_bounds or self.region.inequalities
-        return bool(self.linear.pattern and has_barriers and self.form.shape < Shape.KINKED)
+    def repels(self) -> bool:
+        return self.region.has_bounds and self.form.has_logarithm
+
+    @property
+    def suits_barriers(self) -> bool:
+        if self.is_linear or self.is_warm or not (self.has_many_rows and self.linear.pattern):
+            return False
+        has_barriers = self.region.has_bounds or self.region.inequalities > 0
+        return has_barriers and self.form.shape < Shape.KINKED
 
     @property
     def has_many_bounds(self) -> bool:
@@ -104,113 +112,51 @@ def _if(when: Callable[[Traits], Any], *chain: Any) -> Rule:
     return Rule("", when, chain)
 
 
-_FIRST_ORDER = Restarted(Extragradient())
+_FIRST_ORDER = Restarted(Extragradient()), Newton()  # which polishes its point
 _ELLIPSOID = _if(lambda p: p.cuts, Ellipsoid())
+_INTERIOR = _if(lambda p: p.has_many_rows, InteriorPoint())
+_DENSE = _if(lambda p: p.projects, Factorised(Continuation())), Factorised(Rescue())
+_KRYLOV = Newton(), _if(lambda p: p.may_be_dense, *_DENSE), *_FIRST_ORDER
+_REMEDIES = BriefNewton(), Continuation(), Rescue(), *_FIRST_ORDER
+_KINKED = (
+    Piecewise(InteriorPoint(), is_condensed=True),
+    _if(lambda p: not p.projects, Piecewise(InteriorPoint())),
+    _if(lambda p: p.projects, Piecewise(Newton())),
+    Piecewise(Rescue()),
+    _ELLIPSOID,
+    _if(lambda p: p.may_bind_one_piece, Newton()),
+    RelaxedSplitting(),
+)
+_SMOOTH = _if(lambda p: p.is_smooth, LeastSquares())
+_PIVOTING = _if(lambda p: p.pivots, Pivoting())
 
 # The first that applies. Every member costs compile time, so each has cases that need it.
 RULES = (
-    Rule(
-        "a system, or a problem with `within`",
-        when=lambda p: not p.form.is_plain,
-        chain=(
-            _if(lambda p: p.is_smooth, LeastSquares()),
-            _if(lambda p: not p.form.components, OuterApproximation()),
-            _if(lambda p: p.form.components and p.has_few_components, ParallelHalfspaces()),
-            _if(lambda p: not p.has_few_components, CyclicHalfspaces()),
-        ),
-    ),
-    Rule(
-        "point-to-set, or a kinked constraint",
-        when=lambda p: p.form.is_kinked,
-        chain=(
-            Piecewise(InteriorPoint(), is_condensed=True),
-            _if(lambda p: not p.projects, Piecewise(InteriorPoint())),
-            _if(lambda p: p.projects, Piecewise(Newton())),
-            Piecewise(Rescue()),
-            _ELLIPSOID,
-            _if(lambda p: p.may_bind_one_piece, Newton()),
-            RelaxedSplitting(),
-        ),
-    ),
-    Rule("no forward-mode derivative", when=lambda p: not p.is_smooth, chain=(_FIRST_ORDER,)),
-    Rule(
-        "too large to factorise",
-        when=lambda p: not p.linear.is_direct,
-        chain=(
-            Newton(),
-            _if(lambda p: p.may_be_dense and p.projects, Factorised(Continuation())),
-            _if(lambda p: p.may_be_dense, Factorised(Rescue())),
-            _FIRST_ORDER,
-            Newton(),
-        ),
-    ),
-    Rule(
-        "affine, with a projection or a resolvent",
-        when=lambda p: p.projects and p.is_affine,
-        chain=(Newton(), _FIRST_ORDER, Newton()),
-    ),
-    Rule(
-        "nonlinear, with a projection or a resolvent",
-        when=lambda p: p.projects,
-        chain=(BriefNewton(), Continuation(), Rescue(), _FIRST_ORDER, Newton()),
-    ),
-    Rule(
-        "a logarithm, on bounds",
-        when=lambda p: (
-            p.form.has_logarithm and p.region.has_bounds and p.region.shape < Shape.ROOTED
-        ),
-        chain=(
-            Logarithmic(Newton()),
-            Newton(),
-            _if(lambda p: p.has_many_rows, InteriorPoint()),
-            Rescue(),
-        ),
-    ),
-    Rule(
-        "a norm in a row, which may have its kink at the solution",
-        when=lambda p: p.region.shape == Shape.ROOTED,
-        chain=(Newton(), InteriorPoint(), Rescue(), _ELLIPSOID),
-    ),
-    Rule(
-        "nonlinear, large and sparse, on rows, from a cold start",
-        when=lambda p: (
-            not p.is_linear and p.has_many_rows and p.is_sparse_with_barriers and not p.is_warm
-        ),
-        chain=(InteriorPoint(), Newton(), Rescue()),
-    ),
-    Rule(
-        "nonlinear",
-        when=lambda p: not p.is_linear,
-        chain=(Newton(), _if(lambda p: p.has_many_rows, InteriorPoint()), Rescue()),
-    ),
-    Rule(
-        "a small declared affine problem",
-        when=lambda p: p.pivots,
-        chain=(
-            Pivoting(),
-            _if(lambda p: p.has_many_bounds or not p.region.has_formula, InteriorPoint()),
-            Newton(),
-        ),
-    ),
-    Rule(
-        "affine, many bounds", when=lambda p: p.has_many_bounds, chain=(InteriorPoint(), Newton())
-    ),
-    Rule(
-        "affine, on rows",
-        when=lambda p: not p.region.has_formula,
-        chain=(Newton(), InteriorPoint()),
-    ),
+    Rule("a large system", lambda p: p.parts > thresholds.PARALLEL, (_SMOOTH, CyclicHalfspaces())),
+    Rule("a system", lambda p: p.parts, (_SMOOTH, ParallelHalfspaces())),
+    Rule("with `within`", lambda p: p.form.within, (_SMOOTH, OuterApproximation())),
+    Rule("point-to-set, or a kinked constraint", lambda p: p.form.is_kinked, _KINKED),
+    Rule("no forward-mode derivative", lambda p: not p.is_smooth, _FIRST_ORDER[:1]),
+    Rule("too large to factorise", lambda p: not p.linear.is_direct, _KRYLOV),
+    Rule("affine, projections", lambda p: p.projects and p.is_affine, (Newton(), *_FIRST_ORDER)),
+    Rule("nonlinear, projections", lambda p: p.projects, _REMEDIES),
+    # A norm may have its kink at the solution.
+    Rule("a norm", lambda p: p.has_norm, (Newton(), InteriorPoint(), Rescue(), _ELLIPSOID)),
+    Rule("a logarithm", lambda p: p.repels, (Logarithmic(Newton()), Newton(), _INTERIOR, Rescue())),
+    Rule("nonlinear, sparse", lambda p: p.suits_barriers, (InteriorPoint(), Newton(), Rescue())),
+    Rule("nonlinear", lambda p: not p.is_linear, (Newton(), _INTERIOR, Rescue())),
+    Rule("affine, large", lambda p: p.has_many_bounds, (_PIVOTING, InteriorPoint(), Newton())),
+    Rule("small, rows", lambda p: p.pivots and p.has_rows, (Pivoting(), InteriorPoint(), Newton())),
+    Rule("small, on a box", lambda p: p.pivots, (Pivoting(), Newton())),
+    Rule("affine, on rows", lambda p: p.has_rows, (Newton(), InteriorPoint())),
     # Conditions that were written out by hand may be far from monotone, and singular everywhere.
-    Rule("affine", when=lambda p: True, chain=(Newton(), Rescue())),
+    Rule("affine, on a box", lambda p: True, (Newton(), Rescue())),
 )
 
 
 def _picked(chain: Sequence[Any], p: Traits) -> list[Method]:
-    parts = (
-        [item] if isinstance(item, Method) else _picked(item.chain, p) if item.when(p) else []
-        for item in chain
-    )
-    return [method for part in parts for method in part]
+    own = lambda item: _picked(item.chain, p) if item.when(p) else []
+    return [m for item in chain for m in ([item] if isinstance(item, Method) else own(item))]
 
 
 def _bound(chain: Sequence[Method], p: Traits) -> tuple[Method, ...]:

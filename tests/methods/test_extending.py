@@ -208,3 +208,18 @@ def test_all_that_a_subclass_says_of_a_set_holds():
         jaxvi.solve(jaxvi.VI(pull, Crossed()), T)
     with pytest.raises(TypeError, match="must define one of project"):
         jaxvi.solve(jaxvi.VI(pull, sets.Set()), T)
+
+
+def test_a_method_is_a_pytree_of_its_numbers_whatever_their_names():
+    class Damped(methods.Method):
+        step: float
+        times: int
+
+        def start(self, form, x):
+            return {"x": x}
+
+        def advance(self, form, state):
+            return {"x": state["x"] - sum([self.step * form.operator(state["x"])] * self.times)}
+
+    run = lambda m: jaxvi.solve(jaxvi.VI(pull), 0 * T, m, tol=0, max_steps=1).x
+    close(jax.jit(jax.vmap(run))(Damped(np.array([0.1, 0.2]), 3)), [0.3 * T, 0.6 * T])

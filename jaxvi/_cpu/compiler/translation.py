@@ -234,9 +234,8 @@ def _transposed(block: Block, x: Value, order: Sequence[int], shape: Any) -> Val
 
 
 def _window(block: Block, x: Value, starts: Sequence[Value], shape: Any) -> Value:
-    if x.op != "splat" and any(
-        s.op != "splat" and n < m for s, n, m in zip(starts, shape, x.shape)
-    ):
+    moves = any(s.op != "splat" and n < m for s, n, m in zip(starts, shape, x.shape))
+    if x.op != "splat" and moves:
         if len(shape) > 2 and tuple(shape[1:]) == x.shape[1:]:
             # As long rows, which LLVM does not unroll into scalar code.
             rows = block.reshape(x, (x.shape[0], x.size // x.shape[0]))

@@ -5,8 +5,7 @@ from typing import Any
 from jax import Array
 
 from jaxvi._form.form import Form
-from jaxvi.methods._projecting import PointState
-from jaxvi.methods._steps import step_at
+from jaxvi.methods._steps import PointState, step_at
 from jaxvi.methods.base import Method
 
 

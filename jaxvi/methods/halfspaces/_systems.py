@@ -10,8 +10,8 @@ from jaxvi._form.region import intersect
 from jaxvi._jax.pytree import Requirements, select
 from jaxvi._linalg.vectors import norm, ratio
 from jaxvi.methods._halfspaces import Halfspace
-from jaxvi.methods._projecting import PointState, between
 from jaxvi.methods._search import separating
+from jaxvi.methods._steps import PointState, between
 from jaxvi.methods.base import Method
 
 

@@ -9,8 +9,7 @@ from jax import Array, lax
 
 from jaxvi._form.form import Form
 from jaxvi.methods._halfspaces import Halfspace
-from jaxvi.methods._projecting import PointState
-from jaxvi.methods._steps import step_at
+from jaxvi.methods._steps import PointState, step_at
 from jaxvi.methods.halfspaces._systems import HalfspaceMethod, into_within
 
 

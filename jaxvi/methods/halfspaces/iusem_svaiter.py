@@ -7,9 +7,8 @@ from jax import Array
 from jaxvi._form.form import Form
 from jaxvi._jax.pytree import Requirements
 from jaxvi._linalg.vectors import ratio
-from jaxvi.methods._projecting import PointState, between
 from jaxvi.methods._search import separating
-from jaxvi.methods._steps import step_at
+from jaxvi.methods._steps import PointState, between, step_at
 from jaxvi.methods.base import Method
 
 

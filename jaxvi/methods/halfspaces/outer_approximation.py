@@ -87,9 +87,7 @@ class OuterApproximation(Method):
         else:
             z, last, step, work = self._forward_backward_forward(form, state, step)
         x = x + self.relaxation * (self._towards_within(form, z, state.k) - x)
-        if (
-            form.region.has_bounds
-        ):  # the paper's operators are defined everywhere; a user's may not be
+        if form.region.has_bounds:  # unlike the paper's, a user's operator may be undefined outside
             x = jnp.where(jnp.isfinite(form.operator(x)).all(), x, form.region.clip(x))
         status = check_step(state.status, step)
         return _State(x, last, step, state.k + 1, state.evaluations + work, status)

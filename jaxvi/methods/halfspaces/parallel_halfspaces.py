@@ -7,8 +7,7 @@ from jaxvi._form.form import Form
 from jaxvi._jax.mapping import Work
 from jaxvi._linalg import dense
 from jaxvi.methods._halfspaces import Halfspace, project_on_all
-from jaxvi.methods._projecting import PointState
-from jaxvi.methods._steps import step_at
+from jaxvi.methods._steps import PointState, step_at
 from jaxvi.methods.halfspaces._systems import HalfspaceMethod, into_within
 
 
