@@ -121,16 +121,22 @@ class Linearisation(NamedTuple):
         return is_natural and self.lifted.structure.pattern is not None
 
     def _dense(self) -> generalised.Equations:
-        (form, _), w, step, side, _ = self
-        at_root = lambda v: self.equations()(form, v)
-        is_soft = jnp.arange(len(w)) < form.size
-        if side is None:
-            is_soft = vary(is_soft, varying_axes(w))
+        lifted, w, step, side, mu = self
+        form, at_root = lifted.form, lambda v: self.equations()(lifted.form, v)
+        is_soft = vary(jnp.arange(len(w)) < form.size, varying_axes(w))
+        if mu is not None or not form.is_plain:
             return generalised.Equations(lambda: jax.jacfwd(at_root)(w), is_soft, w)
 
         def build() -> Array:
-            free = jnp.where((side == 0)[:, None], step * self.lifted.jacobian(w).todense(), 0)
-            return with_diagonal(free, jnp.abs(side))
+            moves = step * lifted.jacobian(w).todense()
+            if side is not None:
+                return with_diagonal(jnp.where((side == 0)[:, None], moves, 0), jnp.abs(side))
+            # In this form a row that is held has exact zeros, where scaling would magnify noise.
+            slopes = jax.jacfwd(lifted.backward)(w - step * lifted.operator(w), step)
+            return with_diagonal(-slopes, jnp.ones_like(w)) + slopes @ moves
+
+        if side is None:
+            return generalised.Equations(build, is_soft, w)
 
         def change(v: Array) -> Array:
             x = form.region.clip((w + v)[: form.size])
