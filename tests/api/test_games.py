@@ -13,6 +13,7 @@ def test_rock_paper_scissors():
     solved(jaxvi.solve(game, (np.eye(3)[0], np.eye(3)[1])), np.full(6, 1 / 3))
 
 
+@pytest.mark.long
 def test_kinked_costs_and_players_of_different_shapes():
     costs = [
         lambda x: (
@@ -31,6 +32,7 @@ def test_gains_respect_the_shared_constraint():
     close(jaxvi.best_response_gains(game, (0.0, 0.25)), [1 - 1 / 16, 1 / 16])
 
 
+@pytest.mark.long
 def test_a_stationary_point_need_not_be_an_equilibrium():
     game = jaxvi.nash([lambda x: (x[0] ** 2 - 1) ** 2, lambda x: (x[1] - x[0]) ** 2])
     close(jaxvi.best_response_gains(game, solved(jaxvi.solve(game, (0.0, 0.0))).x), [1, 0])

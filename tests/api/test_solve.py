@@ -113,6 +113,7 @@ def test_kinks_written_with_maximum_and_with_a_norm():
     solved(jaxvi.solve(jaxvi.VI(shrink), [0, 0]), [2.4, 3.2], 1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "example", [examples.kojima_shindo(), examples.fukushima(), examples.cb2()]
 )

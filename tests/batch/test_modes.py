@@ -20,6 +20,7 @@ def is_right(x, t):
     close(x**3 + x, t)
 
 
+@pytest.mark.long
 @pytest.mark.core
 def test_a_mesh_with_explicit_or_automatic_axes():
     code = """

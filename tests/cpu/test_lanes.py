@@ -58,6 +58,7 @@ def test_work_follows_the_sum_of_the_steps_and_not_the_slowest_of_each_tile():
     assert jax.default_backend() != "cpu" or rounds.sum() < 1.3 * needed.sum()
 
 
+@pytest.mark.long
 def test_newton_and_pivoting_across_lanes():
     rng = np.random.default_rng(0)
     A, q = rng.normal(size=(1030, 4, 4)), rng.normal(size=(1030, 4))

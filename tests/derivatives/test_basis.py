@@ -41,6 +41,7 @@ def test_both_modes_against_differences_with_no_other_solver(name, monkeypatch):
     jax.clear_caches()  # nothing traced with the stand-in may outlive it
 
 
+@pytest.mark.long
 def test_a_basis_that_another_method_has_outrun():
     def run(slope, t):
         """With no slope there is no pivot, and the answer comes from a fall-back."""
@@ -51,6 +52,7 @@ def test_a_basis_that_another_method_has_outrun():
     close(slopes, [np.linalg.inv(ROWS), np.linalg.inv(ROWS), np.zeros((2, 2))], 1e-10)
 
 
+@pytest.mark.long
 def test_a_matrix_that_only_rounding_makes_regular_gets_the_least_norm():
     roots = np.random.default_rng(0).normal(size=(30, 3, 2))
     far = sets.Polyhedron(np.ones((1, 3)), [1e6])
@@ -62,6 +64,7 @@ def test_a_matrix_that_only_rounding_makes_regular_gets_the_least_norm():
     close(jax.jit(jax.vmap(run))(roots @ roots.mT), roots @ np.linalg.pinv(roots), 1e-7)
 
 
+@pytest.mark.long
 def test_twin_rows_that_move_together_count_as_one():
     """Rounding alone decides whether a twin binds, and all parts of the derivative must agree."""
     rng = np.random.default_rng(0)

@@ -8,7 +8,7 @@ from jax.tree_util import Partial
 
 import jaxvi
 from jaxvi import methods, sets
-from tests.helpers import central_difference, close, monotone_matrix, solved
+from tests.helpers import central_difference, close, long, monotone_matrix, solved
 
 
 def cubic_root(t, **options):
@@ -61,6 +61,7 @@ def test_bounds_and_their_multipliers():
     close(jax.jacrev(run, (0, 1), has_aux=True)(2.0, 1.0), (((0, 1), (1, -1)), 1))
 
 
+@pytest.mark.long
 def test_a_row_given_twice():
     twice = sets.Polyhedron([[1, 1], [1, 1]], [1, 1])
     run = lambda t: (jaxvi.solve(jaxvi.VI(lambda x: x - t, twice), None, methods.Newton()).x,) * 2
@@ -124,7 +125,10 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+QUICK = "box", "cone", "polyhedron", "intersection", "inclusion", "system"
+
+
+@pytest.mark.parametrize("name", [name if name in QUICK else long(name) for name in PROBLEMS])
 def test_against_finite_differences(name):
     def run(t):
         method = None if name == "system" else methods.Newton()
@@ -145,6 +149,7 @@ def test_against_finite_differences(name):
         )
 
 
+@pytest.mark.long
 def test_cones_at_the_apex_and_at_repeated_eigenvalues():
     def slope(cone, t):
         return jax.jacrev(
@@ -156,6 +161,7 @@ def test_cones_at_the_apex_and_at_repeated_eigenvalues():
     close((jacobian[0, 1, 0, 1], jacobian[0, 2, 0, 2], jacobian[2, 2, 2, 2]), (0.5, 1 / 3, 0))
 
 
+@pytest.mark.long
 @pytest.mark.core
 def test_transformations_in_any_order():
     t = np.array([[2.0, 10.0], [0.0, 30.0]])
@@ -171,6 +177,7 @@ def test_transformations_in_any_order():
     close(slopes, [[1 / 4, 1 / 13, 1, 1 / 28]] * 3)
 
 
+@pytest.mark.long
 def test_two_layers_on_a_large_batch_finish():
     M = monotone_matrix(np.random.default_rng(0), 16)
     layer = jax.vmap(lambda q: jaxvi.solve(jaxvi.VI(lambda x: M @ x + q), 0 * q).x)
@@ -219,6 +226,7 @@ def test_unrolling_through_an_inner_loop():
     close(both(t)[1], [central_difference(lambda t: both(t)[0], t, d) for d in np.eye(3)], 1e-6)
 
 
+@pytest.mark.long
 def test_the_default_can_be_unrolled():
     close(jax.grad(lambda t: cubic_root(t, derivative="unroll", max_steps=30))(2.0), 0.25, 1e-6)
 

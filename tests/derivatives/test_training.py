@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import jaxvi
 from jaxvi import examples, methods, schedules, sets
@@ -22,6 +23,7 @@ def train(loss, params, rate, steps):
     return params, losses
 
 
+@pytest.mark.long
 def test_cournot_costs_are_recovered_from_the_equilibrium():
     outputs = lambda factors: jaxvi.solve(examples.cournot(factors).problem, np.ones(10)).x
     observed = examples.cournot().solution
@@ -51,6 +53,7 @@ def test_a_network_with_a_vi_as_its_last_layer():
     assert jnp.mean((model(params, inputs)[32:] - wanted[32:]) ** 2) < losses[0] / 10
 
 
+@pytest.mark.long
 def test_a_learned_schedule_beats_the_default_on_unseen_instances():
     def error(params, targets):
         method = methods.RelaxedSplitting(schedules.power(jnp.exp(params[0]), params[1]))

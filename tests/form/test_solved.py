@@ -8,7 +8,7 @@ import pytest
 import jaxvi
 from benchmarks.planted import FAMILIES, outcomes
 from jaxvi import methods, sets
-from tests.helpers import close, solved
+from tests.helpers import close, long, solved
 
 
 def one_firm(x):
@@ -43,7 +43,7 @@ def test_logit_prices():
     solved(found, [3.7029272, 2.96526332, 2.295655], 1e-6)
 
 
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("dtype", ["float64", long("float32")])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_planted_solutions_in_any_units(name, dtype):
     is_solved, is_wrong = outcomes(name, 60, dtype)
@@ -71,6 +71,7 @@ def test_a_point_far_out_on_a_tail_does_not_pass(feasible):
     assert found.success.tolist() == [False] * 5 + [True]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [None, methods.RelaxedSplitting()])
 def test_a_convex_function_with_no_minimum(method):
     problem = jaxvi.VI(jaxvi.Subdifferential(lambda x: jnp.exp(-x[0]) + jnp.abs(x[1] - 1)))

@@ -93,6 +93,7 @@ def test_a_logit_equilibrium_however_the_entropy_is_written(name):
         np.testing.assert_allclose([x, y], responses, 1e-6)
 
 
+@pytest.mark.long
 def test_a_logarithm_at_either_bound():
     pushes = np.array([-300.0, -3, 20, 300])
     problem = jaxvi.mcp(lambda x: jnp.log(x) - jnp.log1p(-x) - pushes, 0.0, 1.0)

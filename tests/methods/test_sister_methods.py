@@ -153,6 +153,7 @@ def test_cournot_as_a_bifunction():
     )
 
 
+@pytest.mark.long
 def test_a_kinked_bifunction():
     problem = jaxvi.Equilibrium(
         lambda x, y: jnp.abs(y).sum() - jnp.abs(x).sum(),

@@ -12,7 +12,7 @@ import jaxvi
 from jaxvi import examples, sets
 from jaxvi._trace.smoothness import Shape, shape_of
 from tests import data
-from tests.helpers import (
+from tests.helpers import long, (
     close,
     monotone_matrix,
     project_on_cone,
@@ -36,7 +36,7 @@ KINKED = [examples.cb2(), examples.lq(), examples.maxquad()]
 KINKED += [examples.rosen_suzuki("maximum"), examples.rosen_suzuki("penalty")]
 
 
-@pytest.mark.parametrize("group", [FAMILIES, *([e] for e in SMOOTH + GAMES + KINKED)])
+@pytest.mark.parametrize("group", [FAMILIES, *(long([e]) if k % 2 else [e] for k, e in enumerate(SMOOTH + GAMES + KINKED))])
 def test_classic_problems_from_every_start(group):
     for example in group:
         for start in example.starts:
@@ -93,6 +93,7 @@ def padded(P, q, rows, n, inequalities, equalities):
     return jaxvi.VI(jaxvi.Affine(grown(P, (n, n)), grown(q, (n,))), feasible)
 
 
+@pytest.mark.long
 @data.needs_data
 def test_the_maros_meszaros_qps_that_share_two_shapes():
     """The benchmarks solve all 36 as they are, which takes one compilation each."""
@@ -155,6 +156,7 @@ def test_random_monotone_problems(name, dtype, seed, exponent, degenerate):
     close(x, project(x - cubic(M, q, 1, x)), 1e-6 if dtype == np.float64 else 3e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @settings(max_examples=60)
 @given(seed=st.integers(0, 2**32), rank=st.sampled_from([0, 2, 6]), spread=st.integers(0, 3))
@@ -207,6 +209,7 @@ def test_projections_on_degenerate_polyhedra(dtype, seed, spread, distance):
     assert scipy.optimize.nnls(binding.T, target - x)[1] < tol
 
 
+@pytest.mark.long
 def test_projections_that_need_an_inner_solve():
     diamond = sets.Sublevel(lambda x: jnp.abs(x).sum() - 1)
     close(diamond.project([2.0, 1.5, 0.1]), [0.75, 0.25, 0], 1e-6)

@@ -22,6 +22,7 @@ def test_published_minima(name, least):
     assert f(solved(minimise(f, start)).x) == pytest.approx(least, abs=1e-6)
 
 
+@pytest.mark.long
 def test_a_quantile_regression_on_a_simplex():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(120, 50)), rng.normal(size=120)
@@ -34,6 +35,7 @@ def test_a_quantile_regression_on_a_simplex():
     assert "looser" not in repr(found)
 
 
+@pytest.mark.long
 def test_least_deviations_on_ties_twin_columns_and_columns_nearly_in_line():
     rng = np.random.default_rng(0)
     As, bs = rng.normal(size=(12, 30, 6)), rng.normal(size=(12, 30))
@@ -69,6 +71,7 @@ def test_a_lasso_in_its_weight():
     close(jax.vmap(jax.jacrev(fit))(jnp.array([1.0, 2.5])), [[-1, 1, 0, 0], [-1, 0, 0, 0]])
 
 
+@pytest.mark.long
 def test_denoising_in_its_signal():
     def fit(signal):
         f = lambda x: ((x - signal) ** 2).sum() / 2 + jnp.abs(jnp.diff(x)).sum()
@@ -81,6 +84,7 @@ def test_denoising_in_its_signal():
     close(slope, np.repeat(way.mean(1), 20))
 
 
+@pytest.mark.long
 def test_a_projection_on_a_kinked_set_in_its_radius():
     def nearest(radius):
         diamond = sets.Sublevel(lambda x: jnp.abs(x).sum() - radius)
@@ -91,6 +95,7 @@ def test_a_projection_on_a_kinked_set_in_its_radius():
     close((nearest(1.0), jax.jacrev(nearest)(1.0)), ([0.75, -0.25, 0], [0.5, -0.5, 0]))
 
 
+@pytest.mark.long
 def test_a_group_lasso_in_its_weight():
     b = np.array([[3.0, 4], [0.3, 0.4]])
     f = lambda w: lambda x: ((x - b) ** 2).sum() / 2 + w * jnp.linalg.norm(x, axis=1).sum()
@@ -103,6 +108,7 @@ def test_the_top_of_a_concave_kink_does_not_pass():
     assert not found.success or abs(abs(found.x) - 1) < 1e-2
 
 
+@pytest.mark.long
 def test_a_norm_however_it_is_written():
     spellings = [
         lambda v: jnp.hypot(v[:, 0], v[:, 1]),
@@ -117,6 +123,7 @@ def test_a_norm_however_it_is_written():
     close(solved(minimise(f, 0 * y)).x, shrunk, 1e-7)
 
 
+@pytest.mark.long
 def test_smooth_terms_that_are_written_with_kinks():
     y = np.random.default_rng(0).normal(size=50) * 2
     f = lambda x: jax.nn.logsumexp(x) + jnp.sum(jnp.abs(x - y) ** 1.5) + 1.5 * jnp.abs(x).sum()
@@ -125,6 +132,7 @@ def test_smooth_terms_that_are_written_with_kinks():
     close(x - slope - np.clip(x - slope, -1.5, 1.5), x, 1e-6)
 
 
+@pytest.mark.long
 def test_a_large_dense_lasso():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(300, 220)), rng.normal(size=300)
@@ -140,6 +148,7 @@ def test_many_norms_of_the_same_unknowns_can_be_factorised():
     assert "InteriorPoint" in repr(methods.default(jaxvi.VI(distances), np.zeros(20)))
 
 
+@pytest.mark.long
 def test_data_in_another_precision_than_the_unknown():
     y = np.random.default_rng(0).normal(size=50) * 2
     f = lambda x: jnp.sum((x - y) ** 2) / 2 + jnp.abs(np.ones(50) * x).sum()
@@ -149,6 +158,7 @@ def test_data_in_another_precision_than_the_unknown():
     close(x, y - np.clip(y, -1, 1), 1e-3)
 
 
+@pytest.mark.long
 def test_masked_pieces_and_complex_magnitudes():
     y = np.random.default_rng(0).normal(size=(3, 16))
     y[0, :2], mask = [9, 5], np.arange(16) > 0

@@ -9,7 +9,7 @@ import scipy.sparse
 
 import jaxvi
 from jaxvi import examples, methods, sets
-from tests.helpers import (
+from tests.helpers import long, (
     close,
     iterates,
     monotone_matrix,
@@ -33,7 +33,7 @@ FIRST_ORDER += [
 ]
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("dtype", [np.float64, long(np.float32)])
 @pytest.mark.parametrize("method", FIRST_ORDER, ids=lambda method: type(method).__name__)
 def test_first_order_methods_find_their_own_step(method, dtype):
     tol = 1e-6 if dtype == np.float64 else 3e-3
@@ -60,7 +60,7 @@ def test_the_anchored_residual_falls_as_one_over_k():
     assert products.max() < 1.1 * products.min() < 4
 
 
-@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("sparse", [False, long(True)])
 def test_the_obstacle_problem_and_its_gradient(sparse):
     def volume(height):
         solution = jaxvi.solve(examples.obstacle(64, height, sparse).problem, np.zeros((64, 64)))
@@ -75,6 +75,7 @@ def test_the_obstacle_problem_and_its_gradient(sparse):
     close(slope, (compiled(0.30001)[0][0] - compiled(0.29999)[0][0]) / 2e-5, 1e-4)
 
 
+@pytest.mark.long
 def test_suns_problem_with_a_hundred_thousand_unknowns():
     example = examples.sun(100_000)
     for start in example.starts:
@@ -82,6 +83,7 @@ def test_suns_problem_with_a_hundred_thousand_unknowns():
         close((x[:2], x[50_000], x[-1]), ([0.319886319192, 0.227289699702], 0.25, 0.165761682017))
 
 
+@pytest.mark.long
 def test_the_nearest_correlation_matrix():
     noise = np.random.default_rng(0).uniform(-1, 1, (50, 50))
     target, diagonal = (noise + noise.T) / 2, np.eye(50, dtype=bool)
@@ -106,6 +108,7 @@ def test_frictional_contact_on_a_hundred_cones():
     close(r, [project_on_cone(v) for v in r - (W @ r.ravel() + q).reshape(100, 3)])
 
 
+@pytest.mark.long
 def test_a_large_sparse_polyhedron_and_a_large_sublevel_set():
     n = 3000
     target = np.linspace(0, 30, n) + np.random.default_rng(0).normal(size=n) / 10
@@ -131,6 +134,7 @@ def test_a_matrix_free_derivative_is_right_in_any_units_or_else_nan():
     assert np.isnan(slopes(weights * (weights > 1e-13))).all()
 
 
+@pytest.mark.long
 def test_a_dense_market_on_which_krylov_steps_fail():
     quality, cost = np.random.default_rng(2).uniform([2, 0.5], [7, 2.5], (450, 2)).T
 
@@ -143,6 +147,7 @@ def test_a_dense_market_on_which_krylov_steps_fail():
     close(prices - cost, 1 / (1 - appeal / (1 + appeal.sum())), 1e-7)
 
 
+@pytest.mark.long
 def test_a_dense_derivative_on_which_krylov_steps_fail():
     rng = np.random.default_rng(0)
     axes, weights = np.linalg.qr(rng.normal(size=(420, 420)))[0], rng.normal(size=420)

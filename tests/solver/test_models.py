@@ -90,6 +90,7 @@ def test_a_curved_level_set():
     close(jax.jvp(run, (2.0,), (1.0,)), ([1.2, 1.6, -1 / 4], [0.6, 0.8, -1 / 8]))
 
 
+@pytest.mark.long
 def test_a_body_slides_sticks_or_feels_no_friction():
     run = lambda mu: jaxvi.solve(
         examples.friction(np.eye(3), np.array([-1.0, 2, 0]), mu).problem, np.zeros((1, 3))
@@ -99,6 +100,7 @@ def test_a_body_slides_sticks_or_feels_no_friction():
     close((value, slope[1:]), ([[1, 0, 0], [1, -0.5, 0], [1, -2, 0]], [[0, -1, 0], [0, 0, 0]]))
 
 
+@pytest.mark.long
 @data.needs_data
 def test_contacts_from_the_siconos_suite():
     for name, W, q, mu in read_contacts(data.FOLDER / "contact"):
@@ -108,6 +110,7 @@ def test_contacts_from_the_siconos_suite():
             assert contact_error(W, q, mu, found.x) < 1e-6
 
 
+@pytest.mark.long
 @data.needs_data
 def test_a_pile_of_rocks_however_its_data_are_rounded():
     _, W, q, mu = next(c for c in read_contacts(data.FOLDER / "contact") if c[0] == "rock-pile")
@@ -117,6 +120,7 @@ def test_a_pile_of_rocks_however_its_data_are_rounded():
         assert contact_error(W, q, mu, found.x) < 1e-6
 
 
+@pytest.mark.long
 def test_a_lane_change_and_its_gradient():
     (first,), way = lane_positions(1), np.array([[1.0, 2], [-1, 1]])
     paths = lambda positions: jnp.stack(solved(lane_game(10, positions)).x)
@@ -128,6 +132,7 @@ def test_a_lane_change_and_its_gradient():
     close((slope * way).sum(), weights.ravel() @ central_difference(paths, first, way, 1e-4), 1e-3)
 
 
+@pytest.mark.long
 @data.needs_data
 def test_a_sparse_qp_whose_factors_need_another_shift():
     problems = read_maros_meszaros(data.FOLDER / "maros-meszaros-large", sparse=True)

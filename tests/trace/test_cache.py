@@ -124,6 +124,7 @@ def test_a_fall_back_is_compiled_when_it_is_first_needed(way):
     assert counts == [0, 1, 0]
 
 
+@pytest.mark.long
 def test_a_second_process_compiles_nothing(tmp_path):
     code = """
     jax.config.update("jax_compilation_cache_dir", sys.argv[1])

@@ -36,6 +36,7 @@ def test_a_kink_that_is_no_minimum():
     solved(jaxvi.solve(jaxvi.VI(jaxvi.Subdifferential(f)), 0.0), 1, 1e-6)
 
 
+@pytest.mark.long
 @settings(max_examples=30)
 @given(st.integers(0, 10**6))
 def test_the_subgradient_inequality_where_all_pieces_tie(seed):
@@ -60,6 +61,7 @@ def test_the_derivative_at_a_seam():
     close(jax.grad(root)(0.0), 1)
 
 
+@pytest.mark.long
 def test_a_squared_norm_keeps_its_curvature_at_zero():
     def best(t):
         cost = lambda x: jnp.linalg.norm(x[0]) ** 2 / 2 + x[0] @ x[0] / 2 - 2 * t @ x[0]
@@ -68,6 +70,7 @@ def test_a_squared_norm_keeps_its_curvature_at_zero():
     close(jax.jacfwd(best)(jnp.zeros(2)), np.eye(2))
 
 
+@pytest.mark.long
 def test_a_gradient_that_the_user_took_keeps_its_slope():
     slope = jax.grad(lambda x: (jnp.maximum(x, 0) ** 2 + jnp.minimum(x, 0) ** 2) / 2)
     close(jax.grad(lambda t: jaxvi.solve(jaxvi.VI(lambda x: slope(x) - t), 0.0).x)(0.0), 1)

@@ -190,6 +190,7 @@ def gap_of(network, flows, costs):
     return 1 - network.demand @ far[network.origin, network.destination] / (flows @ costs)
 
 
+@pytest.mark.long
 @settings(max_examples=40)
 @given(st.integers(0, 2**32))
 def test_random_networks(seed):
@@ -234,6 +235,7 @@ def test_public_networks(name):
     assert network.beckmann(result.flows) == pytest.approx(BECKMANN[name], rel=1e-6)
 
 
+@pytest.mark.long
 @data.needs_data
 def test_the_gradient_of_travel_time_in_the_tolls():
     network = read_network("SiouxFalls")
