@@ -12,8 +12,9 @@ import jaxvi
 from jaxvi import examples, sets
 from jaxvi._trace.smoothness import Shape, shape_of
 from tests import data
-from tests.helpers import long, (
+from tests.helpers import (
     close,
+    long,
     monotone_matrix,
     project_on_cone,
     project_on_psd,
@@ -36,7 +37,10 @@ KINKED = [examples.cb2(), examples.lq(), examples.maxquad()]
 KINKED += [examples.rosen_suzuki("maximum"), examples.rosen_suzuki("penalty")]
 
 
-@pytest.mark.parametrize("group", [FAMILIES, *(long([e]) if k % 2 else [e] for k, e in enumerate(SMOOTH + GAMES + KINKED))])
+@pytest.mark.parametrize(
+    "group",
+    [FAMILIES, *(long([e]) if k % 2 else [e] for k, e in enumerate(SMOOTH + GAMES + KINKED))],
+)
 def test_classic_problems_from_every_start(group):
     for example in group:
         for start in example.starts:

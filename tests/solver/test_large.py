@@ -9,9 +9,10 @@ import scipy.sparse
 
 import jaxvi
 from jaxvi import examples, methods, sets
-from tests.helpers import long, (
+from tests.helpers import (
     close,
     iterates,
+    long,
     monotone_matrix,
     project_on_cone,
     project_on_psd,
