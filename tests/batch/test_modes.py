@@ -58,6 +58,7 @@ def test_strict_modes():
     close(slopes, [1 / 4, 1 / 13])
 
 
+@pytest.mark.long
 @pytest.mark.core
 def test_a_named_axis_and_a_symbolic_batch():
     def numbered(t):

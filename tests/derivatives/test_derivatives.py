@@ -15,6 +15,7 @@ def cubic_root(t, **options):
     return jaxvi.solve(jaxvi.VI(lambda x: x**3 + x - t), 0.0, **options).x
 
 
+@pytest.mark.long
 @pytest.mark.core
 def test_second_derivatives_in_all_four_orders():
     modes = jax.jacfwd, jax.jacrev
@@ -125,7 +126,7 @@ PROBLEMS = {
 }
 
 
-QUICK = "box", "cone", "polyhedron", "intersection", "inclusion", "system"
+QUICK = "box", "cone", "polyhedron", "intersection", "inclusion"
 
 
 @pytest.mark.parametrize("name", [name if name in QUICK else long(name) for name in PROBLEMS])

@@ -35,6 +35,7 @@ def test_cournot_costs_are_recovered_from_the_equilibrium():
     )
 
 
+@pytest.mark.long
 def test_a_network_with_a_vi_as_its_last_layer():
     rng = np.random.default_rng(0)
     inputs, turn = rng.uniform(-1, 1, (48, 2)), np.array([[1.0, 0.5], [-0.5, 1.0]])

@@ -114,6 +114,7 @@ def test_the_distance_to_a_solution_never_grows(method):
     assert long <= 1.05 * short
 
 
+@pytest.mark.long
 def test_the_default_solves_a_system_and_refuses_one_with_no_solution():
     solved(jaxvi.solve(cubic_system(10), np.ones(5)), np.zeros(5), 1e-6)
     apart = jaxvi.System([jaxvi.VI(lambda x: x - 1), jaxvi.Inclusion(lambda x: x - 3, jaxvi.l1())])

@@ -55,6 +55,7 @@ def test_least_deviations_on_ties_twin_columns_and_columns_nearly_in_line():
         assert np.abs(A @ x - b).sum() == pytest.approx(-dual.fun, rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_kinked_saddle():
     rng = np.random.default_rng(0)
     A, b, box = rng.normal(size=(30, 30)), 4 * rng.normal(size=30), sets.Box(-1.0, 1.0)

@@ -66,6 +66,7 @@ def test_players_with_constraints_of_their_own():
         close([second, third, np.clip(t, 1 / 2, 2 / 3)], [1 - t, 1.5 * t, t], 1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.core
 def test_a_qvi_with_its_multipliers_and_derivatives():
     def run(t):

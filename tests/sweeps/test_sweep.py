@@ -195,6 +195,7 @@ def test_killed_or_interrupted_it_resumes(tmp_path):
     assert kept.items() < contents(tmp_path).items()
 
 
+@pytest.mark.long
 @pytest.mark.core
 def test_four_devices_and_shard_map():
     code = """

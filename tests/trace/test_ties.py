@@ -51,6 +51,7 @@ def test_the_subgradient_inequality_where_all_pieces_tie(seed):
     assert (jax.vmap(f)(points) >= points @ slope - 1e-12).all()
 
 
+@pytest.mark.long
 @pytest.mark.core
 def test_the_derivative_at_a_seam():
     def root(t):

@@ -104,6 +104,7 @@ def test_faults_are_named(tmp_path, net, trips, message):
         read(tmp_path, net, trips)
 
 
+@pytest.mark.long
 def test_a_small_network_batched_and_with_unsymmetric_costs(tmp_path):
     network = read(tmp_path)
     result = traffic.assign(network, 1e-9)
