@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvi._jax.internals import is_written_in, opened, primitive_names
+from jaxvi._jax.internals import all_equations, is_written_in, opened, primitive_names
 from jaxvi._trace.fingerprints import traced_rule
 from jaxvi._trace.walker import Walker, called
 
@@ -43,9 +43,9 @@ class _Formula(Walker):
         return self.run(body, [f"argument {i}" for i in range(len(opened(body)[0].invars))])
 
 
-def _call_of(fn: Callable[..., Any], count: int) -> Any:
+def _call_of(fn: Callable[..., Any], count: int, dtype: Any = np.float32) -> Any:
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-        return jax.make_jaxpr(fn)(*[np.float32(0)] * count).eqns[0]
+        return jax.make_jaxpr(fn)(*[np.zeros((), dtype)] * count).eqns[0]
 
 
 def _with_rule(equation: Any) -> Any:
@@ -70,15 +70,19 @@ def is_own_derivative(equation: Any) -> bool:
     return _rectifiers[jaxpr]
 
 
+def _rules_in(body: Any) -> int:
+    return sum(e.primitive.name.startswith("custom_") for e in all_equations(opened(body)[0]))
+
+
 @functools.cache
-def _hypot_formula() -> tuple[Any, int]:
-    body = called(_call_of(jnp.hypot, 2))
-    return _Formula().of(body), len(body.eqns)
+def _hypot(is_double: bool) -> Any:
+    return called(_call_of(jnp.hypot, 2, np.float64 if is_double else np.float32))
 
 
 def is_hypot(equation: Any) -> bool:
     """Whether it computes the root of the sum of its two operands' squares, as `jnp.hypot` does."""
     if (body := called(equation)) is None or len(equation.invars) != 2:
         return False
-    formula, length = _hypot_formula()
-    return len(body.eqns) <= 2 * length and _Formula().of(body) == formula
+    own = _hypot(any(v.aval.dtype == np.float64 for v in equation.outvars))
+    is_like = len(body.eqns) <= 2 * len(own.eqns) + 8 and _rules_in(body) == _rules_in(own)
+    return is_like and _Formula().of(body) == _Formula().of(own)

@@ -60,7 +60,9 @@ def test_functions_of_jax_are_known_by_what_they_compute():
         return jnp.sqrt(a * a + 2 * b * b)
 
     assert is_hypot(last(jnp.hypot, x, 1.0)) and is_hypot(last(jax.vmap(jnp.hypot), x, x))
-    assert not is_hypot(last(jax.jit(hypot), x, x))
+    with_rule = jax.custom_jvp(jnp.hypot)
+    with_rule.defjvps(lambda da, *_: da, None)
+    assert not any(is_hypot(last(jax.jit(fn), x, x)) for fn in (hypot, with_rule))
 
 
 def test_a_game_of_slices_and_pads_compiles_in_little_memory():
