@@ -115,7 +115,7 @@ def _number(name: str, value: Any, dtype: Any) -> Any:
     """An option that is one number, 0 or more, or None."""
     if value is None:
         return None
-    if not isinstance(value, (numbers.Real, jax.Array, np.ndarray)) or getattr(value, "ndim", 0):
+    if getattr(value, "shape", ()) or not isinstance(value, (numbers.Real, jax.Array, np.ndarray)):
         raise TypeError(f"`{name}` must be one number, got {value!r}.")
     if is_traced(value):
         return jax.lax.stop_gradient(jnp.asarray(value, dtype))
