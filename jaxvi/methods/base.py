@@ -95,7 +95,7 @@ class Method(Record):
     def _closed(self, problem: Any, form: Form, x: Array) -> "Method":
         """The method with its users' functions traced, so that what they read is data."""
         require_fit(self, form)
-        if is_overridden(self, "start", "advance"):
+        if is_overridden(self, "start", "advance") or jax.tree_util.all_leaves([self]):
             on = lambda hook: functools.partial(hook, StandardForm.of_form(form))
             return _Traced.of(on(self.start), on(self.advance), on(self._report), x)
 

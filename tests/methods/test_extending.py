@@ -223,3 +223,11 @@ def test_a_method_is_a_pytree_of_its_numbers_whatever_their_names():
 
     run = lambda m: jaxvi.solve(jaxvi.VI(pull), 0 * T, m, tol=0, max_steps=1).x
     close(jax.jit(jax.vmap(run))(Damped(np.array([0.1, 0.2]), 3)), [0.3 * T, 0.6 * T])
+
+
+def test_a_subclass_of_ours_with_its_own_step():
+    class Twice(methods.ProjectedGradient):
+        def step(self, problem, state):
+            return super().step(problem, super().step(problem, state))
+
+    close(jaxvi.solve(jaxvi.VI(pull), 0 * T, Twice(0.5), tol=0, max_steps=1).x, 0.75 * T)
