@@ -76,3 +76,7 @@ def test_a_game_of_slices_and_pads_compiles_in_little_memory():
     conditions, lower, upper = sliced_game(4)
     close(np.clip(np.array(x) - conditions(np.array(x)), lower, upper), x)
     assert status == 0 and peak < 1.2
+
+
+def test_a_window_that_is_copied_over_itself():
+    assert differences(227) == []

@@ -174,6 +174,19 @@ def _small_product(block: Block, pair: list[Value], numbers: Any, shape: Any) ->
     return block.reduce("add", block.apply("multiply", *factors), range(len(shape), len(whole)))
 
 
+def _moves_within(part: Value, x: Value, corner: list[Value]) -> bool:
+    """Whether it reads another window of x. In a kernel, XLA would overwrite that as it reads."""
+    seen, pending = {x, part}, [part]
+    while pending:
+        value = pending.pop()
+        if value.op == "dynamic_slice" and value.args[0] is x and list(value.args[1:]) != corner:
+            return True
+        if value.op != "stored" and value.block is part.block:
+            pending += (new := set(value.args) - seen)
+            seen |= new
+    return False
+
+
 def _rearranged(block: Block, name: str, params: Any, args: list[Value], out: Any) -> Value | None:
     shape, dtype = out.shape, out.dtype
     if name == "iota":
@@ -198,7 +211,10 @@ def _rearranged(block: Block, name: str, params: Any, args: list[Value], out: An
     if name == "dynamic_slice":
         return _window(block, args[0], args[1:], shape)
     if name == "dynamic_update_slice":
-        return block.update(args[0], args[1], args[2:])
+        x, part, *corner = args
+        if part.size > 1 and _moves_within(part, x, corner):
+            part = block.add("stored", [part], part.shape, part.dtype)
+        return block.update(x, part, corner)
     return None
 
 
