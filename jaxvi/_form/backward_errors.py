@@ -213,10 +213,8 @@ def backward_errors(
         most = _LEVERAGE * (force.max() + max_norm(value))
         misfit, force = value + normal, force + jnp.minimum(held, most)
         normals = duals[region.row_count :].reshape(len(region.dualised), n)
-        gaps = [
-            _projected(lambda z, _, p=project: p(z), x, -y, force, unit.max(), accept)[3]
-            for project, y in zip(region.dualised, normals)
-        ]
+        gap_of = lambda fn, y: _projected(lambda z, _: fn(z), x, -y, force, unit.max(), accept)[3]
+        gaps = list(map(gap_of, region.dualised, normals))
         rows = joined([errors, *gaps], x)
 
     has_base = region.projections and not region.has_bounds

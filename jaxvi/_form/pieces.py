@@ -98,9 +98,8 @@ class Pieces(NamedTuple):
             if closed is None or (kinks := kink_bounds(closed, (x,) * (1 + is_cost))) is None:
                 return None
             count = sum(len(kink[0]) for kink in kinks)
-            functions[key] = _Function(
-                closed, is_cost, slice(size, size + count), [kink[2] for kink in kinks]
-            )
+            its_part = slice(size, size + count)
+            functions[key] = _Function(closed, is_cost, its_part, [kink[2] for kink in kinks])
             lower += [kink[0].astype(x.dtype) for kink in kinks]
             upper += [kink[1].astype(x.dtype) for kink in kinks]
             size += count

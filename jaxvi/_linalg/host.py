@@ -77,9 +77,8 @@ class _Solver:
         self.sizes = np.where(largest > 0, largest, 1)
         self.signs = self._signs(self.matrix.data) if qdldl else None
         if self.signs is not None:
-            self.lower = sp.tril(
-                self._matrix(self.signs[self.pattern.rows] * self.matrix.data), format="csr"
-            ).T
+            symmetric = self._matrix(self.signs[self.pattern.rows] * self.matrix.data)
+            self.lower = sp.tril(symmetric, format="csr").T
             self.own = self.lower.data[self.lower.indptr[1:] - 1]
 
     def _symmetric(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -99,9 +98,8 @@ class _Solver:
             # Without the copy, the order would keep its whole factor alive.
             self.rank = splu(dominant.tocsc(), "MMD_AT_PLUS_A", **_UNPIVOTED).perm_c.copy()
             self.order = np.argsort(self.rank)
-            self.numbered = self._matrix(np.arange(1, self.pattern.size + 1))[self.order][
-                :, self.order
-            ].tocsc()
+            places = self._matrix(np.arange(1, self.pattern.size + 1))
+            self.numbered = places[self.order][:, self.order].tocsc()
         values, numbered = self.values.copy(), self.numbered
         values[self.pattern.diagonal] += added
         parts = values.take(numbered.data - 1), numbered.indices.copy(), numbered.indptr.copy()

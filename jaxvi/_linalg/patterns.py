@@ -20,10 +20,8 @@ class Pattern:
         self.shape, self.size = self.matrix.shape, self.matrix.nnz
         self.rows = np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(self.matrix.indptr))
         self.columns = self.matrix.indices.astype(np.int32)
-        self._key = (
-            self.shape,
-            hashlib.sha256(self.rows.tobytes() + self.columns.tobytes()).digest(),
-        )
+        digest = hashlib.sha256(self.rows.tobytes() + self.columns.tobytes()).digest()
+        self._key = self.shape, digest
 
     @classmethod
     def of(cls, rows: Any, columns: Any, shape: tuple[int, int]) -> "Pattern":

@@ -195,9 +195,8 @@ def _advance_to_next_check(plan: Plan, starts: Sequence[Closed], run: _Run) -> t
         leg = vary(legs[0].zeros()[1], varying_axes(run))
         for index, take in enumerate(legs):
             own = run.live & (turn.stage == index)
-            states[index], leg = when(
-                own, functools.partial(_from_first, take), (states[index], leg)
-            )
+            its_leg = functools.partial(_from_first, take)
+            states[index], leg = when(own, its_leg, (states[index], leg))
     turn = turn._replace(k=leg.k, is_fresh=jnp.array(False))
     return run._replace(states=tuple(states), turn=turn), leg
 

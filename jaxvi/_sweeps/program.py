@@ -93,9 +93,8 @@ class Program:
         self.closed, self.devices = _traced(fn, case, fast_only), devices
         self.fn, self.case = fn, case
         self.known = _known(self.closed.jaxpr, devices, jit_settings())
-        self.bytes_a_case = self.known.bytes_needed + 2 * sum(
-            leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(case)
-        )
+        given = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(case))
+        self.bytes_a_case = self.known.bytes_needed + 2 * given
         self.structure = self.closed.outputs.children()[0]
         self.results = self.closed.results[: self.structure.num_leaves]
         self.on_cpu = devices[0].platform == "cpu"

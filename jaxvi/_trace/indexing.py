@@ -133,9 +133,8 @@ class Indices:
 
     def __init__(self, arrays: dict[int, np.ndarray]) -> None:
         self.arrays = arrays
-        self._key = tuple(
-            (i, a.shape, a.dtype, hashlib.sha256(a.tobytes()).digest()) for i, a in arrays.items()
-        )
+        digest = lambda array: hashlib.sha256(array.tobytes()).digest()
+        self._key = tuple((i, a.shape, a.dtype, digest(a)) for i, a in arrays.items())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Indices) and self._key == other._key

@@ -68,10 +68,8 @@ class Simplex(Set):
             y, normal = grouped(y), grouped(normal)
             return ratio(dot(y, normal), y.sum(-1), normal.max(-1))
 
-        excess, norms = (
-            lambda y: summed(grouped(y), -1) - total,
-            jnp.full(count, shape[-1] ** 0.5, x.dtype),
-        )
+        excess = lambda y: summed(grouped(y), -1) - total
+        norms = jnp.full(count, shape[-1] ** 0.5, x.dtype)
         sums = Rows(excess, count, Shape.AFFINE, equality=True, norms=norms, recover=recover)
         formula = lambda y: project_on_simplex(grouped(y), total).ravel()
         bounds = jnp.zeros_like(x), jnp.full_like(x, jnp.inf)

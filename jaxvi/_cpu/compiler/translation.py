@@ -274,10 +274,8 @@ def _scan(block: Block, params: Any, args: list[Value], outs: list[Any]) -> list
         )
         rows = list(map(row_of, args[fixed + carried :]))
         new = _run(inner, params["jaxpr"], [*args[:fixed], *state[:carried], *rows])
-        stacks = [
-            inner.update(stack, inner.reshape(row, (1, *row.shape)), corner(stack))
-            for stack, row in zip(state[carried:], new[carried:])
-        ]
+        put = lambda s, row: inner.update(s, inner.reshape(row, (1, *row.shape)), corner(s))
+        stacks = list(map(put, state[carried:], new[carried:]))
         return [inner.apply("add", count, index(1)), *new[:carried], *stacks]
 
     start = [index(0), *args[fixed : fixed + carried]]

@@ -114,11 +114,8 @@ class Ellipsoid(Method):
         entry = jnp.concatenate([x, e, ratio(reach, norm(q)), kind[None]])
         record = lax.dynamic_update_index_in_dim(state.record, entry, search.cuts, 0)
         stretch = n / math.sqrt(n * n - 1) if n > 1 else 1.0
-        search = search._replace(
-            centre=x - reach / (n + 1),
-            axes=stretch * axes + (n / (n + 1) - stretch) * reach[:, None] * p,
-            cuts=search.cuts + 1,
-        )
+        squeezed = stretch * axes + (n / (n + 1) - stretch) * reach[:, None] * p
+        search = search._replace(centre=x - reach / (n + 1), axes=squeezed, cuts=search.cuts + 1)
         epsilon = jnp.finfo(x.dtype).eps
         lost = ~(norm(reach) > epsilon * (norm(x) + 1e-3 * search.radius * epsilon**0.5))
         ends = lost | (search.cuts >= len(record))
@@ -133,11 +130,8 @@ class Ellipsoid(Method):
         answer, found = _weighted(form, search, record)
         residual = jnp.where(found, assess(form, answer).residual, jnp.inf)
         better = residual < search.residual
-        search = search._replace(
-            answer=select(better, answer, search.answer),
-            residual=jnp.where(better, residual, search.residual),
-            due=search.cuts + search.cuts // 2,
-        )
+        best, least = select(better, (answer, residual), (search.answer, search.residual))
+        search = search._replace(answer=best, residual=least, due=search.cuts + search.cuts // 2)
         x = finite_or(jnp.where(found, answer.x, search.centre), search.origin)
         escaped = norm(x - search.origin) > search.radius / 2
         growth = jnp.where(escaped, 100.0 if self.radius is None else 1.0, 1e-3).astype(x.dtype)
