@@ -29,9 +29,9 @@ class Problem:
 
 
 def is_method(value: Any) -> bool:
-    """A field of a subclass may hide `init` or `step`, so its class is asked too."""
-    has = lambda owner: all(callable(getattr(owner, name, None)) for name in ("init", "step"))
-    return has(value) or hasattr(value, "_closed")
+    """A `Method` is known by `_closed`, since a field of its own may hide `init` or `step`."""
+    steps = all(callable(getattr(value, name, None)) for name in ("init", "step"))
+    return steps or hasattr(value, "_closed")
 
 
 def prepare(method: Any, problem: Any, x0: PyTree) -> tuple[Any, Any, PyTree, Multipliers | None]:

@@ -31,14 +31,14 @@ class _Concrete(int):
     """A count in a user's class, which may set a shape, and so is not traced."""
 
 
-def _is_ours(thing: Any) -> bool:
+def is_from_jaxvi(thing: Any) -> bool:
     return str(getattr(thing, "__module__", "")).startswith("jaxvi.")
 
 
 def is_overridden(value: Any, *names: str) -> bool:
     """Whether a user's class defines one of these methods of `value`."""
     found = (getattr(type(value), name) for name in names)
-    return any(callable(each) and not _is_ours(each) for each in found)
+    return any(callable(each) and not is_from_jaxvi(each) for each in found)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
@@ -52,7 +52,7 @@ def pytree_dataclass(cls: type[T]) -> type[T]:
     fixed = [f.name for f in fields if f.metadata.get("static")]
     moving = [f.name for f in fields if not f.metadata.get("static")]
     names, construct = fixed + moving, built.__init__
-    whole = {f.name for f in fields if f.type in (int, "int") and not _is_ours(cls)}
+    whole = {f.name for f in fields if f.type in (int, "int") and not is_from_jaxvi(cls)}
 
     def stored(name: str, value: Any) -> Any:
         return _Concrete(value) if name in whole and type(value) is int else as_data(value)
@@ -89,7 +89,7 @@ class Record:
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         own = (vars(cls).get(name) for name in ("__init__", "init", "step"))
-        if not _is_ours(cls) and any(map(inspect.isfunction, own)):
+        if not is_from_jaxvi(cls) and any(map(inspect.isfunction, own)):
             cls._is_frozen = False
         if cls._is_frozen:
             for name in inspect.get_annotations(cls).keys() - vars(cls).keys():

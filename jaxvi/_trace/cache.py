@@ -17,7 +17,7 @@ import numpy as np
 from jaxvi._jax.internals import compiler_options, eval_context, eval_jaxpr, sparse
 from jaxvi._jax.meshes import on_mesh
 from jaxvi._jax.progress import announced, uncollected
-from jaxvi._jax.pytree import is_array, is_traced
+from jaxvi._jax.pytree import is_array, is_from_jaxvi, is_traced
 from jaxvi._jax.settings import own_settings, unset_mesh, users_precision, within
 from jaxvi._trace.closures import close, describing, is_staged
 from jaxvi._trace.indexing import Indices, is_whole
@@ -47,7 +47,7 @@ def is_ours(structure: Any) -> bool:
     if (node := structure.node_data()) is None:
         return True
     plain = node[0] in (tuple, list, dict, type(None), sparse.BCOO)
-    ours = plain or node[0].__module__.startswith("jaxvi.")
+    ours = plain or is_from_jaxvi(node[0])
     return ours and all(map(is_ours, structure.children()))
 
 

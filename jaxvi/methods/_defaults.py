@@ -187,9 +187,9 @@ def unrolled_default(form: Form) -> Method:
     """The one method whose steps are differentiated."""
     if not form.is_plain:
         return default_chain(form)[-1]
-    method = RelaxedSplitting() if form.is_kinked else Newton()
-    if form.is_kinked:
-        require_fit(method, form)
+    if not form.is_kinked:
+        return Newton()
+    require_fit(method := RelaxedSplitting(), form)
     return method
 
 

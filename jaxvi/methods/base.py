@@ -96,7 +96,8 @@ class Method(Record):
         """The method with its users' functions traced, so that what they read is data."""
         require_fit(self, form)
         if is_overridden(self, "start", "advance") or jax.tree_util.all_leaves([self]):
-            on = lambda hook: functools.partial(hook, StandardForm.of_form(form))
+            seen = StandardForm.of_form(form)
+            on = lambda hook: functools.partial(hook, seen)
             return _Traced.of(on(self.start), on(self.advance), on(self._report), x)
 
         def closed(value: Any) -> Any:
