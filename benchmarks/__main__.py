@@ -96,7 +96,7 @@ def _run(name: str, quick: bool, dtype: str) -> dict[str, Any]:
     return {"rows": rows, "peak_gigabytes": peak_gigabytes(), "devices": devices}
 
 
-def _machine() -> dict[str, Any]:
+def machine() -> dict[str, Any]:
     info = Path("/proc/cpuinfo")
     models = (
         [line for line in info.read_text().splitlines() if "model name" in line]
@@ -142,7 +142,7 @@ def main() -> int:
     if args.device:
         os.environ["JAX_PLATFORM_NAME"] = args.device
     results: dict[str, Any] = {}
-    report = {"machine": _machine(), "quick": args.quick, "dtype": args.dtype, "results": results}
+    report = {"machine": machine(), "quick": args.quick, "dtype": args.dtype, "results": results}
     args.json.parent.mkdir(parents=True, exist_ok=True)
     run = importlib.import_module(
         "benchmarks.__main__"

@@ -11,7 +11,7 @@ from benchmarks.harness import Rows, Settings, columns, peer, race
 from jaxvi import examples
 
 
-def _lcps(settings: Settings, batch: int, n: int) -> list[np.ndarray]:
+def monotone_lcps(settings: Settings, batch: int, n: int) -> list[np.ndarray]:
     rng = np.random.default_rng(n)
     A, S = rng.normal(size=(2, batch, n, n))
     M = A @ A.transpose(0, 2, 1) / n + (S - S.transpose(0, 2, 1)) / n**0.5 + 0.1 * np.eye(n)
@@ -42,7 +42,7 @@ def lcp(settings: Settings) -> Rows:
     """4,096 monotone LCPs, beside quantecon's Lemke in a Numba prange."""
     lemke, speedups = _lemke(), []
     for n in settings.size((8, 16, 32, 64), (8,)):
-        M, q = cases = tuple(_lcps(settings, settings.size(4096, 256), n))
+        M, q = cases = tuple(monotone_lcps(settings, settings.size(4096, 256), n))
         on_device, doubles = jax.device_put(cases), [v.astype(float) for v in cases]
         mapped = jax.jit(jax.vmap(_solve_lcp))
         runs = {
@@ -105,7 +105,7 @@ def cournot(settings: Settings) -> Rows:
 
 def straggler(settings: Settings) -> Rows:
     """The LCPs of size 16 under plain vmap, with and without one that has no solution."""
-    M, q = _lcps(settings, settings.size(4096, 256), 16)
+    M, q = monotone_lcps(settings, settings.size(4096, 256), 16)
     hard_M, hard_q = M.copy(), q.copy()
     hard_M[100, 0], hard_q[100, 0] = 0, -1
     easy, hard, mapped = (
@@ -138,7 +138,7 @@ def batch_size(settings: Settings) -> Rows:
     """Throughput against batch size, for LCPs of size 16."""
     mapped = jax.jit(jax.vmap(_solve_lcp))
     for batch in settings.size((4, 40, 400, 4000, 40_000), (10, 100)):
-        cases = jax.device_put(tuple(_lcps(settings, batch, 16)))
+        cases = jax.device_put(tuple(monotone_lcps(settings, batch, 16)))
         times = race(
             {"sweep": lambda c=cases: jaxvi.sweep(_solve_lcp, c), "vmap": lambda c=cases: mapped(c)}
         )

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from jaxvi._jax.mapping import Work, in_tiles, most_for_lapack
+from jaxvi._jax.mapping import Work, in_groups, most_for_lapack
 
 T = TypeVar("T")
 
@@ -41,11 +41,29 @@ def faster(portable: Callable[..., T], *args: Any, **hints: Any) -> T:
 def mapped(fn: Callable[..., T], args: Any, batched: Any, size: int, work: Work, **hints: Any) -> T:
     """`vmap(fn)` over the leaves flagged in `batched`, in tiles that fit in memory."""
     tile = max(_NUMBERS // work.numbers, 1) if work.numbers else size
-    by = lambda tile: lambda *args: in_tiles(fn, args, batched, size, tile)
+    by = lambda tile: lambda *args: in_groups(fn, args, batched, size, tile)
 
     def portable(*args: Any) -> T:
         if (most := most_for_lapack(work)) >= tile:
             return by(tile)(*args)
         return lax.platform_dependent(*args, cpu=by(most), default=by(tile))
 
-    return faster(portable, *args, instead=fn, batch=(tuple(batched), size, work), **hints)
+    hints = {"instead": fn, **hints, "batch": (tuple(batched), size, work), "is_batch": True}
+    return faster(portable, *args, **hints)
+
+
+def where_fusion_is_wide(fn: Callable[..., T], otherwise: Callable[..., T], *args: Any) -> T:
+    """`fn(*args)` where a kernel can have many results. XLA's for a CPU recomputes all for each."""
+    return lax.platform_dependent(*args, cpu=otherwise, default=fn)
+
+
+def on_host(fn: Callable[..., Any], like: Any, *args: Any, who: str, instead: str) -> Any:
+    """`fn(*args)` on NumPy arrays, one instance at a time. Its result is of the type `like`."""
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        raise ValueError(
+            f"{who} runs on the host, but JAX has no CPU backend here. Add it, as in "
+            f"JAX_PLATFORMS=cuda,cpu, or {instead}."
+        ) from None
+    return jax.pure_callback(fn, like, *args, vmap_method="sequential")

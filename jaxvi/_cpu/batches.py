@@ -8,6 +8,7 @@ from jax import lax
 
 from jaxvi._cpu.compaction import packed
 from jaxvi._cpu.lanes import in_lanes
+from jaxvi._cpu.primitive import with_parts_opened
 from jaxvi._cpu.restating import fitted
 from jaxvi._jax.mapping import (
     OWN_AXIS,
@@ -56,6 +57,9 @@ def in_batch(
     fn: Callable[..., T], args: Any, result: Any, batched: Any, size: int, work: Work
 ) -> T:
     """`vmap(fn)`. With a `result`, the instances of that loop that still run are packed."""
+    if isinstance(args[-1], Closed) and len(args) == 2:
+        args = args[0], with_parts_opened(args[1])
+        batched = jax.tree.unflatten(jax.tree.structure(args), jax.tree.leaves(batched))
     if work.library or not (found := _fitted(fn, args, batched, result is not None)):
         tile = min(max(_CACHE // (work.numbers or _CACHE), 1), 512 if work.vector else 32)
         return in_tiles(fn, args, batched, size, most_for_lapack(work) if work.library else tile)

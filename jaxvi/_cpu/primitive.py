@@ -11,8 +11,10 @@ import jax
 from jaxvi._cpu.compiler.emission import emit
 from jaxvi._cpu.compiler.translation import Unsupported, translated
 from jaxvi._cpu.kernels import may_tune, partitioning
+from jaxvi._cpu.restating import rewritten
 from jaxvi._jax.internals import (
     Primitive,
+    all_equations,
     batching,
     eval_jaxpr,
     mlir,
@@ -21,7 +23,7 @@ from jaxvi._jax.internals import (
 )
 from jaxvi._jax.progress import uncollected
 from jaxvi._jax.settings import own_settings
-from jaxvi._trace.closures import close
+from jaxvi._trace.closures import Closed, close
 from jaxvi._trace.walker import DOOR
 
 T = TypeVar("T")
@@ -41,7 +43,14 @@ def _elsewhere(*args: Any, elsewhere: Any, **_: Any) -> list[Any]:
         return elsewhere(*args)
 
 
-def by_platform(cpu: Callable[..., T], portable: Any, args: Any, across_lanes: Any = None) -> T:
+def by_platform(
+    cpu: Callable[..., T],
+    portable: Any,
+    args: Any,
+    across_lanes: Any = None,
+    is_batch: bool = False,
+    is_part: bool = False,
+) -> T:
     """`cpu(*args)` or `portable(*args)`. Neither may close over a tracer. No derivative."""
     closed = close(cpu, *args)
     structure: Any = jax.tree.structure(tuple(args))
@@ -52,13 +61,29 @@ def by_platform(cpu: Callable[..., T], portable: Any, args: Any, across_lanes: A
 
     in_lanes = across_lanes and on_leaves(across_lanes)
     others = dict(elsewhere=on_leaves(portable), across_lanes=in_lanes)
-    results = _either.bind(*closed.operands(args), jaxpr=closed.jaxpr, **others)
+    kind = dict(is_batch=is_batch, is_part=is_part)
+    results = _either.bind(*closed.operands(args), jaxpr=closed.jaxpr, **others, **kind)
     return closed.outputs.unflatten(results)
 
 
 def _batched(args: Any, axes: Any, *, jaxpr: Any, elsewhere: Any, **_: Any) -> Any:
     cpu = jax.vmap(functools.partial(_on_cpu, jaxpr=jaxpr), tuple(axes))
-    return by_platform(cpu, jax.vmap(elsewhere, tuple(axes)), args), [0] * len(jaxpr.outvars)
+    results = by_platform(cpu, jax.vmap(elsewhere, tuple(axes)), args, is_batch=True)
+    return results, [0] * len(jaxpr.outvars)
+
+
+def with_parts_opened(closed: Closed) -> Closed:
+    """`vmap` batches all results of such a call, even a count of steps that all instances share."""
+
+    def opened(equation: Any) -> Any:
+        if equation.primitive is not _either or not equation.params["is_part"]:
+            return equation
+        call = jax.jit(functools.partial(_on_cpu, jaxpr=equation.params["jaxpr"]))
+        (new,) = jax.make_jaxpr(call)(*(v.aval for v in equation.invars)).eqns
+        return new.replace(invars=equation.invars, outvars=equation.outvars)
+
+    is_done = lambda jaxpr: not any(e.params.get("is_part") for e in all_equations(jaxpr))
+    return closed.changed(jaxpr=rewritten(closed.jaxpr, opened, is_done))
 
 
 def _pruned(used: list[bool], *rest: Any) -> Any:
@@ -70,13 +95,15 @@ def _pruned(used: list[bool], *rest: Any) -> Any:
     if not all(used):
         kept = rebuilt(jaxpr, jaxpr.invars, jaxpr.eqns, [*compress(jaxpr.outvars, used)])
         fewer = lambda *args: [*compress(elsewhere(*args), used)]
-        params = {"jaxpr": kept, "elsewhere": fewer, "across_lanes": None}
+        params = equation.params | {"jaxpr": kept, "elsewhere": fewer, "across_lanes": None}
         equation = equation.replace(outvars=[*compress(equation.outvars, used)], params=params)
     return [True] * len(equation.invars), equation
 
 
 @uncollected()
-def _lowered(context: Any, *operands: Any, jaxpr: Any, **_: Any) -> Any:
+def _lowered(context: Any, *operands: Any, jaxpr: Any, **params: Any) -> Any:
+    if params["is_batch"] and partitioning(context) != "none":  # a kernel would gather the batch
+        return mlir.lower_fun(_elsewhere)(context, *operands, **params)
     if may_tune() and partitioning(context) != "other":
         with contextlib.suppress(Unsupported):
             return emit(context, translated(jaxpr), operands)

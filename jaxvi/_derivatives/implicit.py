@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._batch.batching import only_where
+from jaxvi._batch.rare import only_where
 from jaxvi._derivatives.failures import guarded
 from jaxvi._derivatives.linearisation import Linearisation
 from jaxvi._derivatives.roots import root

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._batch.batching import only_where, run_instance
+from jaxvi._batch.batching import run_instance
+from jaxvi._batch.rare import only_where
 from jaxvi._derivatives.smoothing import barrier_equations
 from jaxvi._form.backward_errors import accurate_tolerance
 from jaxvi._form.basis import Basis

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._batch.batching import only_where
+from jaxvi._batch.rare import only_where
 from jaxvi._derivatives.linearisation import Linearisation
 from jaxvi._form.backward_errors import negligible
 from jaxvi._form.basis import Basis

@@ -32,6 +32,9 @@ from jax.interpreters import batching, mlir, partial_eval
 
 TRIED = "0.10.", "0.11.", "0.12."  # versions of jaxlib
 LARGEST_REDUCED = 4095  # entries; beyond, XLA hands a reduction to a library
+_CAPTURE = "xla_gpu_enable_command_buffer"
+#: Makes loops and branches part of a CUDA graph, so that the device tests them itself.
+WHOLE_LOOPS = {_CAPTURE: "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE"}
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _streams = itertools.count(1)
 
@@ -51,11 +54,14 @@ def is_tried() -> bool:
 
 
 def compiler_options(
-    wide: bool = False, is_large: bool = False, is_tiny: bool = False
+    wide: bool = False, is_large: bool = False, is_tiny: bool = False, device: Any = None
 ) -> dict[str, Any] | None:
-    """For an outermost `jit`; `wide` asks for 512-bit vectors."""
-    if not is_tried() or jax.default_backend() != "cpu":
+    """For an outermost `jit` on this device, or the default one; `wide` asks for 512-bit vectors."""
+    if not is_tried():
         return None
+    if (platform := device.platform if device else jax.default_backend()) != "cpu":
+        is_left_to_us = _CAPTURE not in os.environ.get("XLA_FLAGS", "")
+        return dict(WHOLE_LOOPS) if platform == "gpu" and is_left_to_us else None
     # Left to itself XLA hands sums to a library too, which is slow on all but the last axis.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
     # Level 3 unrolls loops of up to 32 entries into scalar code: slower to compile, and to run.
@@ -212,6 +218,23 @@ def identity(name: str, batch: Callable[..., Any]) -> Any:
     mlir.register_lowering(primitive, lambda _, x: [x])
     batching.primitive_batchers[primitive] = batch
     return primitive
+
+
+_retyped = Primitive("retyped")
+_retyped.def_abstract_eval(lambda x, sharding: x.update(sharding=sharding))
+mlir.register_lowering(_retyped, lambda _, x, sharding: [x])
+
+
+def _retyped_batch(args: Any, axes: Any, sharding: Any) -> tuple[Any, Any]:
+    return retyped(args[0], sharding.mesh), axes[0]
+
+
+batching.primitive_batchers[_retyped] = _retyped_batch
+
+
+def retyped(x: Any, mesh: Any) -> Any:
+    """The same numbers on each device, under the type of a value that `mesh` does not split."""
+    return _retyped.bind(x, sharding=jax.NamedSharding(mesh, jax.P(*[None] * np.ndim(x))))
 
 
 def names_an_axis(jaxpr: Any) -> bool:

@@ -1,10 +1,12 @@
-"""The cores and memory that this process may use, in a container too."""
+"""The cores and memory that this process may use, in a container too, and its device's."""
 
 import functools
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+
+import jax
 
 _GROUPS, _OWN = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -51,3 +53,11 @@ def memory() -> int:
         words = _words(folder / "memory.max") + _words(folder / "memory.limit_in_bytes")
         limits += [int(word) for word in words if word.isdigit()]
     return min(limits)
+
+
+def device_memory() -> int:
+    """In bytes, on the device that JAX computes on. One that does not say shares the host's."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    is_named = chosen is None or isinstance(chosen, str)
+    device = jax.local_devices(backend=chosen)[0] if is_named else chosen
+    return (device.memory_stats() or {}).get("bytes_limit") or memory()

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvi._jax.meshes import groups_of
+
 T = TypeVar("T")
 
 #: Names the axis of a `vmap` in a program that we compile ourselves, with `compiler_options`.
@@ -63,6 +65,23 @@ def in_tiles(fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int,
         return lax.map(lambda i: fn(*pick(i)), jnp.arange(size, dtype=jnp.uint32))
     tile = evened(size, tile)
     return in_pieces(jax.vmap(fn, axes_of(batched), axis_size=tile), args, batched, size, tile)
+
+
+def in_groups(fn: Callable[..., T], args: Sequence[Any], batched: Any, size: int, tile: int) -> T:
+    """The same, with an equal share of each tile from each device's part of the batch."""
+    if (groups := groups_of(size)) == 1 or tile >= size:
+        return in_tiles(fn, args, batched, size, tile)
+    args, batched, share = tuple(args), tuple(batched), size // groups
+    tile = evened(share, max(tile // groups, 1))
+    apart = lambda a, n: a.reshape(groups, n, *a.shape[1:]).swapaxes(0, 1)
+    joined = lambda a: a.swapaxes(0, 1).reshape(groups * len(a), *a.shape[2:])
+
+    def run(*args: Any) -> T:
+        results = jax.vmap(fn, axes_of(batched))(*over_batched(joined, args, batched))
+        return jax.tree.map(lambda leaf: apart(leaf, tile), results)
+
+    rows = over_batched(lambda leaf: apart(leaf, share), args, batched)
+    return jax.tree.map(joined, in_pieces(run, rows, batched, share, tile))
 
 
 def most_for_lapack(work: Work) -> int:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxvi._batch.batching import batched_by, map_over, per_instance, run_instance
 from jaxvi._batch.door import faster
 from jaxvi._jax.loops import differentiated_as, scan
-from jaxvi._jax.machine import memory
+from jaxvi._jax.machine import device_memory
 from jaxvi._jax.mapping import Work
 from jaxvi._jax.settings import own_settings
 from jaxvi._linalg import tiny
@@ -30,11 +30,11 @@ def lapack(n: int, columns: int = 1) -> Work:
 def require_memory(numbers: int, dtype: Any, who: str, instead: str) -> None:
     """Refuse at once what cannot fit in memory."""
     needed = _COPIES * numbers * jnp.dtype(dtype).itemsize
-    available = memory()
+    available = device_memory()
     if needed > available:
         raise ValueError(
             f"{who} is a dense method: it would need about {needed / 1e9:,.0f} GB for this "
-            f"problem, and the machine has {available / 1e9:,.0f} GB. Use {instead} instead."
+            f"problem, and the device has {available / 1e9:,.0f} GB. Use {instead} instead."
         )
 
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._batch.batching import only_where, per_instance, run_instance
+from jaxvi._batch.batching import per_instance, run_instance
+from jaxvi._batch.rare import only_where
 from jaxvi._jax.directions import scattered
 from jaxvi._linalg import dense
 from jaxvi._linalg.scaling import balanced

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxvi._batch.door import is_host_near
+from jaxvi._batch.door import is_host_near, on_host
 from jaxvi._jax.loops import scan
 from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import is_traced, pytree_dataclass, static
@@ -169,7 +169,8 @@ def _augmented(pattern: Pattern) -> Pattern:
 def _on_host(matrix: Sparse, diagonal: Array, rhs: Array, rough: bool) -> Array:
     solve = functools.partial(host.solve, matrix.pattern, rough=rough)
     args = matrix.values, diagonal, rhs
-    return jax.pure_callback(solve, jax.typeof(rhs), *args, vmap_method="sequential")
+    who, instead = "The sparse factorisation for this problem", "name a first-order method"
+    return on_host(solve, jax.typeof(rhs), *args, who=who, instead=instead)
 
 
 def _entries(parts: Sequence[tuple[int, int, Sparse]]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """Run methods in turn, until one is certified."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._batch.batching import only_where
+from jaxvi._batch.rare import only_where
 from jaxvi._form.certificates import Report, Verdict
 from jaxvi._form.form import Form
 from jaxvi._form.samples import is_sampled, sample
@@ -52,14 +53,11 @@ def run_chain(
     quick = replace(form, fast_only=form.fast_only or len(rest) > len(others))
     groups = [list(group) for _, group in itertools.groupby(rest, lambda m: m._kind_of_test(form))]
 
-    def from_group(index: int, before: Outcome) -> Outcome:
-        """Later groups nest, so that an instance that needs none pays for one test."""
-        if index == len(groups) or form.fast_only:
-            return before
-        plan = Plan(groups[index], form, guess, limits, False, is_last=index == len(groups) - 1)
-        go_on = lambda: from_group(index + 1, drive(plan, before))
-        return only_where(needs_another(before, limits), go_on, before)
-
     start = _nothing_yet(form, finite_or(guess.x), history, invalid)
     outcome = drive(Plan([first], quick, guess, limits, is_first=True, is_last=not rest), start)
-    return from_group(0, outcome._replace(basis=None))._replace(basis=outcome.basis)
+    basis, outcome = outcome.basis, outcome._replace(basis=None)
+    for group in [] if form.fast_only else groups:
+        plan = Plan(group, form, guess, limits, is_first=False, is_last=group is groups[-1])
+        go_on = functools.partial(drive, plan, outcome)
+        outcome = only_where(needs_another(outcome, limits), go_on, outcome)
+    return outcome._replace(basis=basis)

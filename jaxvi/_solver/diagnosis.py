@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._batch.batching import only_where
+from jaxvi._batch.rare import only_where
 from jaxvi._form.form import Form
 from jaxvi._form.region import intersect
 from jaxvi._form.solution import Cause, Diagnosis, Status

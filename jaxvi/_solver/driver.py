@@ -119,7 +119,7 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
 
     def start() -> _Run:
         states = starts[0](before), *(start.zeros() for start in starts[1:])
-        live = before.status != Status.INVALID.value
+        live = ~is_final(before.status)
         return _Run(states, _turn(plan, jnp.int32(0), before), before, jnp.array(False), live)
 
     work = max((method._work(plan.form) for method in plan.methods), key=lambda w: w.numbers)
@@ -186,7 +186,9 @@ def _advance_to_next_check(plan: Plan, starts: Sequence[Closed], run: _Run) -> t
             state = when(turn.is_fresh, lambda _: starts[index](run.outcome), state)
         aim = jnp.where(plan.to_the_end, -1, plan.aim(index))
         method, live = plan.methods[index], run.live & (turn.stage == index)
-        return go_on(method, plan.form, state, turn.k, stop, live, aim)
+        # A history stops more often than a block would, and a fall-back is not worth compiling one.
+        in_blocks = records is None and plan.is_first
+        return go_on(method, plan.form, state, turn.k, stop, live, aim, in_blocks)
 
     if len(states) == 1:
         states[0], leg = advance(0, states[0])

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._batch.batching import run_instance
+from jaxvi._batch.blocks import run_all, run_most
 from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
 from jaxvi._form.solution import RUNNING
-from jaxvi._jax.loops import any_instance, loop
 from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._thresholds import ALWAYS_DENSE
 from jaxvi._trace.closures import close
@@ -19,6 +18,8 @@ from jaxvi.methods.base import Method
 
 _STEPS_A_CHECK = 16  # checks come after this share of the steps so far, so few steps are wasted...
 _LONGEST_GAP = 64  # ...but after this many their cost no longer shows
+# The same for a method whose steps are so cheap that they come in blocks: 0, 1, 8, 32, 64, ...
+_BLOCKS_A_CHECK, _MOST_BLOCKS, _EARLY_GROWTH = 8, 8, 7
 
 
 class Leg(NamedTuple):
@@ -36,8 +37,22 @@ def first_check(method: Method) -> int:
     return 0 if method._checks_start else method._gap(1)
 
 
+def _gap_after(k: Array, block: int) -> Array:
+    if block == 1:
+        return jnp.clip(k // _STEPS_A_CHECK, 1, _LONGEST_GAP)
+    blocks = jnp.clip(k // (_BLOCKS_A_CHECK * block), 1, _MOST_BLOCKS)
+    return jnp.clip(_EARLY_GROWTH * k, 1, blocks * block - k % block)
+
+
 def go_on(
-    method: Method, form: Form, state: Any, start: Array, stop: Array, live: Array, aim: Any
+    method: Method,
+    form: Form,
+    state: Any,
+    start: Array,
+    stop: Array,
+    live: Array,
+    aim: Any,
+    in_blocks: bool,
 ) -> tuple[Any, Leg]:
     """Step from `start` to `stop`, or until the method's own estimate of its error is within `aim`.
 
@@ -60,15 +75,16 @@ def go_on(
 
     if method._terminates:
         # Under `vmap` these steps may go one by one where the start and the certificate cannot.
-        steps = lambda: loop(lambda carry: any_instance(active(carry)), step, (state, start))
-        state, k = run_instance(steps, method._work(form))
+        state, k = run_all(active, step, (state, start), method._block, method._work(form))
     else:
         carry = vary((state, start), varying_axes((state, start)))
         is_large = is_self_paced and form.size > ALWAYS_DENSE
         body = without_invariants(close(step, carry), PRODUCTS) if is_large else step
-        state, k = loop(active, body, carry)
-    usual = _LONGEST_GAP if is_self_paced else jnp.clip(k // _STEPS_A_CHECK, 1, _LONGEST_GAP)
+        state, k = run_most(active, body, carry, live, method._block if in_blocks else 1)
+    usual = _LONGEST_GAP if is_self_paced else _gap_after(k, method._block)
     report = method._report(form, state)
     report = report._replace(duals=None) if form.region.has_formula else report
     count, gap = (jnp.asarray(n, jnp.int32) for n in (state.evaluations, method._gap(usual)))
-    return state, Leg(k, report, status_of(state), count, asks(state), gap)
+    # In a batch, an instance may be left behind before its first step.
+    is_asked_for = asks(state) & ((k > start) | (k >= stop))
+    return state, Leg(k, report, status_of(state), count, is_asked_for, gap)

@@ -147,7 +147,7 @@ class Program:
         jitted = jax.jit(batch, in_shardings=(shared, split), out_shardings=split)
         # Wide vectors speed up pivoting by a sixth, but slow down code that calls libm by more.
         wide = not any(name.startswith(_LIBM) for name in primitive_names(self.closed.jaxpr))
-        options = compiler_options(wide) if self.on_cpu else None
+        options = compiler_options(wide, device=self.devices[0])
         with announced():
             return jitted.lower(consts, parts).compile(options)
 

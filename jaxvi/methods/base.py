@@ -26,6 +26,7 @@ from jaxvi._trace.cache import is_our_object, staged
 from jaxvi._trace.closures import Closed, close
 from jaxvi.methods._steps import status_of
 
+CHEAP_STEPS = 32
 _LISTED: dict[str, type["Method"]] = {}
 
 
@@ -71,6 +72,7 @@ class Method(Record):
     _takes: ClassVar[tuple[str, ...]] = ("resolvent", "moving set", "point-to-set")
     _terminates: ClassVar[bool] = False  # it needs no check to end; later steps change nothing
     _checks_start: ClassVar[bool] = True
+    _block: ClassVar[int] = 1  # steps so cheap that together they are worth one look at the result
     # As a fall-back, whether it goes back to x0. None: only if the best point has gone astray.
     _restarts: ClassVar[bool | None] = None
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvi._batch.door import faster
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region, Rows
 from jaxvi._jax.loops import loop
@@ -16,28 +17,42 @@ from jaxvi._linalg.vectors import total as summed
 from jaxvi._trace.smoothness import Shape
 from jaxvi.sets.base import Set, array_shape
 
+_COMPARED = 64  # entries, up to which comparing all pairs is quicker than a sort
 
-def project_on_simplex(x: Array, total: Array) -> Array:
-    """Michelot's method along the last axis: drop entries below the level until none is left.
 
-    It takes a few passes, where a sort costs dozens. The loop only finds the
-    support, so the result is differentiable in both modes.
-    """
-    x = x - lax.stop_gradient(greatest(x, -1)[..., None])
-    total = jnp.asarray(total)[..., None]
+def _level(values: Array, total: Array, support: Array) -> Array:
+    count = summed(support.astype(values.dtype), -1)[..., None]
+    return (summed(jnp.where(support, values, 0), -1)[..., None] - total) / count
 
-    def level(values: Array, amount: Array, support: Array) -> Array:
-        count = summed(support.astype(x.dtype), -1)[..., None]
-        return (summed(jnp.where(support, values, 0), -1)[..., None] - amount) / count
 
-    values, amount = lax.stop_gradient((x, total))
+def _support_by_passes(values: Array, total: Array) -> Array:
+    """Michelot's method: drop entries below the level until none is left."""
 
     def shrink(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        support = carry[0] & (values >= jnp.minimum(level(values, amount, carry[0]), 0))
+        support = carry[0] & (values >= jnp.minimum(_level(values, total, carry[0]), 0))
         return support, jnp.any(support != carry[0])
 
-    support, _ = loop(lambda carry: carry[1], shrink, (values >= -amount, jnp.array(True)))
-    shifted = x - level(x, total, support)
+    return loop(lambda carry: carry[1], shrink, (values >= -total, jnp.array(True)))[0]
+
+
+def _support_at_once(values: Array, total: Array) -> Array:
+    """An entry stays if those above it exceed it by no more than the total, all together."""
+    if values.shape[-1] <= _COMPARED:
+        excess = jnp.maximum(values[..., None, :] - values[..., None], 0).sum(-1)
+        return (excess <= total) & (values >= -total)
+    ordered = -jnp.sort(-jnp.maximum(values, -total), -1, stable=False)
+    ranks = jnp.arange(1, values.shape[-1] + 1, dtype=values.dtype)
+    stays = jnp.cumsum(ordered, -1) - ranks * ordered <= total
+    return values >= jnp.where(stays, ordered, 0).min(-1, keepdims=True)
+
+
+def project_on_simplex(x: Array, total: Array) -> Array:
+    """Along the last axis. With the support found apart, it is differentiable in both modes."""
+    x = x - lax.stop_gradient(greatest(x, -1)[..., None])
+    total = jnp.asarray(total)[..., None]
+    # A few passes cost less than a sort, except where each makes the device wait for the host.
+    support = faster(_support_at_once, *lax.stop_gradient((x, total)), instead=_support_by_passes)
+    shifted = x - _level(x, total, support)
     return jnp.where((support & (shifted > 0)) | jnp.isnan(x + total), shifted, 0)
 
 

@@ -13,7 +13,7 @@ from jaxvi._form.solution import Status
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import norm, ratio
 from jaxvi.methods._steps import check_step, give_up, running, step_at
-from jaxvi.methods.base import Method
+from jaxvi.methods.base import CHEAP_STEPS, Method
 
 
 class Iterate(NamedTuple):
@@ -58,6 +58,7 @@ class FirstOrder(Method):
     stepsize: Any = None
 
     _takes = ("resolvent", "moving set")
+    _block = CHEAP_STEPS
     _limit: ClassVar[float] = 0.95
     _cost: ClassVar[int] = 1  # evaluations a step
     _remembers_value: ClassVar[bool] = False

@@ -11,7 +11,7 @@ from jaxvi._form.form import Form
 from jaxvi._form.slopes import defined_start
 from jaxvi._jax.pytree import as_data, assign
 from jaxvi._trace.closures import close
-from jaxvi.methods.base import Method, require_fit
+from jaxvi.methods.base import CHEAP_STEPS, Method, require_fit
 
 
 class _State(NamedTuple):
@@ -36,6 +36,7 @@ class FromOptax(Method):
     optimizer: Any
 
     _takes = ()
+    _block = CHEAP_STEPS
 
     def __post_init__(self) -> None:
         parts = [getattr(self.optimizer, name, None) for name in ("init", "update")]

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxvi._form.form import Form
 from jaxvi.methods._steps import PointState, step_at
-from jaxvi.methods.base import Method
+from jaxvi.methods.base import CHEAP_STEPS, Method
 
 
 class ProjectedGradient(Method):
@@ -23,6 +23,7 @@ class ProjectedGradient(Method):
     stepsize: Any
 
     _takes = ("resolvent", "moving set")
+    _block = CHEAP_STEPS
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> PointState:
         return PointState.at(form.region.project(x))

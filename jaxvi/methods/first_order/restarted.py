@@ -14,11 +14,11 @@ from jaxvi._form.solution import RUNNING
 from jaxvi._jax.pytree import is_overridden, select
 from jaxvi._linalg.vectors import norm, ratio
 from jaxvi.methods._steps import status_of
-from jaxvi.methods.base import Method, require_method
+from jaxvi.methods.base import CHEAP_STEPS, Method, require_method
 from jaxvi.methods.first_order._frame import FirstOrder
 from jaxvi.methods.first_order.projected_gradient import ProjectedGradient
 
-_PERIOD = 32  # steps between two looks at the residual
+_PERIOD = CHEAP_STEPS  # steps between two looks at the residual
 _FACTOR = 0.2  # the fall in the residual that calls for a restart
 _OVERDUE = 0.36  # the share of all steps after which one is due in any case
 
@@ -54,6 +54,8 @@ class Restarted(Method):
     """
 
     method: Any
+
+    _block = CHEAP_STEPS
 
     def __post_init__(self) -> None:
         require_method("The `method` of Restarted", method := self.method)

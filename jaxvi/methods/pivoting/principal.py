@@ -58,6 +58,7 @@ class Pivoting(Method):
 
     _terminates = True
     _checks_start = False
+    _block = 4
 
     _takes = ()
 

@@ -11,7 +11,7 @@ from jaxvi._form.solution import Status
 from jaxvi._jax.pytree import Requirements
 from jaxvi.methods._averages import Averages, Evidence
 from jaxvi.methods._steps import check_step, give_up, running
-from jaxvi.methods.base import Method, Pace, averaging_pace
+from jaxvi.methods.base import CHEAP_STEPS, Method, Pace, averaging_pace
 from jaxvi.methods.splitting._relaxed import Anchor
 
 
@@ -36,6 +36,7 @@ class AveragingState(NamedTuple):
 
 class Averaging(Method):
     _takes = ("point-to-set",)
+    _block = CHEAP_STEPS
 
     @classmethod
     def _objection(cls, form: Form) -> str | None:
