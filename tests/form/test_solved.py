@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jaxvi
 from benchmarks.planted import FAMILIES, outcomes
@@ -162,3 +163,13 @@ def test_a_heavy_penalty_hides_no_other_term(name, dtype):
 def test_iterates_that_run_away_hint_that_there_is_no_solution():
     found = jaxvi.solve(jaxvi.mcp(lambda x: jnp.stack([x[1] - 0.3, -x[0] - 0.6]), 1.0), np.ones(2))
     assert "may be no solution" in repr(found) and "max_steps" not in repr(found)
+
+
+@pytest.mark.parametrize("dtype", ["float64", long("float32")])
+def test_a_point_far_out_on_a_ray_does_not_solve_an_lcp_that_has_no_solution(dtype):
+    rng = np.random.default_rng(0)
+    root, q = rng.normal(size=(60, 4, 4)).astype(dtype), rng.normal(size=(60, 4)).astype(dtype)
+    M = root - root.mT
+    found = jax.vmap(lambda *case: jaxvi.solve(jaxvi.lcp(*case), method=methods.Newton()))(M, q)
+    has_solution = [scipy.optimize.linprog(np.zeros(4), -m, v).status == 0 for m, v in zip(M, q)]
+    assert 10 < sum(has_solution) < 50 and found.success.tolist() == has_solution
