@@ -18,6 +18,8 @@ BENCHMARKS = {
     "cournot": "small",
     "straggler": "small",
     "uneven": "small",
+    "slow_few": "small",
+    "polish": "small",
     "batch_size": "small",
     "qp_layer": "layers",
     "cournot_gradient": "layers",

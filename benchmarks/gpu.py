@@ -55,7 +55,7 @@ LIMITS = {
     "lcps": (5, 4),
     "million_lcps": (8, 4),
 }
-_MOST_GIGABYTES = 8  # in float32
+_MOST_GB = 8  # in float32
 _TIMED = "schedules", "lcp", "cournot", "qp_layer", "straggler", "slow_few", "batch_size", "polish"
 
 
@@ -113,8 +113,7 @@ def misses(row: dict[str, Any]) -> list[str]:
         f"more than {launches} launches a step": row["launches a step"] > launches,
         f"fewer than {steps} steps a wait": row["steps a wait"] < steps,
         "a host callback": row["host callbacks"] > 0,
-        f"more than {_MOST_GIGABYTES} GB": row["dtype"] == "float32"
-        and row["GB"] > _MOST_GIGABYTES,
+        f"more than {_MOST_GB} GB": row["dtype"] == "float32" and row["GB"] > _MOST_GB,
     }
     return [f"{row['batch']}, {row['dtype']}: {miss}" for miss, holds in tests.items() if holds]
 

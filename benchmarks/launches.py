@@ -64,9 +64,8 @@ def parsed(text: str) -> Part:
                 whole.own[target[1] if target else operation] += 1
             elif operation == "while" and (n := re.search(r"known_trip_count\D*(\d+)", line)):
                 # The host counts the passes itself, and never runs the test.
-                whole.parts.append(
-                    part("block", re.findall(r"body=%([\w.\-]+)", line), line, int(n[1]))
-                )
+                body = re.findall(r"body=%([\w.\-]+)", line)
+                whole.parts.append(part("block", body, line, int(n[1])))
             elif operation in ("while", "call"):
                 whole.parts.append(part("loop" if operation == "while" else "block", bodies, line))
             elif operation == "conditional":

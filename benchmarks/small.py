@@ -1,5 +1,6 @@
 """Batches of small problems, beside the specialised solvers."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvi
-from benchmarks.harness import Rows, Settings, columns, peer, race
+from benchmarks.harness import Rows, Settings, Skipped, columns, peer, race
 from jaxvi import examples
 
 
@@ -132,6 +133,53 @@ def uneven(settings: Settings) -> Rows:
         "slowest_of_64_over_mean": steps.reshape(-1, 64).max(1).mean() / steps.mean(),
         "ratio": times["drawn"].best / times["sorted"].best,
     }
+
+
+def slow_few(settings: Settings) -> Rows:
+    """Extragradient on LCPs of which one in 256 takes about 20 times the steps of the others."""
+    M, q = monotone_lcps(settings, settings.size(4096, 512), 16)
+    even = M + np.eye(16, dtype=M.dtype), q
+    mixed = [part.copy() for part in even]
+    mixed[0][::256], mixed[1][::256] = np.diag(np.geomspace(0.01, 1, 16)), -1
+    even, mixed, method = *jax.device_put((even, tuple(mixed))), jaxvi.methods.Extragradient()
+    mapped = jax.jit(jax.vmap(lambda case: jaxvi.solve(jaxvi.lcp(*case), method=method).steps))
+    times = race({"even": lambda: mapped(even), "mixed": lambda: mapped(mixed)})
+    a_step = {name: timing.best / timing.result.sum() for name, timing in times.items()}
+    yield {
+        **columns(times),
+        "slow_over_usual_steps": times["mixed"].result[::256].mean() / times["even"].result.mean(),
+        "cost_over_sum_of_steps": a_step["mixed"] / a_step["even"],
+    }
+
+
+def polish(settings: Settings) -> Rows:
+    """A search in float32 and a polish in float64, beside float64 alone."""
+    if settings.dtype != "float64":
+        raise Skipped("it compares with float64")
+    lcps, ones = monotone_lcps(settings, settings.size(4096, 256), 16), np.ones(10)
+    batches = {
+        "Pivoting": (lambda c: jaxvi.lcp(*c), lcps, np.zeros(16)),
+        "Newton": (lambda c: examples.cournot(c).problem, cournot_factors(settings), ones),
+        "Extragradient": (lambda c: jaxvi.lcp(*c), lcps, np.zeros(16)),
+    }
+    in_dtype = lambda dtype, tree: jax.tree.map(
+        lambda a: a.astype(dtype) if a.dtype.kind == "f" else a, tree
+    )
+    for name, (problem, cases, x0) in batches.items():
+        run = functools.partial(jaxvi.solve, method=getattr(jaxvi.methods, name)())
+        alone = lambda case, problem=problem, run=run, x0=x0: run(problem(case), x0)
+
+        def mixed(case: Any, problem: Any = problem, run: Any = run, x0: Any = x0) -> Any:
+            rough = run(problem(in_dtype("f4", case)), in_dtype("f4", x0))
+            return run(problem(case), in_dtype("f8", rough))
+
+        ways, cases = {"alone": alone, "mixed": mixed}, jax.device_put(cases)
+        times = race({k: functools.partial(jax.jit(jax.vmap(v)), cases) for k, v in ways.items()})
+        yield {
+            "method": name,
+            **{f"float64_steps_{k}": timing.result.steps.mean() for k, timing in times.items()},
+            "mixed_over_alone": times["mixed"].best / times["alone"].best,
+        }
 
 
 def batch_size(settings: Settings) -> Rows:

@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxvi._jax import internals
+from jaxvi._trace import cache
+
 ROOT = Path(__file__).resolve().parents[1]
 PRELUDE = """
 import sys, jax, jax.numpy as jnp, numpy as np, jaxvi
@@ -68,6 +71,25 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def portable():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAXVI_BACKEND", "portable")
+        cache._compiled.cache_clear()
+        try:
+            yield
+        finally:
+            cache._compiled.cache_clear()
+
+
+def run_portable(fn, *args, **options):
+    with portable():
+        traced = jax.jit(lambda *args: fn(*args)).trace(*args)
+        assert "faster" not in internals.primitive_names(traced.jaxpr)
+        # Nearly all the time is LLVM's.
+        return traced.lower().compile({"xla_backend_optimization_level": 0, **options})(*args)
 
 
 def monotone_matrix(rng, n, shift=0.1):

@@ -121,8 +121,8 @@ def _entry_by_entry(steps: Steps, state: Any) -> tuple[Callable, Callable, Calla
         return vary(list(map(Entries.of, new)), varying_axes(entries))
 
     def whole(entries: list[Entries]) -> Any:
-        pairs = zip(entries, like)
-        return structure.unflatten([e.whole() if e.flat else jnp.zeros_like(a) for e, a in pairs])
+        leaves = [e.whole() if e.flat else jnp.zeros_like(a) for e, a in zip(entries, like)]
+        return jax.tree.unflatten(structure, leaves)
 
     return split, tick, whole
 
@@ -170,10 +170,9 @@ def run_most(
     plain = lambda steps, carry: loop(steps.active, steps.step, carry)
 
     def portable(steps: Steps, carry: C, wanted: Closed) -> C:
-        # What no step changes would be a launch of its own in each.
-        step = (
-            close(without_invariants(steps.step, ELEMENTWISE), carry) if length > 1 else steps.step
-        )
+        step = steps.step
+        if length > 1:  # what no step changes would be a launch of its own in each
+            step = close(without_invariants(step, ELEMENTWISE), carry)
         return batched_by(alone, together, plain)(Steps(wanted, step), carry)
 
     instead = lambda steps, carry, _: plain(steps, carry)

@@ -71,7 +71,8 @@ class _InLoop(_Plain):
         self.way = way
 
     def step(self, equation: Any, args: list[Any]) -> Sequence[Any]:
-        if equation.primitive.name != "while":
+        # One that a `vmap` within the step has batched has no single test.
+        if equation.primitive.name != "while" or equation.params["cond_jaxpr"].out_avals[0].shape:
             return super().step(equation, args)
         fixed = equation.params["cond_nconsts"] + equation.params["body_nconsts"]
         carry = [jnp.asarray(value) for value in args[fixed:]]

@@ -56,7 +56,7 @@ def is_tried() -> bool:
 def compiler_options(
     wide: bool = False, is_large: bool = False, is_tiny: bool = False, device: Any = None
 ) -> dict[str, Any] | None:
-    """For an outermost `jit` on this device, or the default one; `wide` asks for 512-bit vectors."""
+    """For an outermost `jit` on this or the default device; `wide` asks for 512-bit vectors."""
     if not is_tried():
         return None
     if (platform := device.platform if device else jax.default_backend()) != "cpu":

@@ -10,9 +10,11 @@ from jax import Array, lax
 
 from jaxvi._batch.batching import batched_by, map_over, per_instance, run_instance
 from jaxvi._batch.door import faster
+from jaxvi._batch.packing import spread
 from jaxvi._jax.loops import differentiated_as, scan
 from jaxvi._jax.machine import device_memory
 from jaxvi._jax.mapping import Work
+from jaxvi._jax.meshes import groups_of
 from jaxvi._jax.settings import own_settings
 from jaxvi._linalg import tiny
 from jaxvi._linalg.matrices import with_diagonal
@@ -74,11 +76,20 @@ def by_columns(fn: Callable[..., Array], is_lapack: bool = True) -> Callable[...
 
     def rule(size: int, batched: Any, *args: Any) -> Array:
         n, columns = args[-1].shape[-2:]
-        if not any(jax.tree.leaves(batched[:-1])):
-            joined = jnp.moveaxis(args[-1], 0, 1).reshape(n, size * columns)
-            out = wrapped(*args[:-1], joined)
-            return jnp.moveaxis(out.reshape(len(out), size, columns), 1, 0)
-        return map_over(fn, args, batched, size, lapack(n, columns) if is_lapack else Work())
+        if any(jax.tree.leaves(batched[:-1])):
+            return map_over(fn, args, batched, size, lapack(n, columns) if is_lapack else Work())
+
+        def together(*args: Any) -> Array:
+            count = len(args[-1])
+            out = wrapped(*args[:-1], jnp.moveaxis(args[-1], 0, 1).reshape(n, count * columns))
+            return jnp.moveaxis(out.reshape(len(out), count, columns), 1, 0)
+
+        if (groups := groups_of(size)) == 1:
+            return together(*args)
+        # XLA would gather columns that are split over devices, so each gets its own matrices.
+        copies = spread(args[:-1], tuple(batched[:-1]), groups)
+        out = jax.vmap(together)(*copies, args[-1].reshape(groups, -1, n, columns))
+        return out.reshape(size, *out.shape[2:])
 
     wrapped = batched_by(fn, rule, fn)
     return wrapped

@@ -71,7 +71,8 @@ class Plan(NamedTuple):
 
     def pace(self, name: str, stage: Any) -> Any:
         values = [getattr(method._pace(self.form), name) for method in self.methods]
-        return values[0] if len(set(values)) == 1 else jnp.array(values)[stage]
+        dtype = jnp.int32 if name == "steps" else self.form.layout.dtype
+        return values[0] if len(set(values)) == 1 else jnp.array(values, dtype)[stage]
 
     def aim(self, stage: Any) -> Any:
         return self.pace("aim", stage) if self.limits.tol is None else self.limits.tol

@@ -7,6 +7,7 @@ import json
 import os
 import re
 import uuid
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -20,6 +21,8 @@ from jaxvi._jax.pytree import PyTree
 from jaxvi._sweeps.structure import describe, lacks_diagnoses, rebuild, without_diagnoses
 
 VERSION = 1
+_REVISION = 1  # of the numerics: raise it when a method comes to stop at other steps
+_ROUGHLY = 0.02  # of its size: how far that may move a result
 _MANIFEST = "manifest.json"
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 _DIFFERENCES = {
@@ -102,6 +105,7 @@ class Folder:
         manifest = {
             "format": "jaxvi-sweep",
             "version": VERSION,
+            "revision": _REVISION,
             "count": count,
             "cases": cases,
             "structure": describe(structure.unflatten(buffers)),
@@ -151,6 +155,19 @@ class Folder:
         arrays["stamp"] = np.array(f"{self.stamp}:{start}:{stop}")
         path = self.path / f"chunk-{start:012d}-{stop:012d}.npz"
         _write_atomically(path, lambda file: np.savez(file, **arrays))
+
+    def require_agreement(self, structure: Any, stored: Any, again: Any, case: int) -> None:
+        """Refuse the folder unless a case that is computed again is the stored one."""
+        if agree(structure, stored, again):
+            return
+        is_earlier = _read_manifest(self.path).get("revision") != _REVISION
+        if not (is_earlier and agree(structure, stored, again, roughly=True)):
+            raise self.refusal(f"another computation (case {case} now has another result)")
+        warnings.warn(
+            f"{self.path} was begun by an earlier release of jaxvi, and case {case} now agrees "
+            "with it only roughly. If the function has changed since, use a new folder.",
+            stacklevel=4,
+        )
 
     def _parse(self, data: bytes, start: int, stop: int) -> list[np.ndarray]:
         with np.load(io.BytesIO(data), allow_pickle=False) as stored:
@@ -206,16 +223,19 @@ def load_sweep(folder: Any) -> StoredSweep:
     return StoredSweep(results, np.concatenate(indices), manifest["count"])
 
 
-def agree(structure: Any, stored: list[np.ndarray], again: list[np.ndarray]) -> bool:
-    """Whether a case computed again is the stored one, but for rounding."""
+def agree(
+    structure: Any, stored: list[np.ndarray], again: list[np.ndarray], roughly: bool = False
+) -> bool:
+    """Whether a case computed again is the stored one, but for rounding or another last step."""
 
     def close(old: Any, new: Any, floor: float = 0.0) -> bool:
         if not jnp.issubdtype(old.dtype, jnp.inexact):
-            return bool(np.array_equal(old, new))
+            return bool(np.array_equal(old, new)) or (roughly and old.dtype == np.int32)  # a count
         eps = float(jnp.finfo(old.dtype).eps)
         old, new = old.astype(complex), new.astype(complex)
         size = np.abs(old[np.isfinite(old)]).max(initial=floor)
-        return bool(np.allclose(old, new, 0, eps**0.5 * size + 100 * eps, equal_nan=True))
+        reach = _ROUGHLY * max(size, _ROUGHLY) if roughly else eps**0.5 * size + 100 * eps
+        return bool(np.allclose(old, new, 0, reach, equal_nan=True))
 
     def same(old: Any, new: Any) -> bool:
         if not isinstance(old, Solution):
@@ -223,7 +243,8 @@ def agree(structure: Any, stored: list[np.ndarray], again: list[np.ndarray]) -> 
         # Rounding may cost a step more or less, and shows fully in residuals and multipliers.
         steps = (np.abs(old.steps - new.steps) <= 1 + old.steps // 16).all()
         points = jax.tree.leaves(jax.tree.map(lambda a, b: close(a, b, 1.0), old.x, new.x))
-        return bool(steps) and all(points) and close(old.status, new.status)
+        is_explained = (old.steps != new.steps).any() if roughly else steps
+        return bool(is_explained) and all(points) and np.array_equal(old.status, new.status)
 
     trees = structure.unflatten(stored), structure.unflatten(again)
     verdicts = jax.tree.map(same, *trees, is_leaf=lambda v: isinstance(v, Solution))

@@ -14,7 +14,7 @@ from jaxvi._jax.pytree import PyTree, is_traced, require_callable
 from jaxvi._jax.settings import free_transfers, without_mesh
 from jaxvi._sweeps import hosts
 from jaxvi._sweeps.cases import checked, digest, is_key
-from jaxvi._sweeps.checkpoints import Folder, agree
+from jaxvi._sweeps.checkpoints import Folder
 from jaxvi._sweeps.program import Program, Range
 from jaxvi._sweeps.workers import unsolved
 
@@ -134,8 +134,7 @@ def _fill(
             if again is None:
                 run = program.in_full.runner(cases, chunk)
                 again = run(probe, probe + 1)()
-            if not agree(program.structure, rows(probe, probe + 1), again or []):
-                raise folder.refusal(f"another computation (case {probe} now has another result)")
+            folder.require_agreement(program.structure, rows(probe, probe + 1), again or [], probe)
     if folder is not None:
         folder.tidy()
     jobs = _ranges(hosts.owners(held) < 0, chunk)[jax.process_index() :: jax.process_count()]

@@ -120,12 +120,8 @@ class WrittenOut(Walker):
         return called(equation, rules=True)
 
     def apply(self, equation: Any, args: list[Any]) -> Sequence[Any]:
-        name, params, shape = (
-            equation.primitive.name,
-            equation.params,
-            equation.outvars[0].aval.shape,
-        )
-        parts = list(map(Entries.of, args))
+        name, params = equation.primitive.name, equation.params
+        parts, shape = list(map(Entries.of, args)), equation.outvars[0].aval.shape
         if name in _PASSED_ON:
             return parts
         if name == "iota":

@@ -157,7 +157,8 @@ def test_limits_and_history():
     close(solution.history, (steps, 0.9**steps, 0.9**steps), 1e-12)
     close((solution.x, solution.residual), (0.9**50, 0.9**50), 1e-12)
     loose = solved(jaxvi.solve(problem, 1.0, method, tol=1e-2, max_steps=500, history=8))
-    assert 0.5e-2 < loose.residual <= 1e-2
+    assert loose.steps == 64  # the first check after 0.9^44 < 1e-2
+    close(loose.residual, 0.9**64, 1e-12)
     assert loose.steps == jaxvi.solve(problem, 1.0, method, tol=1e-2, max_steps=500).steps
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxvi
 from jaxvi import methods, sets
-from tests.helpers import ROOT, close, finish, solved, start_script
+from tests.helpers import ROOT, close, finish, long, solved, start_script
 
 
 def cubic(t, **options):
@@ -42,6 +42,33 @@ def test_a_mesh_with_explicit_or_automatic_axes():
 
 
 @pytest.mark.core
+@pytest.mark.parametrize("kind", ["Explicit", long("Auto")])
+@pytest.mark.parametrize("backend", ["auto", long("portable")])
+def test_a_batch_stays_split_over_eight_devices(kind, backend, monkeypatch):
+    monkeypatch.setenv("JAXVI_BACKEND", backend)
+    code = """
+    def nearest(t):  # (t - mean t) + 1/2, through a row
+        problem = jaxvi.VI(jaxvi.Affine(jnp.eye(2), -t), sets.Polyhedron([[1.0, 1.0]], [1.0]))
+        return jaxvi.solve(problem, fallback=sys.argv[2] == "portable").x
+
+    def all_three(t):
+        x, back = jax.vjp(jax.vmap(nearest), t)
+        return x, jax.jvp(jax.vmap(nearest), (t,), (t,))[1], back(t)[0]
+
+    t = 1 + np.random.default_rng(0).random((256, 2))
+    mesh = jax.make_mesh((8,), ("b",), axis_types=(getattr(jax.sharding.AxisType, sys.argv[1]),))
+    split = jax.device_put(t, jax.NamedSharding(mesh, jax.P("b")))
+    with jax.set_mesh(mesh):
+        compiled = jax.jit(all_three).lower(split).compile()
+        results = compiled(split)
+    assert not any(name in compiled.as_text() for name in ("all-gather", "all-to-all", "-permute"))
+    for result, shift in zip(results, (0.5, 0, 0)):
+        assert result.sharding.is_equivalent_to(split.sharding, 2)
+        np.testing.assert_allclose(result, t - t.mean(1, keepdims=True) + shift, atol=1e-9)
+    """
+    finish(start_script(code, kind, backend, devices=8))
+
+
 def test_strict_modes():
     t = jnp.array([2.0, 10.0])
     start = jnp.ones(2)

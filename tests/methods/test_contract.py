@@ -1,5 +1,7 @@
 """What every method must do."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 
 import jaxvi
 from jaxvi import methods, schedules, sets
-from tests.helpers import close, compilations
+from tests.helpers import close, compilations, run_portable
 
 NAMES = sorted(set(methods.__all__) - {"Chain", "Method", "default"})
 AVERAGING = "RelaxedSplitting", "DirectSplitting", "ExplicitProjection", "RelaxedProjection"
@@ -44,7 +46,7 @@ def run(name, target, number):
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_jit_vmap_pytrees_float32_and_one_compilation(name):
+def test_jit_vmap_pytrees_float32_one_compilation_and_the_portable_program(name):
     batched = jax.jit(jax.vmap(lambda target, number: run(name, target, number)))
     targets, numbers = (
         np.array([[1, -1], [0.5, 0.25], [-1, 0]], "f4"),
@@ -52,11 +54,14 @@ def test_jit_vmap_pytrees_float32_and_one_compilation(name):
     )
     exported = jax.export.export(batched, platforms=["cuda"])(targets, numbers)
     assert "callback" not in exported.mlir_module() and "lapack" not in exported.mlir_module()
+    theirs = run_portable(jax.vmap(functools.partial(run, name)), -targets, numbers[::-1].copy())
     batched(targets, numbers)
     with compilations() as seen:
         batch = batched(-targets, numbers[::-1].copy())
     assert not seen and batch.success.all() and batch.x["a"].dtype == np.float32
     close(batch.x, {"a": -targets, "b": [0.5] * 3}, 2e-2 if name in AVERAGING else 1e-3)
+    assert theirs.success.all()
+    close(theirs.x, batch.x, 1e-3)
 
 
 @pytest.mark.parametrize("name", NAMES)

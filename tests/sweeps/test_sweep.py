@@ -145,7 +145,10 @@ def test_a_stored_folder_of_format_1_opens_and_resumes(tmp_path):
     for path in (ROOT / "tests" / "checkpoint-v1").iterdir():
         (tmp_path / path.name).write_bytes(path.read_bytes())
     assert jaxvi.load_sweep(tmp_path).indices.tolist() == list(range(12))
-    is_right(jaxvi.sweep(ramp, CASES, chunk=5, checkpoint=tmp_path))
+    with pytest.raises(ValueError, match="another computation"):
+        jaxvi.sweep(lambda case: ramp(1.1 * case), CASES, checkpoint=tmp_path)
+    with pytest.warns(UserWarning, match="earlier release"):  # which stopped at other steps
+        is_right(jaxvi.sweep(ramp, CASES, chunk=5, checkpoint=tmp_path))
 
 
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
