@@ -1,5 +1,6 @@
 """A solve as a layer: its value together with its gradient."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -65,3 +66,76 @@ def cournot_gradient(settings: Settings) -> Rows:
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
     times = race({"value": lambda: value(factors), "both": lambda: both(factors)})
     yield {**columns(times), "ratio": times["both"].best / times["value"].best}
+
+
+def _peaceman_rachford(tol: float) -> Callable[..., jax.Array]:
+    """The layer z = relu(z - M z - q), and its gradient by the same splitting, with one inverse."""
+
+    def split(inverse: Any, q: Any, project: Any, step: float = 1.0) -> jax.Array:
+        def update(carry: Any) -> Any:
+            u, z, _ = carry
+            half = 2 * z - u
+            u = 2 * (half - step * q) @ inverse.T - half
+            return u, project(u), jnp.abs(project(u) - z).max()
+
+        return jax.lax.while_loop(lambda c: c[2] > tol, update, (0 * q, 0 * q, jnp.inf))[1]
+
+    @jax.custom_vjp
+    def layer(M: Any, q: Any) -> jax.Array:
+        return forward(M, q)[0]
+
+    def forward(M: Any, q: Any) -> Any:
+        inverse = jnp.linalg.inv(jnp.eye(len(M), dtype=M.dtype) + M)
+        return (z := split(inverse, q, jax.nn.relu)), (inverse, z)
+
+    def backward(kept: Any, cotangent: Any) -> Any:
+        inverse, z = kept
+        slope = split(inverse.T, cotangent, lambda u: jnp.where(z > 0, u, 0))
+        return slope.T @ z, slope
+
+    layer.defvjp(forward, backward)
+    return layer
+
+
+def _monotone_layer_data(settings: Settings) -> Any:
+    rng, n = np.random.default_rng(0), settings.size(100, 20)
+    A, S = rng.normal(size=(2, n, n)) / n**0.5
+    return jax.device_put(
+        settings.cast(A.T @ A + S - S.T + 0.1 * np.eye(n), rng.normal(size=(128, n)))
+    )
+
+
+def monotone_layer(settings: Settings) -> Rows:
+    """Value and gradient of a layer of 100 units at batch 128, beside Peaceman-Rachford by hand."""
+    data = _monotone_layer_data(settings)
+    layers = {
+        "jaxvi": jax.vmap(lambda M, q: jaxvi.solve(jaxvi.lcp(M, q)).x, (None, 0)),
+        "by_hand": _peaceman_rachford(settings.tol / 10),
+    }
+    both = lambda layer: jax.jit(jax.value_and_grad(lambda data: jnp.sum(layer(*data) ** 2)))
+    times = race({name: functools.partial(both(layer), data) for name, layer in layers.items()})
+    ours, theirs = (timing.result[1][1] for timing in times.values())
+    yield {
+        **columns(times),
+        "our_time_over_theirs": times["jaxvi"].best / times["by_hand"].best,
+        "gradient_difference": np.abs(ours - theirs).max() / np.abs(theirs).max(),
+    }
+
+
+def loose_gradient(settings: Settings) -> Rows:
+    """The time of a value and its gradient at tol = 1e-2, over that at the default tolerance."""
+    M, q = _monotone_layer_data(settings)
+    problems = {
+        "lcp": (lambda q: jaxvi.lcp(M, q), None),
+        "nonlinear": (lambda q: jaxvi.mcp(lambda z: M @ z + jnp.tanh(z) + q), None),
+        "lcp_by_popov": (lambda q: jaxvi.lcp(M, q), jaxvi.methods.Popov()),
+    }
+    for name, (problem, method) in problems.items():
+
+        def loss(q: Any, tol: Any, problem: Any = problem, method: Any = method) -> Any:
+            run = lambda q: jaxvi.solve(problem(q), 0 * q, method, tol=tol, fallback=False).x
+            return jnp.sum(jax.vmap(run)(q) ** 2)
+
+        both = jax.jit(jax.value_and_grad(loss), static_argnums=1)
+        times = race({str(tol): functools.partial(both, q, tol) for tol in (1e-2, None)})
+        yield {"problem": name, "ratio": times["0.01"].best / times["None"].best}

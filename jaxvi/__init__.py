@@ -5,8 +5,18 @@ from types import ModuleType
 
 from jaxvi import methods, schedules, sets
 from jaxvi._api.complementarity import lcp, mcp
+from jaxvi._api.entropies import entropy
 from jaxvi._api.games import minimax, nash
-from jaxvi._api.operators import Affine, PointToSet, Resolvent, Stacked, Subdifferential, Sum, l1
+from jaxvi._api.operators import (
+    Affine,
+    PointToSet,
+    Resolvent,
+    Sampled,
+    Stacked,
+    Subdifferential,
+    Sum,
+    l1,
+)
 from jaxvi._api.problems import VI, Equilibrium, FixedPoint, Inclusion, System
 from jaxvi._api.quasi import QVI
 from jaxvi._api.responses import best_response_gains
@@ -27,6 +37,7 @@ __all__ = [
     "Inclusion",
     "PointToSet",
     "Resolvent",
+    "Sampled",
     "Solution",
     "Stacked",
     "StandardForm",
@@ -35,6 +46,7 @@ __all__ = [
     "Sum",
     "System",
     "best_response_gains",
+    "entropy",
     "examples",
     "grid",
     "l1",

@@ -22,8 +22,10 @@ def _axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def convergence(solution: Solution, ax: Any = None, *, label: str | None = None) -> Any:
-    """The residual against the step, from a solve with `history`.
+def convergence(
+    solution: Solution, ax: Any = None, *, label: str | None = None, against: str = "step"
+) -> Any:
+    """The residual `against` the "step" or the "evaluations", from a solve with `history`.
 
     For a batch, the line is the median, and the bands hold half and nine tenths of the
     instances. One that has ended counts on with its last residual.
@@ -34,9 +36,13 @@ def convergence(solution: Solution, ax: Any = None, *, label: str | None = None)
     """
     if solution.history is None:
         raise ValueError("The solution has no history: solve with, say, `history=100`.")
+    if against not in ("step", "evaluations") or getattr(solution.history, against) is None:
+        raise ValueError(f'`against` must be "step", or "evaluations" if kept; got {against!r}.')
     ax, rows = _axes(ax), np.shape(solution.history.step)[-1]
-    steps, residuals = (np.asarray(v).reshape(-1, rows) for v in solution.history[::2])
-    ends, finals = np.ravel(solution.steps), np.ravel(solution.residual)
+    records = getattr(solution.history, against), solution.history.residual
+    steps, residuals = (np.asarray(v).reshape(-1, rows) for v in records)
+    ends = np.ravel(solution.steps if against == "step" else solution.evaluations)
+    finals = np.ravel(solution.residual)
     shown = np.unique(np.append(steps[np.isfinite(steps)], ends))
     shown = shown[np.unique(np.geomspace(1, len(shown), 400).round().astype(int) - 1)]
     curves = []
@@ -55,7 +61,7 @@ def convergence(solution: Solution, ax: Any = None, *, label: str | None = None)
     (line,) = ax.plot(shown, median, label=label)
     for band in ((low, high), (lower, higher)) if len(curves) > 1 else ():
         ax.fill_between(shown, *band, color=line.get_color(), alpha=0.18, linewidth=0)
-    ax.set(xlabel="step", ylabel="residual", yscale="log")
+    ax.set(xlabel=against, ylabel="residual", yscale="log")
     if label is not None:
         ax.legend()
     return ax

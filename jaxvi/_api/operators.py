@@ -125,6 +125,30 @@ class Stacked:
 
 
 @pytree_dataclass
+class Sampled:
+    """F(x) = E `sample(x, key)`: an operator that is known only by samples, such as minibatches.
+
+    `solve` then needs a `key`, and SOLVED needs a `tol`, which the residual meets with 99%
+    confidence on fresh samples. For a finite sum prefer `Stacked`, which is certified exactly.
+
+    >>> noisy = jaxvi.Sampled(lambda x, key: x - 2.0 + jax.random.normal(key))
+    >>> print(jaxvi.solve(jaxvi.VI(noisy), 0.0, tol=0.05, key=jax.random.key(0)).x.round(1))
+    2.0
+    """
+
+    sample: Callable[[PyTree, Array], PyTree]
+
+    def __post_init__(self) -> None:
+        require_callable("sample", self.sample)
+
+    def __call__(self, x: PyTree) -> PyTree:
+        raise TypeError(
+            "A `Sampled` operator has no value, only `sample(x, key)`. It can be the operator of a "
+            "VI, a QVI or an Inclusion, or a term of its `Sum`."
+        )
+
+
+@pytree_dataclass
 class Subdifferential:
     """The subdifferential of a convex function `f`, which may have kinks.
 

@@ -174,6 +174,8 @@ class System(_Stated):
                 components.append(group._each(lambda member: member._flatten(layout, x)))
             else:
                 components.append(jax.vmap(lambda g=group: g._flatten(layout, x), axis_size=1)())
+        if any(part.is_noisy for part in components):
+            raise TypeError("The operators in a System cannot be `Sampled`.")
         if any(part.is_set_valued for part in components):
             raise TypeError(
                 "The operators in a System must be single-valued. State a point-to-set part as "

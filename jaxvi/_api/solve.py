@@ -20,6 +20,7 @@ from jaxvi._form.certificates import Report, multipliers
 from jaxvi._form.confirmation import confirmed
 from jaxvi._form.entry import flatten, prepare
 from jaxvi._form.form import Form
+from jaxvi._form.randomness import seed_of
 from jaxvi._form.solution import Diagnosis, History, Multipliers, Solution, Status
 from jaxvi._form.validation import is_invalid
 from jaxvi._jax.loops import any_instance
@@ -30,7 +31,7 @@ from jaxvi._solver.diagnosis import diagnose
 from jaxvi._solver.driver import Limits, Outcome, is_final
 from jaxvi._thresholds import BRIEF
 from jaxvi._trace.cache import is_our_object, staged
-from jaxvi.methods._defaults import default_chain, members_of, unrolled_default
+from jaxvi.methods._defaults import default_chain, is_worth_polishing, members_of, unrolled_default
 from jaxvi.methods.base import Method, require_method, traced
 from jaxvi.methods.chain import Chain
 
@@ -48,6 +49,7 @@ def solve(
     derivative: Literal["implicit", "unroll"] = "implicit",
     smoothing: Any = 0.0,
     fallback: bool = True,
+    key: Any = None,
 ) -> Solution:
     """Solve a problem. It composes with `jit`, `vmap`, `grad`, `scan` and `shard_map`.
 
@@ -67,6 +69,8 @@ def solve(
             each slack times its multiplier is this number.
         fallback: with False, only the first method of the chain is compiled and run. That shortens
             a first call under `jit`; an instance that needed more comes back unsolved.
+        key: a random key, for a `Sampled` operator or a method that draws terms. The same key
+            gives the same run.
 
     >>> def price(cost):
     ...     return jaxvi.solve(jaxvi.mcp(lambda x: x**3 + x - cost, 0.0, jnp.inf), 0.0).x
@@ -85,7 +89,7 @@ def solve(
         method, problem, x0, duals = prepare(method, problem, x0)
         dtype = jax.tree.leaves(x0)[0].dtype
         limits = Limits(_number("tol", tol, dtype), _number("max_steps", max_steps, np.int32))
-        smoothing = _number("smoothing", smoothing, dtype)
+        smoothing, seed = _number("smoothing", smoothing, dtype), seed_of(key)
     if smoothing is not None and not is_traced(smoothing) and smoothing == 0:
         smoothing = None
     unroll = None
@@ -95,7 +99,7 @@ def solve(
                 '`derivative="unroll"` needs a concrete `max_steps` and no `smoothing`.'
             )
         unroll = 0 if limits.steps is None else max(int(limits.steps), 1)
-    run = staged(_described, problem, x0, duals, method, limits, smoothing)
+    run = staged(_described, problem, x0, duals, seed, method, limits, smoothing)
     size = sum(map(np.size, jax.tree.leaves(x0)))
     is_brief = method is None and max_steps is None and size <= BRIEF
     has_fall_backs = method is None or isinstance(method, Chain)
@@ -127,10 +131,10 @@ def _number(name: str, value: Any, dtype: Any) -> Any:
 
 
 def _described(
-    problem: Any, x0: PyTree, duals: Multipliers | None, method: Any, *options: Any
+    problem: Any, x0: PyTree, duals: Any, seed: Array | None, method: Any, *options: Any
 ) -> tuple[Any, ...]:
     """Trace all that the user wrote."""
-    form, guess = flatten(method, problem, x0, duals)
+    form, guess = flatten(method, problem, x0, duals, seed)
     # A method of ours alone comes through as it is, and is checked where no call traces it again.
     invalid = is_invalid(problem if is_our_object(method) else (problem, method))
     if method is not None:
@@ -189,7 +193,8 @@ def _solve(
     if unroll is None:
         solved = status == Status.SOLVED.value
         sources = chain[:1] if form.is_kinked else chain
-        rough = limits.tol is not None or any(m._pace(form).accept > 1e-3 for m in sources)
+        rough = limits.tol is not None and is_worth_polishing(chain[0], form)
+        rough = rough or any(m._pace(form).accept > 1e-3 for m in sources)
         x, found = implicit(form, best, solved, _outputs, smoothing, rough, basis)
         # The way to an exact solution does not matter to it, but does to all else.
         x, found = constant_only_if(solved, (x, found), (guess, method))
@@ -202,8 +207,8 @@ def _solve(
         residual = best.residual
     records = None
     if table is not None:
-        steps = lax.stop_gradient(table[:, 0])
-        records = History(steps, form.layout.unravel(table[:, 2:]), table[:, 1])
+        steps, work = lax.stop_gradient((table[:, 0], table[:, 2]))
+        records = History(steps, form.layout.unravel(table[:, 3:]), table[:, 1], work)
     counts = outcome.steps, outcome.evaluations
     solution = Solution(x, status, residual, *counts, found, records, diagnosis)
     return solution, any_instance(~is_final(status))

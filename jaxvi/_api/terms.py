@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._api.operators import Affine, PointToSet, Stacked, Subdifferential, Sum
+from jaxvi._api.operators import Affine, PointToSet, Sampled, Stacked, Subdifferential, Sum
 from jaxvi._form.form import Term
 from jaxvi._form.layout import Layout
+from jaxvi._form.randomness import GENERATOR
 from jaxvi._form.region import with_pattern
 from jaxvi._jax.pytree import PyTree, pytree_dataclass, static
 from jaxvi._linalg.matrices import is_sparse
@@ -87,6 +88,10 @@ def _with_cost(term: Term, operator: Any, layout: Layout, x: Array) -> Term:
 
 
 def _term(operator: Any, layout: Layout, x: Array) -> Term:
+    if isinstance(operator, Sampled):
+        keyed = lambda y, bits: operator.sample(y, jax.random.wrap_key_data(bits, impl=GENERATOR))
+        draw = close_safely(layout.flat_map(keyed, "`sample`"), x, fixed := np.zeros(2, np.uint32))
+        return Term(close(lambda y: draw(y, fixed), x), draw=draw)
     is_declared = _is_declared(operator)
     # A subgradient has had its ties broken.
     closed = close if isinstance(operator, (CostGradients, Subdifferential)) else close_safely

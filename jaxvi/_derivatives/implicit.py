@@ -90,6 +90,11 @@ def _prepare(
     data: Form, tangents: Form, fixed: Any, sound: Array, rough: bool, seeds: tuple[int, ...]
 ) -> tuple[Any, Array]:
     (found, mu, basis), form = fixed, data
+    if form.is_noisy:
+        raise TypeError(
+            'A `Sampled` problem has no implicit derivative. Pass `derivative="unroll"`, or state '
+            "a fixed set of samples as a `Stacked` sum."
+        )
     if form.is_kinked and mu is not None:
         raise ValueError("`smoothing` needs a problem with no kinks: use `smoothing=0`.")
     way = own_way = direction(data, tangents, seeds)

@@ -50,10 +50,11 @@ def unrolled(
     table = outcome.records.table
 
     @jax.checkpoint
-    def row(carry: Any, step: Array) -> tuple[Any, Array]:
+    def row(carry: Any, known: Array) -> tuple[Any, Array]:
         # The stride doubles until the records reach the end. An unused one takes no step.
+        step, _, work = known
         verdict = judged(carry := until(step, carry, min(2 * limit // len(table) + 1, limit)))
-        return carry, joined([step, verdict.residual, verdict.x], table)
+        return carry, joined([step, verdict.residual, work, verdict.x], table)
 
-    rows = lambda: lax.scan(row, vary(start(), varying_axes(table)), table[:, 0])[1]
+    rows = lambda: lax.scan(row, vary(start(), varying_axes(table)), table[:, :3])[1]
     return best, _attached(table, rows)

@@ -1,5 +1,6 @@
 """From a user's arguments to a flat problem and a first guess."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
 from jaxvi._form.layout import Layout
-from jaxvi._form.solution import Multipliers, Solution
+from jaxvi._form.solution import Solution
 from jaxvi._form.validation import as_unknown, cast_floats, raise_if_invalid, working_dtype
 from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import PyTree
@@ -34,8 +35,11 @@ def is_method(value: Any) -> bool:
     return steps or hasattr(value, "_closed")
 
 
-def prepare(method: Any, problem: Any, x0: PyTree) -> tuple[Any, Any, PyTree, Multipliers | None]:
-    """Check what is concrete, and bring all to one dtype. Runs before `jit`."""
+def prepare(method: Any, problem: Any, x0: PyTree) -> tuple[Any, Any, PyTree, Any]:
+    """Check what is concrete, and bring all to one dtype. Runs before `jit`.
+
+    The multipliers are those of a `Solution`; () for any other start, and None for no start.
+    """
     if not isinstance(problem, Problem):
         raise TypeError(
             "`problem` must be a VI, QVI, Inclusion, System, Equilibrium or FixedPoint, got "
@@ -44,7 +48,7 @@ def prepare(method: Any, problem: Any, x0: PyTree) -> tuple[Any, Any, PyTree, Mu
     raise_if_invalid((method, problem))
     if is_method(x0):
         raise TypeError(f"`x0` is a method, {type(x0).__name__}; pass it as `method=`.")
-    multipliers = None
+    multipliers: Any = None if x0 is None else ()
     if isinstance(x0, Solution):
         if np.ndim(x0.status):
             raise ValueError(
@@ -62,7 +66,7 @@ def prepare(method: Any, problem: Any, x0: PyTree) -> tuple[Any, Any, PyTree, Mu
 
 
 def flatten(
-    method: Any, problem: Any, x0: PyTree, multipliers: Multipliers | None
+    method: Any, problem: Any, x0: PyTree, multipliers: Any, seed: jax.Array | None = None
 ) -> tuple[Form, Report]:
     """Trace the problem. The guess has duals only if it is a warm start."""
     layout = Layout.of(x0)
@@ -72,9 +76,10 @@ def flatten(
         data = close(lambda: problem._flatten(layout, x)).consts
         schedule = getattr(method, "stepsize", None)
         steps = close(schedule, jnp.int32(0)).consts if callable(schedule) else ()
-        x = vary(x, varying_axes((method, data, steps)))
+        x = vary(x, varying_axes((method, data, steps, seed)))
     form = problem._flatten(layout, x)
-    if multipliers is None:
+    form = replace(form, seed=seed, is_guessed=multipliers is not None)
+    if not multipliers:
         return form, Report(x)
     moving = form.region.moving_bounds.arrays.values() if form.region.moving_bounds else ()
     bounds = [layout.ravel(side)[at] for side, at in zip(multipliers[2:], moving)]

@@ -25,6 +25,8 @@ class Term:
     set_valued: bool = static(default=False)
     monotone: bool = static(default=False)  # declared by the user, so a certificate may use it
     cost: Closed | None = None  # (x, y) -> what it is the subgradient of, in y at y = x
+    # (x, the bits of a key) -> one sample. Then `total` is only the sample of one fixed key.
+    draw: Closed | None = None
 
 
 @pytree_dataclass
@@ -44,6 +46,10 @@ class Form:
     within: tuple[Region, ...] = ()
     components: tuple["Form", ...] = ()  # the leaves of each have a leading axis
     maps: tuple[Closed, Closed] | None = None  # outer and inner, of a fixed-point problem
+    seed: Array | None = None  # from the user's key
+    is_guessed: bool = static(
+        default=False
+    )  # the user gave the start, so it may be near a solution
     forward_terms: int = static(default=0)  # how many of the last terms are not a bifunction's
     kept_pieces: int | None = static(default=None)  # the size of a verdict's `pieces`
     must_factorise: bool = static(default=False)  # Krylov steps would not do
@@ -69,6 +75,11 @@ class Form:
     @property
     def is_set_valued(self) -> bool:
         return any(term.set_valued for term in self.terms)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the operator is known only by samples."""
+        return any(term.draw is not None for term in self.terms)
 
     @property
     def is_kinked(self) -> bool:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.pytree import pytree_dataclass, static
 from jaxvi._linalg.sparse import as_dense
+from jaxvi._linalg.trees import Tree
 from jaxvi._linalg.vectors import clip, joined, max_norm, norm, positive, ratio
 from jaxvi._thresholds import ALWAYS_DENSE
 from jaxvi._trace.closures import Closed, close
@@ -54,6 +55,14 @@ class Rows:
         return jnp.maximum(*map(jnp.abs, slopes))
 
 
+class Factor(NamedTuple):
+    """Consecutive entries that a region's formula projects together, and apart from all others."""
+
+    start: int
+    stop: int
+    decisions: Tree | int | None = None  # a treeplex's; or the length of each of some simplices
+
+
 class Cut(NamedTuple):
     """The most violated constraint at a point."""
 
@@ -77,6 +86,7 @@ class Region:
     rows: tuple[Rows, ...] = ()
     projections: tuple[Callable[[Array], Array], ...] = ()
     formula: Callable[[Array], Array] | None = None
+    factors: tuple[Factor, ...] = static(default=())  # where the formula's are known
     slater: Array | None = None
     distance: Callable[[Array], Array] | None = None
     # The entries whose lower, then upper, bound moves with x, and is among the last inequalities.
@@ -119,6 +129,12 @@ class Region:
     @property
     def has_formula(self) -> bool:
         return self.is_box or self.formula is not None
+
+    @property
+    def coupling(self) -> tuple[Factor, ...]:
+        """The entries that a step on this region projects together."""
+        whole = (Factor(0, len(self.lower)),)
+        return self.factors or (whole if self.formula or self.projections else ())
 
     @property
     def shape(self) -> Shape:

@@ -11,7 +11,7 @@ from jaxvi._linalg.vectors import joined
 
 def is_sampled(form: Form) -> bool:
     """Otherwise F at x itself serves. On a kink, rounding would pick another element."""
-    return form.is_kinked or not form.is_plain
+    return form.is_kinked or form.is_noisy or not form.is_plain
 
 
 def sample(form: Form, x: Array) -> Array:

@@ -31,6 +31,10 @@ class Status(enum.IntEnum):
 RUNNING = Status.MAX_STEPS
 
 
+#: With which the residual of a `Sampled` operator is within the one that is reported.
+CONFIDENCE = 0.99
+
+
 class Cause(enum.IntEnum):
     """Why some entries are suspects."""
 
@@ -38,6 +42,7 @@ class Cause(enum.IntEnum):
     RESIDUAL = 1
     NOT_FINITE = 2
     RAN_AWAY = 3
+    SAMPLES = 4  # no entry is: the operator is known only by samples
 
 
 class Diagnosis(NamedTuple):
@@ -74,6 +79,8 @@ _RAN_AWAY = (
     "best point that they met"
 )
 _ROUNDED = "the residual is down to rounding, and the given `tol` asks for less; leave `tol` out"
+_BY_SAMPLES = f"that is a bound from fresh samples, which holds with {CONFIDENCE:.0%} confidence"
+_NEEDS_TOL = "a `Sampled` problem is SOLVED only to a given `tol`"
 _SUSPECTS = {
     Cause.RESIDUAL: "The residual is largest at",
     Cause.NOT_FINITE: "F is not finite at",
@@ -85,6 +92,9 @@ _SHOWN = 8  # entries of x in a printed solution
 def _meaning(ended: Status, residual: Any, error: Any, tolerance: Any, cause: Any) -> str:
     """What the status says about the worst of these instances."""
     eps, is_default = np.finfo(residual.dtype).eps, tolerance.max() > 0
+    if np.all(cause == Cause.SAMPLES) and ended in (Status.SOLVED, Status.MAX_STEPS):
+        rest = "it is within the given `tol`" if ended == Status.SOLVED else _ADVICE[ended]
+        return f"{_BY_SAMPLES}; {_NEEDS_TOL if is_default else rest}"
     if ended != Status.SOLVED:
         gave_up = ended in (Status.MAX_STEPS, Status.STALLED, Status.DIVERGED)
         if gave_up and residual.max() < eps**0.75:
@@ -140,12 +150,36 @@ class Multipliers(NamedTuple):
     upper: PyTree
 
 
-class History(NamedTuple):
-    """Evenly spaced records along the leading axis. Unused rows are NaN."""
-
+class _Records(NamedTuple):
     step: Array
     x: PyTree
     residual: Array
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class History(_Records):
+    """Evenly spaced records along the leading axis. Unused rows are NaN.
+
+    It unpacks as `step, x, residual`. `evaluations` is None in a sweep that was stored without.
+    """
+
+    evaluations: Array | None = None
+
+    def __new__(cls, step: Any, x: PyTree, residual: Any, evaluations: Any = None) -> "History":
+        self = super().__new__(cls, step, x, residual)
+        self.evaluations = evaluations
+        return self
+
+    def _replace(self, **fields: Any) -> "History":  # type: ignore[misc,override]
+        return History(**{**self._asdict(), "evaluations": self.evaluations, **fields})
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
+        names = (*self._fields, "evaluations")
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, fields: Any) -> "History":
+        return cls(*fields)
 
 
 @jax.tree_util.register_dataclass
@@ -154,7 +188,7 @@ class Solution:
     """The result of one solve or, with leading axes on every field, of a batch.
 
     `x` is the best point found, finite even on failure, and `residual` is its own.
-    `evaluations` counts the method's calls of the operator or of its derivative.
+    `evaluations` counts the method's calls of the operator's terms, or of their derivatives.
 
     >>> solution = jaxvi.solve(jaxvi.lcp([[2, 1], [1, 2]], [-5, 6]))
     >>> print(solution.x, solution.success, solution.multipliers.lower)
@@ -174,6 +208,22 @@ class Solution:
     def success(self) -> Array:
         """Whether the status is SOLVED."""
         return self.status == Status.SOLVED.value
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """Some instances of a batch, picked as from an array of its shape.
+
+        >>> batch = jax.vmap(lambda t: jaxvi.solve(jaxvi.lcp([[1.0]], -t)))(jnp.ones((4, 1)))
+        >>> batch[1:].x.shape, batch[batch.success][0].x.shape
+        ((3, 1), (1,))
+        """
+        axes, index = np.ndim(self.status), index if isinstance(index, tuple) else (index,)
+        if not any(map(is_traced, index)):
+            # NumPy raises where an index is out of range, and JAX would not.
+            index = tuple(np.asarray(i) if isinstance(i, (list, jax.Array)) else i for i in index)
+            np.broadcast_to(0, np.shape(self.status))[index]
+        own = lambda leaf: (slice(None),) * (np.ndim(leaf) - axes)
+        as_needed = jax.numpy.asarray if any(map(is_traced, index)) else lambda leaf: leaf
+        return jax.tree.map(lambda leaf: as_needed(leaf)[(*index, *own(leaf))], self)
 
     def to_dict(self, multipliers: bool = False) -> dict[str, np.ndarray]:
         """NumPy columns with one row an instance, as `pandas.DataFrame` takes them.

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.form import Form
+from jaxvi._form.form import Form, total
 from jaxvi._form.lifted import Lifted
+from jaxvi._form.randomness import draw_cost, drawn, key_at, needed_seed, seed_of
 from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi._linalg import krylov
 from jaxvi._trace.cache import staged
+from jaxvi._trace.tallies import tallied
 
 
 @pytree_dataclass
@@ -48,6 +50,21 @@ class StandardForm(Form):
         if self.region.has_formula:
             return super().project(x, step)
         return staged(_as_given, self, x)(Form.project)  # so that the inner solve is traced once
+
+    def operator(self, x: Array) -> Array:
+        if self.is_noisy:
+            raise TypeError("A `Sampled` operator has only samples: call `form.sample(x, key)`.")
+        return tallied(super().operator, self.evaluations)(x)
+
+    @property
+    def key(self) -> Array:
+        """The solve's random key. Take it in `start`, and keep it in the state."""
+        return key_at(needed_seed(self, None, is_needed=True), 0)
+
+    def sample(self, x: Array, key: Array, batch: int = 1) -> Array:
+        """An unbiased estimate of the operator, from so many samples or terms of each stack."""
+        estimate = drawn(self, key_at(seed_of(key), 0), batch)  # a key of any kind, and well mixed
+        return tallied(lambda x: total(estimate.terms, x), draw_cost(self, batch))(x)
 
     def inequalities(self, x: Array) -> Array:
         """The rows that are at most 0 in the set."""

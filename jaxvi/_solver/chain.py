@@ -51,6 +51,7 @@ def run_chain(
     # What the first method seldom needs is left to the fall-backs, so a batch's program is small.
     rest = [*first._second_look(form), *others] if others else []
     quick = replace(form, fast_only=form.fast_only or len(rest) > len(others))
+    form = replace(form, is_guessed=False)  # a fall-back starts where another method failed
     groups = [list(group) for _, group in itertools.groupby(rest, lambda m: m._kind_of_test(form))]
 
     start = _nothing_yet(form, finite_or(guess.x), history, invalid)

@@ -66,6 +66,8 @@ def diagnose(form: Form, outcome: Outcome, start: Array, wanted: Any) -> tuple[A
     empty, cause, suspects = (
         found if form.fast_only else only_where(wanted & failed, examine, found)
     )
+    if form.is_noisy:
+        cause, suspects = jnp.int32(Cause.SAMPLES.value), found[2]
     error = jnp.where(outcome.tolerance > 0, finite_or(outcome.best.error, jnp.inf), jnp.inf)
     diagnosis = Diagnosis(jnp.minimum(error, 1), outcome.tolerance, cause, suspects)
     return jnp.where(failed & empty, Status.INFEASIBLE.value, status), diagnosis

@@ -12,17 +12,19 @@ from jaxvi._batch.loops import when
 from jaxvi._form.basis import Basis
 from jaxvi._form.certificates import Report, Verdict, assess
 from jaxvi._form.form import Form
+from jaxvi._form.randomness import assess_by_samples
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import max_norm
 from jaxvi._solver.records import Records
-from jaxvi._solver.stages import Leg, first_check, go_on
+from jaxvi._solver.stages import Leg, first_check, go_on, spaced
 from jaxvi._trace.closures import Closed, close
-from jaxvi.methods._steps import give_up, running
+from jaxvi.methods._steps import counted, give_up, running
 from jaxvi.methods.base import Method
 
 _UNWATCHED_GROWTH = 3  # with tol=0 a check only looks for a failure, so gaps may grow this fast
+_GLANCE = 16  # times fewer samples at a stop that is made only for the history
 _ROUNDING = 16  # times eps and the size of the terms: residuals below it cannot be told apart
 _FAR = 1e15  # times the size of the start: beyond it the start is lost in rounding, so DIVERGED
 _ASTRAY = 1e3  # times that size: a point so far out is no place for the next method to go on from
@@ -111,9 +113,9 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
     def one_round(run: _Run) -> _Run:
         run, leg = _advance_to_next_check(plan, starts, run)
         is_last = (leg.k >= run.turn.budget) | (leg.status != RUNNING.value)
-        verdict = assess(plan.form, leg.report, plan.default, is_last)
+        verdict = _judged(plan, run, leg, is_last)
         run = _keep_if_better(plan, run, leg, verdict)
-        run = _record(run, verdict)
+        run = _record(run, leg, verdict)
         run = _stop_if_done(plan, run, leg, verdict)
         run = _schedule_next_check(plan, run, leg)
         return _hand_over(plan, run)
@@ -189,7 +191,8 @@ def _advance_to_next_check(plan: Plan, starts: Sequence[Closed], run: _Run) -> t
         method, live = plan.methods[index], run.live & (turn.stage == index)
         # A history stops more often than a block would, and a fall-back is not worth compiling one.
         in_blocks = records is None and plan.is_first
-        return go_on(method, plan.form, state, turn.k, stop, live, aim, in_blocks)
+        state, leg = go_on(method, plan.form, state, turn.k, stop, live, aim, in_blocks)
+        return state, leg._replace(gap=spaced(method, plan.form, leg, plan.default is not None))
 
     if len(states) == 1:
         states[0], leg = advance(0, states[0])
@@ -212,6 +215,19 @@ def _counts(run: _Run, leg: Leg) -> Array:
     """A stop made only for the history must not change the result."""
     is_due = leg.k >= jnp.minimum(run.turn.next_check, run.turn.budget)
     return run.live & (is_due | leg.is_asked_for)
+
+
+def _evaluations(run: _Run, leg: Leg) -> Array:
+    return counted(run.turn.evaluations_before, leg.evaluations)
+
+
+def _judged(plan: Plan, run: _Run, leg: Leg, is_last: Array) -> Verdict:
+    if not plan.form.is_noisy:
+        return assess(plan.form, leg.report, plan.default, is_last)
+    # With as many samples as the steps took, the test is about as sharp as x is good.
+    samples = jnp.where(_counts(run, leg), leg.evaluations, leg.evaluations // _GLANCE)
+    k = run.turn.steps_before + leg.k
+    return assess_by_samples(plan.form, leg.report, plan.limits.tol, k, samples, is_last)
 
 
 def _is_finite(verdict: Verdict) -> Array:
@@ -237,10 +253,11 @@ def _keep_if_better(plan: Plan, run: _Run, leg: Leg, verdict: Verdict) -> _Run:
     return run._replace(outcome=outcome, accepted=jnp.where(better, passes, run.accepted))
 
 
-def _record(run: _Run, verdict: Verdict) -> _Run:
+def _record(run: _Run, leg: Leg, verdict: Verdict) -> _Run:
     if (records := run.outcome.records) is None:
         return run
-    records = records.add(run.live, run.turn.steps_before + run.turn.k, verdict.residual, verdict.x)
+    step, work = run.turn.steps_before + run.turn.k, _evaluations(run, leg)
+    records = records.add(run.live, step, verdict.residual, work, verdict.x)
     return run._replace(outcome=run.outcome._replace(records=records))
 
 
@@ -270,7 +287,7 @@ def _stop_if_done(plan: Plan, run: _Run, leg: Leg, verdict: Verdict) -> _Run:
         last=jnp.where(news, verdict.x, old.last),
         status=jnp.where(news, jnp.where(solved, Status.SOLVED.value, status), old.status),
         steps=jnp.where(news, turn.steps_before + leg.k, old.steps),
-        evaluations=jnp.where(news, turn.evaluations_before + leg.evaluations, old.evaluations),
+        evaluations=jnp.where(news, _evaluations(run, leg), old.evaluations),
     )
     turn = turn._replace(
         mark=jnp.where(halved, verdict.error, turn.mark),
@@ -281,7 +298,8 @@ def _stop_if_done(plan: Plan, run: _Run, leg: Leg, verdict: Verdict) -> _Run:
 
 
 def _schedule_next_check(plan: Plan, run: _Run, leg: Leg) -> _Run:
-    gap = jnp.where(plan.to_the_end, jnp.clip(_UNWATCHED_GROWTH * leg.k, 1, 2**30), leg.gap)
+    unwatched = jnp.minimum(leg.k, 2**28) * _UNWATCHED_GROWTH
+    gap = jnp.where(plan.to_the_end, jnp.maximum(unwatched, 1), leg.gap)
     due = run.turn.next_check
     next_check = jnp.where(leg.k >= due, leg.k + gap, due)
     return run._replace(turn=run.turn._replace(next_check=next_check))

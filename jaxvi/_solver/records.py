@@ -9,17 +9,17 @@ from jaxvi._batch.loops import when
 
 
 class Records(NamedTuple):
-    table: Array  # rows of step, residual and x
+    table: Array  # rows of step, residual, evaluations and x
     stride: Array
 
     @classmethod
     def empty(cls, rows: int, x: Array) -> "Records":
-        return cls(jnp.full((rows, 2 + x.size), jnp.nan, x.dtype), jnp.int32(1))
+        return cls(jnp.full((rows, 3 + x.size), jnp.nan, x.dtype), jnp.int32(1))
 
     def steps_to_next(self, step: Array) -> Array:
         return self.stride - step % self.stride
 
-    def add(self, wanted: Array, step: Array, residual: Array, x: Array) -> "Records":
+    def add(self, wanted: Array, step: Array, residual: Array, work: Array, x: Array) -> "Records":
         rows = len(self.table)
 
         def thin(full: Records) -> Records:
@@ -28,6 +28,8 @@ class Records(NamedTuple):
 
         table, stride = when(wanted & (step // self.stride >= rows), thin, self)
         index = jnp.minimum(step // stride, rows - 1)
-        row = jnp.concatenate([jnp.stack([step.astype(x.dtype), residual]), x])
+        row = jnp.concatenate(
+            [jnp.stack([step.astype(x.dtype), residual, work.astype(x.dtype)]), x]
+        )
         row = jnp.where(wanted & (step % stride == 0) & (step // stride < rows), row, table[index])
         return Records(lax.dynamic_update_index_in_dim(table, row, index, 0), stride)

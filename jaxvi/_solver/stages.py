@@ -14,12 +14,14 @@ from jaxvi._thresholds import ALWAYS_DENSE
 from jaxvi._trace.closures import close
 from jaxvi._trace.invariants import PRODUCTS, without_invariants
 from jaxvi.methods._steps import status_of
-from jaxvi.methods.base import Method
+from jaxvi.methods.base import Method, terms_evaluated
 
 _STEPS_A_CHECK = 16  # checks come after this share of the steps so far, so few steps are wasted...
 _LONGEST_GAP = 64  # ...but after this many their cost no longer shows
 # The same for a method whose steps are so cheap that they come in blocks: 0, 1, 8, 32, 64, ...
 _BLOCKS_A_CHECK, _MOST_BLOCKS, _EARLY_GROWTH = 8, 8, 7
+_WORK_A_CHECK = 10  # times its own, for a method that draws terms
+_SUMS_A_CHECK = 1, 6  # about so many whole sums, with a given `tol` and with the default test
 
 
 class Leg(NamedTuple):
@@ -42,6 +44,16 @@ def _gap_after(k: Array, block: int) -> Array:
         return jnp.clip(k // _STEPS_A_CHECK, 1, _LONGEST_GAP)
     blocks = jnp.clip(k // (_BLOCKS_A_CHECK * block), 1, _MOST_BLOCKS)
     return jnp.clip(_EARLY_GROWTH * k, 1, blocks * block - k % block)
+
+
+def spaced(method: Method, form: Form, leg: Leg, is_thorough: bool) -> Array:
+    """The gap, if need be so long that checks on the whole sum are a small share of the work."""
+    if form.is_noisy:  # each check has its share of the risk, so there must be few
+        return jnp.maximum(leg.gap, leg.k // (2 * method._block) * method._block)
+    if (terms := method._terms_a_step(form)) is None:
+        return leg.gap
+    steps = int(_WORK_A_CHECK * _SUMS_A_CHECK[is_thorough] * form.evaluations / terms)
+    return jnp.maximum(leg.gap, min(steps + -steps % method._block, 2**29))
 
 
 def go_on(
@@ -84,7 +96,10 @@ def go_on(
     usual = _LONGEST_GAP if is_self_paced else _gap_after(k, method._block)
     report = method._report(form, state)
     report = report._replace(duals=None) if form.region.has_formula else report
-    count, gap = (jnp.asarray(n, jnp.int32) for n in (state.evaluations, method._gap(usual)))
+    count, gap = (
+        jnp.asarray(n, jnp.int32)
+        for n in (terms_evaluated(method, form, state), method._gap(usual))
+    )
     # In a batch, an instance may be left behind before its first step.
     is_asked_for = asks(state) & ((k > start) | (k >= stop))
     return state, Leg(k, report, status_of(state), count, is_asked_for, gap)

@@ -15,14 +15,22 @@ _BLOCK = 2**24  # bytes read at a time, since cases may be larger than memory
 def grid(**axes: Any) -> dict[str, np.ndarray]:
     """Every combination of the axes' values, as flat arrays. The last axis varies fastest.
 
+    An axis may hold texts or objects, such as methods: `sweep` hands those over as they are.
+
     >>> jaxvi.grid(a=[1, 2], b=[10, 20])
     {'a': array([1, 1, 2, 2]), 'b': array([10, 20, 10, 20])}
     """
     if not axes:
         raise ValueError("`grid` needs at least one axis, as in `grid(scale=[0.1, 1.0])`.")
-    values = [v if is_key(v) else np.atleast_1d(np.asarray(v)) for v in axes.values()]
+    values = [_axis(v) for v in axes.values()]
     indices = np.indices([len(v) for v in values]).reshape(len(values), -1)
     return {name: v[index] for name, v, index in zip(axes, values, indices)}
+
+
+def _axis(values: Any) -> Any:
+    if isinstance(values, (list, tuple)) and values and all(map(is_key, values)):
+        return jax.numpy.stack(values)
+    return values if is_key(values) else np.atleast_1d(np.asarray(values))
 
 
 def is_key(array: Any) -> bool:

@@ -18,12 +18,13 @@ import numpy as np
 
 from jaxvi._form.solution import Solution
 from jaxvi._jax.pytree import PyTree
-from jaxvi._sweeps.structure import describe, lacks_diagnoses, rebuild, without_diagnoses
+from jaxvi._sweeps.choices import merged
+from jaxvi._sweeps.structure import as_stored, describe, rebuild
 
 VERSION = 1
 _REVISION = 1  # of the numerics: raise it when a method comes to stop at other steps
 _ROUGHLY = 0.02  # of its size: how far that may move a result
-_MANIFEST = "manifest.json"
+_MANIFEST, _PARTS = "manifest.json", "parts.json"
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 _DIFFERENCES = {
     "count": "another number of cases",
@@ -98,9 +99,9 @@ class Folder:
     ) -> "Folder":
         """Refuse a folder of another sweep. Nothing is written yet."""
         kept = list(range(len(buffers)))
-        is_begun = (Path(path) / _MANIFEST).exists()
-        if is_begun and lacks_diagnoses(_read_manifest(Path(path))["structure"]):
-            kept, structure = jax.tree.flatten(without_diagnoses(structure.unflatten(kept)))
+        if (Path(path) / _MANIFEST).exists():
+            stored = _read_manifest(Path(path))["structure"]
+            kept, structure = jax.tree.flatten(as_stored(structure.unflatten(kept), stored))
             buffers = [buffers[i] for i in kept]
         manifest = {
             "format": "jaxvi-sweep",
@@ -120,6 +121,8 @@ class Folder:
             for key, difference in _DIFFERENCES.items():
                 if stored[key] != manifest[key]:
                     raise folder.refusal(difference)
+        elif (folder.path / _PARTS).exists():
+            raise folder.refusal("other cases")
         elif any(folder.path.glob("chunk-*.npz")):
             raise ValueError(
                 f"{folder.path} holds chunks but no {_MANIFEST}, so they cannot be trusted."
@@ -197,6 +200,35 @@ class Folder:
                     yield start, stop, leaves
 
 
+def folders_of_parts(path: Any, places: list[np.ndarray], names: list[str]) -> list[Path]:
+    """For a sweep whose cases hold objects: one for each choice, which is a sweep of its own."""
+    path, text = Path(path), json.dumps({"names": names, "places": [p.tolist() for p in places]})
+    folder = Folder(path, dict.fromkeys(_DIFFERENCES))
+    if path.exists() and not path.is_dir():
+        raise ValueError(f"`checkpoint` must be a folder, but {path} is a file.")
+    if (path / _MANIFEST).exists() or (
+        (path / _PARTS).exists() and (path / _PARTS).read_text() != text
+    ):
+        raise folder.refusal("other cases")
+    path.mkdir(parents=True, exist_ok=True)
+    if not (path / _PARTS).exists():
+        _write_atomically(path / _PARTS, lambda file: file.write(text.encode()))
+    return [path / f"part-{index}" for index in range(len(places))]
+
+
+def _load_parts(path: Path) -> StoredSweep:
+    try:
+        places = [np.array(part, int) for part in json.loads((path / _PARTS).read_text())["places"]]
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{path / _PARTS} is damaged.") from error
+    folders = [(part, path / f"part-{index}") for index, part in enumerate(places)]
+    if not (begun := [(p, load_sweep(f)) for p, f in folders if (f / _MANIFEST).exists()]):
+        raise FileNotFoundError(f"{path} holds no results yet.")
+    indices = [part[stored.indices] for part, stored in begun]
+    results = merged(indices, [stored.results for _, stored in begun], np.concatenate)
+    return StoredSweep(results, np.sort(np.concatenate(indices)), sum(map(len, places)))
+
+
 def load_sweep(folder: Any) -> StoredSweep:
     """What a checkpoint folder holds, finished or not: `results`, `indices` and `total`.
 
@@ -208,6 +240,8 @@ def load_sweep(folder: Any) -> StoredSweep:
     ...     print(jaxvi.load_sweep(folder))
     StoredSweep(results=array([0, 1, 4]), indices=array([0, 1, 2]), total=3)
     """
+    if (Path(folder) / _PARTS).exists():
+        return _load_parts(Path(folder))
     if not (Path(folder) / _MANIFEST).exists():
         raise FileNotFoundError(f"{folder} holds no sweep: it has no {_MANIFEST}.")
     manifest = _read_manifest(Path(folder))

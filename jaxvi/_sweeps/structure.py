@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxvi._form.solution import Diagnosis, History, Multipliers, Solution
 from jaxvi._jax.pytree import PyTree
 
 _OURS = {cls.__name__: cls for cls in (Solution, Multipliers, History, Diagnosis)}
+_LATER = {"Solution": "diagnosis", "History": "evaluations"}  # fields that a folder may lack
 
 
 def describe(tree: PyTree) -> Any:
@@ -18,8 +20,10 @@ def describe(tree: PyTree) -> Any:
     if tree is None or jax.tree_util.all_leaves([tree]):
         return None if tree is None else "leaf"
     items = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
-    is_unset = lambda p, child: child is None and p[0].name == "diagnosis"
-    items = [item for item in items if not (isinstance(tree, Solution) and is_unset(*item))]
+    if later := _LATER.get(type(tree).__name__ if type(tree) in _OURS.values() else ""):
+        items = [
+            (path, child) for path, child in items if child is not None or path[0].name != later
+        ]
     keys = [getattr(path[0], "key", None) if isinstance(tree, dict) else None for path, _ in items]
     keys = [
         key if type(key) in (str, int, float, bool) else jax.tree_util.keystr(path, simple=True)
@@ -45,15 +49,21 @@ def rebuild(description: Any, leaves: Iterator[Any]) -> PyTree:
     return _OURS[kind](**fields) if kind in _OURS else fields
 
 
-def without_diagnoses(tree: PyTree) -> PyTree:
-    """Results as in a folder whose solutions hold none."""
-    is_solution = lambda node: isinstance(node, Solution)
-    strip = lambda node: dataclasses.replace(node, diagnosis=None) if is_solution(node) else node
-    return jax.tree.map(strip, tree, is_leaf=is_solution)
-
-
-def lacks_diagnoses(description: Any) -> bool:
+def _lacks(description: Any, kind: str) -> bool:
     if not isinstance(description, dict):
         return False
-    lacks = description["type"] == "Solution" and "diagnosis" not in description["keys"]
-    return lacks or any(map(lacks_diagnoses, description["children"]))
+    lacks = description["type"] == kind and _LATER[kind] not in description["keys"]
+    return lacks or any(_lacks(child, kind) for child in description["children"])
+
+
+def as_stored(tree: PyTree, description: Any) -> PyTree:
+    """Results without those of our fields that a folder of this description does not hold."""
+    strips: Any = {Solution: dataclasses.replace, History: History._replace}
+    for cls, strip in strips.items():
+        if _lacks(description, cls.__name__):
+            is_one = lambda node, cls=cls: isinstance(node, cls)
+            less = functools.partial(strip, **{_LATER[cls.__name__]: None})
+            tree = jax.tree.map(
+                lambda n, f=less, t=is_one: f(n) if t(n) else n, tree, is_leaf=is_one
+            )
+    return tree

@@ -14,7 +14,8 @@ from jaxvi._jax.pytree import PyTree, is_traced, require_callable
 from jaxvi._jax.settings import free_transfers, without_mesh
 from jaxvi._sweeps import hosts
 from jaxvi._sweeps.cases import checked, digest, is_key
-from jaxvi._sweeps.checkpoints import Folder
+from jaxvi._sweeps.checkpoints import Folder, folders_of_parts
+from jaxvi._sweeps.choices import is_choice, merged, parts_of, texts_of
 from jaxvi._sweeps.program import Program, Range
 from jaxvi._sweeps.workers import unsolved
 
@@ -35,7 +36,8 @@ def sweep(
 
     Args:
         fn: a function of one case.
-        cases: a pytree of arrays with one leading axis. They may be memory-mapped.
+        cases: a pytree of arrays with one leading axis. They may be memory-mapped. An array of
+            objects or texts, such as methods, hands `fn` the object itself, and each is compiled.
         chunk: the cases in one compiled call. By default it is chosen to fit in memory.
         devices: the devices to use, or how many; by default all local ones.
         progress: whether to show a bar. By default a long sweep shows one in a terminal or
@@ -51,6 +53,14 @@ def sweep(
     if chunk is not None and (not isinstance(chunk, numbers.Integral) or chunk < 1):
         raise ValueError(f"`chunk` must be a positive whole number, got {chunk!r}.")
     cases, count = checked(cases)
+    if any(map(is_choice, jax.tree.leaves(cases))):
+        options: Any = dict(chunk=chunk, devices=devices, progress=progress)
+        places, fns, arrays = zip(*parts_of(fn, cases))
+        folders: Any = [None] * len(places)
+        if checkpoint is not None:
+            folders = folders_of_parts(checkpoint, list(places), texts_of(cases, places))
+        each = zip(fns, arrays, folders)
+        return merged(list(places), [sweep(f, c, checkpoint=at, **options) for f, c, at in each])
     chosen = _local(devices)
     program = None
     if not inside_jit() and not any(map(is_traced, jax.tree.leaves(cases))):

@@ -25,6 +25,7 @@ from jaxvi.examples.complementarity import (
 )
 from jaxvi.examples.games import facchinei_kanzow_a11, facchinei_kanzow_a12, harker, river_basin
 from jaxvi.examples.kinked import cb2, composite, lq, maxquad, over_minimisers, rosen_suzuki, saddle
+from jaxvi.examples.poker import kuhn_poker, leduc_poker
 from jaxvi.examples.smooth import fukushima, hphard, obstacle, rotation, sun
 
 __all__ = [
@@ -44,7 +45,9 @@ __all__ = [
     "harker",
     "hphard",
     "kojima_shindo",
+    "kuhn_poker",
     "lane_change",
+    "leduc_poker",
     "logit_prices",
     "lq",
     "maxquad",

@@ -5,6 +5,7 @@ in `state.x`.
 """
 
 from jaxvi.methods._defaults import default
+from jaxvi.methods.averaged import Averaged
 from jaxvi.methods.base import Method, list_methods
 from jaxvi.methods.chain import Chain
 from jaxvi.methods.cutting.ellipsoid import Ellipsoid
@@ -14,6 +15,7 @@ from jaxvi.methods.first_order.forward_backward_forward import ForwardBackwardFo
 from jaxvi.methods.first_order.forward_reflected_backward import ForwardReflectedBackward
 from jaxvi.methods.first_order.from_optax import FromOptax
 from jaxvi.methods.first_order.golden_ratio import GoldenRatio
+from jaxvi.methods.first_order.mirror_prox import MirrorProx
 from jaxvi.methods.first_order.popov import Popov
 from jaxvi.methods.first_order.projected_gradient import ProjectedGradient
 from jaxvi.methods.first_order.reflected_gradient import ReflectedGradient
@@ -29,9 +31,12 @@ from jaxvi.methods.splitting.direct_splitting import DirectSplitting
 from jaxvi.methods.splitting.explicit_projection import ExplicitProjection
 from jaxvi.methods.splitting.relaxed_projection import RelaxedProjection
 from jaxvi.methods.splitting.relaxed_splitting import RelaxedSplitting
+from jaxvi.methods.stochastic.stochastic_extragradient import StochasticExtragradient
+from jaxvi.methods.stochastic.variance_reduced import VarianceReduced
 
 __all__ = [
     "AnchoredExtragradient",
+    "Averaged",
     "Chain",
     "CyclicHalfspaces",
     "DirectSplitting",
@@ -45,6 +50,7 @@ __all__ = [
     "InteriorPoint",
     "IusemSvaiter",
     "Method",
+    "MirrorProx",
     "Newton",
     "OuterApproximation",
     "ParallelHalfspaces",
@@ -55,7 +61,10 @@ __all__ = [
     "RelaxedProjection",
     "RelaxedSplitting",
     "Restarted",
+    "StochasticExtragradient",
+    "VarianceReduced",
     "default",
 ]
 
-list_methods({name: globals()[name] for name in set(__all__) - {"Chain", "Method", "default"}})
+_GENERAL = {"Averaged", "Chain", "Method", "default"}
+list_methods({name: globals()[name] for name in set(__all__) - _GENERAL})

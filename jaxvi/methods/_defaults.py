@@ -35,6 +35,7 @@ from jaxvi.methods.newton.interior_point import InteriorPoint
 from jaxvi.methods.newton.semismooth import Newton
 from jaxvi.methods.pivoting.principal import Pivoting
 from jaxvi.methods.splitting.relaxed_splitting import RelaxedSplitting
+from jaxvi.methods.stochastic.stochastic_extragradient import StochasticExtragradient
 
 
 class Traits:
@@ -132,6 +133,7 @@ _PIVOTING = _if(lambda p: p.pivots, Pivoting())
 
 # The first that applies. Every member costs compile time, so each has cases that need it.
 RULES = (
+    Rule("known by samples", lambda p: p.form.is_noisy, (StochasticExtragradient(),)),
     Rule("a large system", lambda p: p.parts > thresholds.PARALLEL, (_SMOOTH, CyclicHalfspaces())),
     Rule("a system", lambda p: p.parts, (_SMOOTH, ParallelHalfspaces())),
     Rule("with `within`", lambda p: p.form.within, (_SMOOTH, OuterApproximation())),
@@ -178,13 +180,22 @@ def default_chain(form: Form, is_warm: bool = False) -> tuple[Method, ...]:
     p = Traits(form, is_warm)
     chain = _bound(_picked(next(rule for rule in RULES if rule.when(p)).chain, p), p)
     is_convex = not (form.region.is_moving or form.region.is_curved_surface)
-    if form.is_kinked and not (form.is_plain and is_convex):
+    if form.is_noisy or (form.is_kinked and not (form.is_plain and is_convex)):
         require_fit(chain[-1], form)
     return chain[:-1] if p.is_smooth and not form.is_plain and chain[-1]._objection(form) else chain
 
 
+def is_worth_polishing(method: Method, form: Form) -> bool:
+    """Whether the default method takes a loose solution to full accuracy for less than this one."""
+    if form.is_kinked or form.size > thresholds.POLISHED:
+        return form.is_kinked
+    return type(method) is not type(default_chain(form, is_warm=True)[0])
+
+
 def unrolled_default(form: Form) -> Method:
     """The one method whose steps are differentiated."""
+    if form.is_noisy:
+        return default_chain(form)[0]
     if not form.is_plain:
         return default_chain(form)[-1]
     if not form.is_kinked:

@@ -4,6 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,15 +17,17 @@ from jaxvi._form.certificates import Report, Witness
 from jaxvi._form.entry import flatten, is_method, prepare
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
+from jaxvi._form.randomness import seed_of
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._form.standard import StandardForm
 from jaxvi._form.validation import cast_floats, raise_if_invalid, working_dtype
 from jaxvi._jax.mapping import Work
 from jaxvi._jax.meshes import vary, varying_axes
-from jaxvi._jax.pytree import PyTree, Record, Requirements, assign, is_array, is_overridden
+from jaxvi._jax.pytree import PyTree, Record, Requirements, assign, is_array, is_overridden, static
 from jaxvi._trace.cache import is_our_object, staged
 from jaxvi._trace.closures import Closed, close
-from jaxvi.methods._steps import status_of
+from jaxvi._trace.tallies import tally
+from jaxvi.methods._steps import ByParts, counted, has_parts, status_of
 
 CHEAP_STEPS = 32
 _LISTED: dict[str, type["Method"]] = {}
@@ -70,6 +73,7 @@ class Method(Record):
     # Our own methods also take `duals` in `start`, and their states are named tuples with
     # `evaluations`. With `estimate`, a cheap guess at the error, they are checked when it is small.
     _takes: ClassVar[tuple[str, ...]] = ("resolvent", "moving set", "point-to-set")
+    _counts_terms: ClassVar[bool] = False  # and not evaluations of their whole sum
     _terminates: ClassVar[bool] = False  # it needs no check to end; later steps change nothing
     _checks_start: ClassVar[bool] = True
     _block: ClassVar[int] = 1  # steps so cheap that together they are worth one look at the result
@@ -84,9 +88,12 @@ class Method(Record):
         """The state one step later."""
         raise TypeError(f"{type(self).__name__} must define `advance(form, state)`.")
 
-    def init(self, problem: Any, x0: PyTree = None) -> State:
-        """The state at `x0`, which may be an earlier `Solution`, for a loop of your own."""
-        return staged(_describe, *prepare(self, problem, x0))(_init)
+    def init(self, problem: Any, x0: PyTree = None, key: Any = None) -> State:
+        """The state at `x0`, which may be an earlier `Solution`, for a loop of your own.
+
+        A method that draws samples needs a random `key`, which the state keeps.
+        """
+        return staged(_describe, *prepare(self, problem, x0), seed_of(key))(_init)
 
     def step(self, problem: Any, state: State) -> State:
         """The state one step later. The estimate is its `x`."""
@@ -96,11 +103,15 @@ class Method(Record):
 
     def _closed(self, problem: Any, form: Form, x: Array) -> "Method":
         """The method with its users' functions traced, so that what they read is data."""
-        require_fit(self, form)
-        if is_overridden(self, "start", "advance") or jax.tree_util.all_leaves([self]):
+        is_users = is_overridden(self, "start", "advance") or jax.tree_util.all_leaves([self])
+        # A user's method finds out for itself whether it can do with samples.
+        require_fit(self, replace(form, terms=()) if is_users and form.is_noisy else form)
+        if is_users:
             seen = StandardForm.of_form(form)
             on = lambda hook: functools.partial(hook, seen)
             return _Traced.of(on(self.start), on(self.advance), on(self._report), x)
+
+        k = vary(jnp.int32(0), varying_axes(x))
 
         def closed(value: Any) -> Any:
             if type(value) is tuple:
@@ -109,10 +120,12 @@ class Method(Record):
                 return traced(value, problem, form, x)
             if not callable(value) or is_our_object(value):
                 return value
-            return close(value, vary(jnp.int32(0), varying_axes(x)))
+            return close(value, k)
 
         result = copy.copy(self)
-        assign(result, **{name: closed(value) for name, value in vars(self).items()})
+        if has_parts(stepsize := getattr(self, "stepsize", None)):
+            assign(result, stepsize=ByParts.of(stepsize, form, k))
+        assign(result, **{name: closed(value) for name, value in vars(result).items()})
         return result
 
     def _members(self) -> tuple["Method", ...]:
@@ -149,6 +162,7 @@ class Method(Record):
             ("resolvent", form.resolvent, kind),
             ("moving set", form.region.is_moving, kind),
             ("within", form.within, "a problem with `within`"),
+            ("samples", form.is_noisy, "a `Sampled` operator"),
             ("point-to-set", form.is_set_valued, "a point-to-set operator"),
         )
         return next((why for need, has, why in needs if has and need not in cls._takes), None)
@@ -170,15 +184,33 @@ class Method(Record):
         """The steps until the next check, unless `estimate` calls for one sooner."""
         return usual
 
+    def _terms_a_step(self, form: Form) -> float | None:
+        """If it draws them at random."""
+        return None
+
     def _work(self, form: Form) -> Work:
         return Work(16 * form.size, vector=form.size)
 
     def _requirements(self) -> Requirements:
         stepsize = getattr(self, "stepsize", None)
-        if not (stepsize is None or callable(stepsize) or is_overridden(self, "advance")):
-            if not (isinstance(stepsize, float) or is_array(stepsize)):
+        if stepsize is None or isinstance(stepsize, ByParts) or is_overridden(self, "advance"):
+            return
+        if has_parts(stepsize) and "steps by part" not in self._takes:
+            raise TypeError(
+                f"The `stepsize` of {type(self).__name__} must be one number or function, got "
+                f"{stepsize!r}. The first-order methods take one for each part."
+            )
+        for step in jax.tree.leaves(stepsize, is_leaf=callable):
+            if not (callable(step) or isinstance(step, (int, float)) or is_array(step)):
                 raise TypeError(f"`stepsize` must be a number or a function, got {stepsize!r}.")
-            yield stepsize <= 0, "`stepsize` must be positive, got {stepsize}"
+            if not callable(step):
+                yield step <= 0, "`stepsize` must be positive, got {stepsize}"
+
+
+def terms_evaluated(method: Method, form: Form, state: Any) -> Array:
+    each = 1 if method._counts_terms else max(form.evaluations, 1)
+    count = jnp.asarray(state.evaluations, jnp.int32)
+    return count if each == 1 else jnp.minimum(count, (2**31 - 1) // each) * each
 
 
 def _field(state: Any, name: str, default: Any = None) -> Any:
@@ -222,6 +254,9 @@ class _Traced(Method):
     begin: Closed
     go_on: Closed
     tell: Closed
+    costs: tuple[int, int] = static(default=(0, 1))  # the terms that the start and a step evaluate
+
+    _counts_terms = True
 
     @classmethod
     def of(cls, start: Callable, advance: Callable, report: Callable, x: Array) -> "_Traced":
@@ -240,13 +275,14 @@ class _Traced(Method):
         begin = close(lambda x: jax.tree.map(strong, start(x)), x)
         state = begin.outputs.unflatten(begin.results)
         tell = close(report, state)
-        return cls(begin, close(go_on, state), tell)
+        step = close(go_on, state)
+        return cls(begin, step, tell, (tally(begin.jaxpr), tally(step.jaxpr) or 1))
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _Held:
-        return _Held.of(self.begin(x))
+        return _Held.of(self.begin(x), self.costs[0])
 
     def advance(self, form: Form, state: _Held) -> _Held:
-        return _Held.of(self.go_on(state.value), state.evaluations + 1)
+        return _Held.of(self.go_on(state.value), counted(state.evaluations, self.costs[1]))
 
     def _report(self, form: Form, state: _Held) -> Report:
         return self.tell(state.value)
@@ -317,7 +353,8 @@ def require_fit(method: Method, form: Form) -> None:
 def _public(method: Method, form: Form, inner: Any) -> State:
     x, _, witness, _ = method._report(form, inner)
     certificate = witness and jnp.maximum(witness.residual(), form.region.violation(x))
-    state = State(form.layout.unravel(x), status_of(inner), inner.evaluations, certificate, inner)
+    count = terms_evaluated(method, form, inner)
+    state = State(form.layout.unravel(x), status_of(inner), count, certificate, inner)
     return vary(state, varying_axes((method, form, x)))
 
 
@@ -327,7 +364,9 @@ def _describe(method: Method, problem: Any, *start: Any) -> tuple[Method, Form, 
 
 
 def _describe_step(method: Method, problem: Any, state: State) -> tuple[Method, Form, Any]:
-    return *_describe(method, problem, state.x, None)[:2], state.inner
+    # The state holds the key. A user's `start` is traced again, and may ask for one.
+    seed = jnp.zeros(2, jnp.uint32)
+    return *_describe(method, problem, state.x, None, seed)[:2], state.inner
 
 
 def _init(method: Method, form: Form, guess: Report) -> State:

@@ -24,7 +24,8 @@ class Chain(Method):
 
     methods: tuple[Any, ...]
 
-    _takes = ("resolvent", "moving set", "point-to-set", "system", "within")  # if its members do
+    # If its members do.
+    _takes = ("resolvent", "moving set", "point-to-set", "system", "within", "samples")
 
     def __init__(self, *methods: Any) -> None:
         if not methods:
@@ -48,6 +49,10 @@ class Chain(Method):
 
     def _report(self, form: Form, state: Any) -> Report:
         return self.methods[0]._report(form, state)
+
+    @property
+    def _counts_terms(self) -> bool:  # type: ignore[override]
+        return self.methods[0]._counts_terms
 
     def _members(self) -> tuple[Method, ...]:
         return self.methods

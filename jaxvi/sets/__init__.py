@@ -7,6 +7,7 @@ from jaxvi.sets.combined import Intersection, Product
 from jaxvi.sets.cones import PSDCone, SecondOrderCone
 from jaxvi.sets.polyhedra import Halfspace, Polyhedron
 from jaxvi.sets.simplex import Simplex
+from jaxvi.sets.treeplex import Treeplex
 from jaxvi.sets.user import Level, Projection, Sublevel
 
 __all__ = [
@@ -26,4 +27,5 @@ __all__ = [
     "Set",
     "Simplex",
     "Sublevel",
+    "Treeplex",
 ]

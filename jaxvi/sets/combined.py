@@ -71,6 +71,11 @@ class Product(Set):
         most = max(len(region.projections) for region in regions)
         projections = tuple(_blockwise(parts, kth(k)) for k in range(most))
         exact = all(r.has_formula for r in regions) and not all(r.is_box for r in regions)
+        factors = tuple(
+            factor._replace(start=part.start + factor.start, stop=part.start + factor.stop)
+            for part, region in zip(parts, regions)
+            for factor in region.coupling
+        )
         return Region(
             jnp.concatenate([region.lower for region in regions]),
             jnp.concatenate([region.upper for region in regions]),
@@ -80,6 +85,7 @@ class Product(Set):
             rows=tuple(_rows_on(part, rows) for part, r in zip(parts, regions) for rows in r.rows),
             projections=projections,
             formula=_blockwise(parts, [region.project for region in regions]) if exact else None,
+            factors=factors if exact else (),
         )
 
     def _template(self) -> PyTree:

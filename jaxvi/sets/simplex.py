@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxvi._batch.door import faster
 from jaxvi._form.layout import Layout
-from jaxvi._form.region import Region, Rows
+from jaxvi._form.region import Factor, Region, Rows
 from jaxvi._jax.loops import loop
 from jaxvi._jax.pytree import Requirements
 from jaxvi._linalg.vectors import dot, greatest, ratio
@@ -88,7 +88,8 @@ class Simplex(Set):
         sums = Rows(excess, count, Shape.AFFINE, equality=True, norms=norms, recover=recover)
         formula = lambda y: project_on_simplex(grouped(y), total).ravel()
         bounds = jnp.zeros_like(x), jnp.full_like(x, jnp.inf)
-        return Region(*bounds, has_lower=True, rows=(sums,), formula=formula)
+        factors = (Factor(0, len(x), shape[-1]),)
+        return Region(*bounds, has_lower=True, rows=(sums,), formula=formula, factors=factors)
 
     def _requirements(self) -> Requirements:
         yield self.total < 0, "`total` must not be negative, got {total}"

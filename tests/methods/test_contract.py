@@ -14,6 +14,7 @@ from tests.helpers import close, compilations, run_portable
 
 NAMES = sorted(set(methods.__all__) - {"Chain", "Method", "default"})
 AVERAGING = "RelaxedSplitting", "DirectSplitting", "ExplicitProjection", "RelaxedProjection"
+ROUGH = *AVERAGING, "StochasticExtragradient"
 SYSTEMS = "ParallelHalfspaces", "CyclicHalfspaces"
 
 
@@ -23,8 +24,8 @@ def build(name, number):
         return getattr(methods, name)()
     if name == "FromOptax":
         return methods.FromOptax(optax.sgd(number, momentum=0.3))
-    if name == "Restarted":
-        return methods.Restarted(methods.Extragradient(number))
+    if name in ("Restarted", "Averaged"):
+        return getattr(methods, name)(methods.Extragradient(number))
     value = (
         schedules.power(5 * number)
         if name in AVERAGING
@@ -59,7 +60,7 @@ def test_jit_vmap_pytrees_float32_one_compilation_and_the_portable_program(name)
     with compilations() as seen:
         batch = batched(-targets, numbers[::-1].copy())
     assert not seen and batch.success.all() and batch.x["a"].dtype == np.float32
-    close(batch.x, {"a": -targets, "b": [0.5] * 3}, 2e-2 if name in AVERAGING else 1e-3)
+    close(batch.x, {"a": -targets, "b": [0.5] * 3}, 2e-2 if name in ROUGH else 1e-3)
     assert theirs.success.all()
     close(theirs.x, batch.x, 1e-3)
 
@@ -67,10 +68,9 @@ def test_jit_vmap_pytrees_float32_one_compilation_and_the_portable_program(name)
 @pytest.mark.parametrize("name", NAMES)
 def test_a_refusal_names_the_methods_that_fit(name):
     wrong = jaxvi.VI(jnp.sin) if name in SYSTEMS else jaxvi.System([jaxvi.VI(jnp.sin)])
-    with pytest.raises(
-        TypeError,
-        match=f"{name} cannot take.*{'Newton' if name in SYSTEMS else 'ParallelHalfspaces'}",
-    ):
+    who = "Extragradient" if name == "Averaged" else name
+    able = "Newton" if name in SYSTEMS else "ParallelHalfspaces"
+    with pytest.raises(TypeError, match=f"{who} cannot take.*{able}"):
         build(name, 0.1).init(wrong, 0.0)
 
 

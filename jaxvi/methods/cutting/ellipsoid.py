@@ -69,6 +69,7 @@ class Ellipsoid(Method):
     capacity: int | None = static(default=None)
 
     _takes = ("point-to-set",)
+    _counts_terms = True
 
     @classmethod
     def _objection(cls, form: Form) -> str | None:

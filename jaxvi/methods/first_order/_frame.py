@@ -57,7 +57,7 @@ class FirstOrder(Method):
 
     stepsize: Any = None
 
-    _takes = ("resolvent", "moving set")
+    _takes = ("resolvent", "moving set", "steps by part")
     _block = CHEAP_STEPS
     _limit: ClassVar[float] = 0.95
     _cost: ClassVar[int] = 1  # evaluations a step
@@ -84,7 +84,7 @@ class FirstOrder(Method):
         if self.stepsize is None:
             step = 0.5 * self._limit * step_near(form, x)
         else:
-            step = step_at(self.stepsize, zero, x)
+            step = step_at(self.stepsize, zero, w)
         count = zero + 1 + (self.stepsize is None)
         iterate = self._iterate_at(w, value, step)
         return FirstOrderState(iterate, step, lifted.scale, zero, count, running())
@@ -123,7 +123,7 @@ class FirstOrder(Method):
 
     def _position(self, form: Form, state: FirstOrderState) -> tuple[Array, Lifted, Any, Any]:
         iterate = state.iterate
-        return iterate.w, Lifted(form, state.scale), iterate.last_step, iterate.age
+        return iterate.w, Lifted(form, state.scale), iterate.last_step.min(), iterate.age
 
     def _restarted(self, form: Form, state: FirstOrderState, w: Array, value: Array) -> Any:
         return state._replace(iterate=self._iterate_at(w, value, state.iterate.last_step))

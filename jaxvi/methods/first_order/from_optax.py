@@ -8,15 +8,19 @@ import optax
 from jax import Array
 
 from jaxvi._form.form import Form
+from jaxvi._form.randomness import draw_cost, drawn, is_drawn, key_at, needed_seed
 from jaxvi._form.slopes import defined_start
-from jaxvi._jax.pytree import as_data, assign
+from jaxvi._jax.pytree import as_data, assign, static
 from jaxvi._trace.closures import close
+from jaxvi.methods._steps import counted, require_batch
 from jaxvi.methods.base import CHEAP_STEPS, Method, require_fit
 
 
 class _State(NamedTuple):
     x: Array
     theirs: Any
+    seed: Array | None
+    k: Array
     evaluations: Array
 
 
@@ -25,6 +29,7 @@ class FromOptax(Method):
 
     Use it to try a training loop's optimiser on a game, with a status that says whether it got
     there. The optimiser sees the unknown as your own pytree, and its hyperparameters may be traced.
+    With `batch`, or a `Sampled` operator, it sees the mean of so many samples or `Stacked` terms.
 
     >>> import optax
     >>> game = jaxvi.minimax(lambda x, y: (x - 0.5) * (y + 0.25), *[sets.Box(-1.0, 1.0)] * 2)
@@ -34,11 +39,15 @@ class FromOptax(Method):
     """
 
     optimizer: Any
+    batch: int | None = static(default=None)
 
-    _takes = ()
+    _takes = ("samples",)
+    _counts_terms = True
     _block = CHEAP_STEPS
 
     def __post_init__(self) -> None:
+        if self.batch is not None:
+            require_batch(self.batch)
         parts = [getattr(self.optimizer, name, None) for name in ("init", "update")]
         if not all(map(callable, parts)):
             raise TypeError(
@@ -61,13 +70,18 @@ class FromOptax(Method):
 
         init = close(begin, x)
         state = init.outputs.unflatten(init.results)
-        return FromOptax(optax.GradientTransformation(init, close(update, x, state, x)))
+        return FromOptax(optax.GradientTransformation(init, close(update, x, state, x)), self.batch)
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         x = form.region.project(defined_start(form, x))
-        return _State(x=x, theirs=self.optimizer.init(x), evaluations=jnp.int32(0))
+        seed = needed_seed(form, self.batch) if is_drawn(form, self.batch) else None
+        return _State(x, self.optimizer.init(x), seed, jnp.int32(0), jnp.int32(0))
 
     def advance(self, form: Form, state: _State) -> _State:
-        change, theirs = self.optimizer.update(form.operator(state.x), state.theirs, state.x)
-        x = form.region.project(state.x + change)
-        return _State(x=x, theirs=theirs, evaluations=state.evaluations + 1)
+        seen = form if state.seed is None else drawn(form, key_at(state.seed, state.k), self.batch)
+        change, theirs = self.optimizer.update(seen.operator(state.x), state.theirs, state.x)
+        count = counted(state.evaluations, draw_cost(form, self.batch))
+        return _State(form.region.project(state.x + change), theirs, state.seed, state.k + 1, count)
+
+    def _terms_a_step(self, form: Form) -> int | None:
+        return draw_cost(form, self.batch) if is_drawn(form, self.batch) else None

@@ -22,7 +22,7 @@ class ProjectedGradient(Method):
 
     stepsize: Any
 
-    _takes = ("resolvent", "moving set")
+    _takes = ("resolvent", "moving set", "steps by part")
     _block = CHEAP_STEPS
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> PointState:

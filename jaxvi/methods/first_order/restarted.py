@@ -16,6 +16,7 @@ from jaxvi._linalg.vectors import norm, ratio
 from jaxvi.methods._steps import status_of
 from jaxvi.methods.base import CHEAP_STEPS, Method, require_method
 from jaxvi.methods.first_order._frame import FirstOrder
+from jaxvi.methods.first_order.mirror_prox import MirrorProx
 from jaxvi.methods.first_order.projected_gradient import ProjectedGradient
 
 _PERIOD = CHEAP_STEPS  # steps between two looks at the residual
@@ -60,7 +61,7 @@ class Restarted(Method):
     def __post_init__(self) -> None:
         require_method("The `method` of Restarted", method := self.method)
         is_users = not isinstance(method, Method) or is_overridden(method, "advance", "step")
-        if not (is_users or isinstance(method, (FirstOrder, ProjectedGradient))):
+        if not (is_users or isinstance(method, (FirstOrder, MirrorProx, ProjectedGradient))):
             raise TypeError(
                 "The `method` of Restarted must be a first-order method, such as "
                 f"`methods.Extragradient()`, or your own; got {method!r}."
@@ -101,7 +102,8 @@ class Restarted(Method):
         points, values, residuals = jax.vmap(judged)(jnp.stack([state.mean, last]))
         both = ((points[i], values[i], residuals[i]) for i in (0, 1))
         w, value, residual = select(residuals[0] < residuals[1], *both)
-        state = state._replace(evaluations=state.evaluations + 2)
+        each = form.evaluations if self._counts_terms else 1
+        state = state._replace(evaluations=state.evaluations + 2 * each)
         inner = self.method._restarted(form, state.inner, w, value)
         fresh = _State(inner, w, 0 * step, residual, step, state.k, 0 * state.k, state.evaluations)
         overdue = state.age > _OVERDUE * state.k + _PERIOD
@@ -110,6 +112,10 @@ class Restarted(Method):
 
     def _report(self, form: Form, state: _State) -> Report:
         return self.method._report(form, state.inner)
+
+    @property
+    def _counts_terms(self) -> bool:  # type: ignore[override]
+        return self.method._counts_terms
 
     def _kind_of_test(self, form: Form) -> Any:
         return self.method._kind_of_test(form)

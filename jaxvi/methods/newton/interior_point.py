@@ -135,6 +135,20 @@ def _lengthened(direction: Any, at: _Point, aims: Array, target: Array, tries: i
     return inner_loop(lambda carry: carry[-1] <= tries, correct, start, tries + 1)[0]
 
 
+def _near(scaled: _Scaled, w: Array, otherwise: _Point) -> _Point:
+    """If w nearly solves the problem, a point on the path that is about as good."""
+    (bounds, barred, _), value, size = scaled.bounds(), scaled.operator(w), max_norm(w)
+    lower, upper = scaled.lifted.bounds()
+    misfit = max_norm(clip(value, w - upper / scaled.units, w - lower / scaled.units))
+    mu = lax.stop_gradient(size * jnp.maximum(misfit, jnp.finfo(w.dtype).eps ** 0.5 * size))
+    margin = ratio(mu, jnp.maximum(lax.stop_gradient(jnp.abs(value)), jnp.sqrt(mu)))
+    margin = jnp.minimum(margin, jnp.where(barred.all(0), (bounds[1] - bounds[0]) / 4, jnp.inf))
+    w = clip(w, *jnp.where(barred, bounds + _signs(w) * margin, -_signs(w) * jnp.inf))
+    slacks = jnp.where(barred, _signs(w) * (w - bounds), 1)
+    near = _Point(w, slacks, jnp.where(barred, ratio(mu, slacks), 0), scaled.operator(w))
+    return select((misfit < size / 100) & (slacks > 0).all(), near, otherwise)
+
+
 class InteriorPoint(Method):
     """Mehrotra's predictor-corrector steps on the KKT system, which may be unsymmetric.
 
@@ -163,7 +177,7 @@ class InteriorPoint(Method):
         if structure(form, rows=True).pattern is None:
             instead = "Newton or a first-order method"
             dense.require_memory(size**2, x.dtype, "InteriorPoint", instead)
-        x = defined_start(form, x)
+        x = guess = defined_start(form, x)
         linear = form.shape <= Shape.AFFINE and form.region.is_polyhedron
         x = x if linear else form.region.pushed_in(x, 0.1 * (1 + jnp.abs(x)))
         lifted = Lifted.of(form, x, rows=True)
@@ -189,6 +203,8 @@ class InteriorPoint(Method):
         pairs = jnp.maximum(barred.sum(dtype=w.dtype), 1)
         mu = jnp.where(barred, typical * (1 + jnp.abs(value)), 0).sum() / pairs
         at = _Point(w, slacks, jnp.where(barred, mu / slacks, 0), value)
+        if form.is_guessed:
+            at = _near(scaled, lifted.clip(lifted.join(guess, duals)) / scaled.units, at)
         far, count = jnp.full((), jnp.inf, w.dtype), jnp.int32(2)
         scaling = scaled.units, gain, lifted.scale, scaled.constant
         return _State(at, *scaling, far, count - 2, jnp.zeros_like(far), count, running())

@@ -21,6 +21,8 @@ from jaxvi.methods.base import Method, Pace
 from jaxvi.methods.pivoting._lemke import lemke_on_box
 from jaxvi.methods.pivoting._tableau import Tableau
 
+_NEAR = 1e-3  # of its terms: the slack within which a row counts as binding at a guess
+
 
 class _Lcp(NamedTuple):
     """The problem in the variables that have bounds. Unbounded x = lift @ (them, 1)."""
@@ -78,7 +80,9 @@ class Pivoting(Method):
         lift = None
         lower, upper = lifted.bounds()
         w = lifted.join(x, origin[n:] if duals is None else duals)
-        near = None if duals is None else w
+        near = None if duals is None and not form.is_guessed else w
+        if duals is None and form.is_guessed and region.rows:
+            near = _with_forces(form, x)
         if not region.has_bounds and region.rows:  # one factorisation leaves an LCP in the duals
             own = Lifted(form, origin[:0]).dense_jacobian(origin[:n])
             rows = region.jacobian(origin[:n])
@@ -139,6 +143,17 @@ class Pivoting(Method):
 def _often_stalls(form: Form) -> bool:
     """Beside bounds, rows leave zeros on the diagonal, so Lemke's method is no rare need."""
     return bool(form.region.rows) and form.region.has_bounds
+
+
+def _with_forces(form: Form, x: Array) -> Array:
+    """A guess at x, with multipliers that balance F there, for the rows that nearly bind."""
+    region, rows = form.region, form.region.jacobian(x)
+    sizes = jnp.abs(rows) @ jnp.abs(x) + jnp.abs(region.values(0 * x))
+    binds = region.is_equality | (region.values(x) > -_NEAR * sizes)
+    rows = jnp.where(binds[:, None] & (x > region.lower) & (x < region.upper), rows, 0)
+    gram = rows @ rows.T
+    shift = jnp.where(jnp.diag(gram) > 0, jnp.finfo(x.dtype).eps ** 0.5 * jnp.diag(gram), 1)
+    return jnp.concatenate([x, dense.solve(gram + jnp.diag(shift), -rows @ form.operator(x))])
 
 
 def _lifted(form: Form) -> Lifted:

@@ -10,7 +10,7 @@ from jaxvi._form.form import Form
 from jaxvi._form.solution import Status
 from jaxvi._jax.pytree import Requirements
 from jaxvi.methods._averages import Averages, Evidence
-from jaxvi.methods._steps import check_step, give_up, running
+from jaxvi.methods._steps import check_step, counted, give_up, running
 from jaxvi.methods.base import CHEAP_STEPS, Method, Pace, averaging_pace
 from jaxvi.methods.splitting._relaxed import Anchor
 
@@ -22,13 +22,14 @@ class AveragingState(NamedTuple):
     anchor: Anchor | None
     evaluations: Array
     status: Array  # in the dtype of z, since narrower numbers beside it slow a vector loop
+    draws: Any = None
 
     def after(
         self, z: Array, step: Array, averages: Averages, evaluations: int
     ) -> "AveragingState":
         status = check_step(self.status, step)
-        count = self.evaluations + jnp.minimum(evaluations, 2**31 - 1 - self.evaluations)
-        return AveragingState(z, self.k + 1, averages, self.anchor, count, status)
+        count = counted(self.evaluations, evaluations)
+        return AveragingState(z, self.k + 1, averages, self.anchor, count, status, self.draws)
 
     def averaged(self, weight: Array, point: Array, evidence: Evidence) -> Averages:
         return self.averages.add(self.k, weight, point, evidence)
@@ -37,6 +38,7 @@ class AveragingState(NamedTuple):
 class Averaging(Method):
     _takes = ("point-to-set",)
     _block = CHEAP_STEPS
+    _counts_terms = True
 
     @classmethod
     def _objection(cls, form: Form) -> str | None:

@@ -6,16 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.loops import inner_loop
+from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
+from jaxvi._form.randomness import draw_cost, is_drawn, taken_whole
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._jax.pytree import static
 from jaxvi._linalg.vectors import dot, ratio
-from jaxvi.methods._averages import Evidence
+from jaxvi.methods._averages import Averages, Evidence
 from jaxvi.methods._halfspaces import Halfspace, multipliers_of_two
 from jaxvi.methods._schedules import power
-from jaxvi.methods._steps import give_up, step_at
+from jaxvi.methods._steps import give_up, require_batch, step_at
 from jaxvi.methods.splitting._averaging import Averaging, AveragingState
 from jaxvi.methods.splitting._cycle import cycle, exact, largest_element
+from jaxvi.methods.splitting._drawing import Draws, long_block
 from jaxvi.methods.splitting._relaxed import (
     INNER_STEPS,
     is_far,
@@ -50,6 +53,10 @@ class RelaxedSplitting(Averaging):
     `normalize` divides a_k by max(1, |u_1|, ..., |u_m|). `restart` also keeps an average that
     starts afresh at powers of two, and reports the one with the better certificate.
 
+    With `batch`, a cycle takes so many terms of each `Stacked` sum at random, and `normalize` then
+    divides by the size of earlier cycles. Of a `Polyhedron` with very many rows it takes so many
+    too, beside those that were nearest to binding. The certificate is on all terms and rows.
+
     >>> terms = jaxvi.Sum(jaxvi.Subdifferential(jnp.linalg.norm), lambda x: x - 3.0)
     >>> problem = jaxvi.VI(terms, sets.Sublevel(lambda x: x @ x - 2.0))
     >>> print(jaxvi.solve(problem, jnp.zeros(2), methods.RelaxedSplitting()).x.round(2))
@@ -60,22 +67,71 @@ class RelaxedSplitting(Averaging):
     theta: Any = 1.0
     normalize: bool = static(default=True)
     restart: bool = static(default=True)
+    batch: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if self.batch is not None:
+            require_batch(self.batch)
+
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> AveragingState:
+        state = super().start(form, x, duals)
+        if self.batch is None or self._terms_a_step(form) is None:
+            return state
+        draws = Draws.at(form, state.z, self.batch)
+        averages = Averages.empty(draws.part(form, 0, self.batch)[0], state.z, self.restart)
+        return state._replace(averages=averages, draws=draws)
 
     def advance(self, form: Form, state: AveragingState) -> AveragingState:
+        if (draws := state.draws) is None:
+            return self._cycled(form, state)[0]
+        part, picks = draws.part(form, state.k, self.batch)
+        new, step, evidence = self._cycled(part, state)
+        weight = (state.k + 1).astype(step.dtype)
+        draws = draws.with_rows(form, part, picks, new.z, (weight * evidence.rows, weight * step))
+        if self.normalize:
+            draws = draws.after(state.k, new.z, part.operator(state.z))
+        return new._replace(draws=draws)
+
+    def _cycled(self, form: Form, state: AveragingState) -> tuple[AveragingState, Array, Evidence]:
         region, z = form.region, state.z
         size = step_at(self.stepsize, state.k, z)
         near = None if region.has_formula else self._approach(form, state, self.theta * size)
         y = z if near is None else region.clip(near.y)
-        step = size / jnp.maximum(1, largest_element(form, y)) if self.normalize else size
+        step, count = size, form.evaluations
+        if self.normalize and state.draws is not None:  # by this cycle's terms, it would be biased
+            step, count = state.draws.scaled(size), 2 * count
+        elif self.normalize:
+            step, count = (
+                size / jnp.maximum(1, largest_element(form, y)),
+                count + count * (count > 1),
+            )
         evidence, project = Evidence.none(form, z), exact(form)
         if near is not None:
             evidence = evidence.with_normal(z - near.y, near.rows)
             _, evidence = within_bounds(region, near.y, evidence)
             project = onto(region, near.halfspace(), near.row)
         z, evidence = cycle(form, y, step, project, evidence)
-        count = form.evaluations * (2 if self.normalize and form.evaluations > 1 else 1)
         state = state if near is None else state._replace(status=near.status)
-        return state.after(z, size, state.averaged(step, z, evidence), count)
+        return state.after(z, size, state.averaged(step, z, evidence), count), step, evidence
+
+    def _report(self, form: Form, state: AveragingState) -> Report:
+        if state.draws is None:
+            return super()._report(form, state)
+        averages = state.averages
+        if (picks := state.draws.rows) is not None:
+            rows = ratio(picks.forces, picks.weight)
+            with_rows = lambda each: each and each._replace(mean=each.mean._replace(rows=rows))
+            averages = Averages(*map(with_rows, averages))
+        return averages.report(taken_whole(form, self.batch))
+
+    def _terms_a_step(self, form: Form) -> float | None:
+        if self.batch is None:
+            return None
+        if (block := long_block(form.region, self.batch)) is not None:
+            # In the units of a check, which costs as many rows as there are.
+            rows = 2 * form.size + self.batch
+            return form.evaluations * rows / form.region.rows[block].size
+        return draw_cost(form, self.batch) if is_drawn(form, self.batch) else None
 
     def _approach(self, form: Form, state: AveragingState, reach: Array) -> _Approach:
         region, z = form.region, state.z

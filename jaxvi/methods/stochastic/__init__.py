@@ -1,0 +1,1 @@
+"""Methods that step with samples of the operator."""
