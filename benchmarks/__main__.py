@@ -58,6 +58,7 @@ BENCHMARKS = {
     "logit": "learning",
     "monotone_layer": "layers",
     "loose_gradient": "layers",
+    "large_nl": "files",
     "cores": "sweeps",
     "fixed_cost": "sweeps",
     "overhead": "sweeps",

@@ -21,6 +21,10 @@ from jaxvi._api.problems import VI, Equilibrium, FixedPoint, Inclusion, System
 from jaxvi._api.quasi import QVI
 from jaxvi._api.responses import best_response_gains
 from jaxvi._api.solve import solve
+from jaxvi._api.untraced import from_numpy
+from jaxvi._files.listings import listing
+from jaxvi._files.model import Model
+from jaxvi._files.nl import read_nl
 from jaxvi._form.solution import Solution, Status
 from jaxvi._form.standard import StandardForm
 from jaxvi._sweeps.cases import grid
@@ -35,6 +39,7 @@ __all__ = [
     "Equilibrium",
     "FixedPoint",
     "Inclusion",
+    "Model",
     "PointToSet",
     "Resolvent",
     "Sampled",
@@ -48,14 +53,17 @@ __all__ = [
     "best_response_gains",
     "entropy",
     "examples",
+    "from_numpy",
     "grid",
     "l1",
     "lcp",
+    "listing",
     "load_sweep",
     "mcp",
     "methods",
     "minimax",
     "nash",
+    "read_nl",
     "schedules",
     "sets",
     "solve",
@@ -65,6 +73,11 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    if name in ("examples", "plot", "traffic"):  # on first use, since they import this module
+    if name in (
+        "examples",
+        "plot",
+        "pyomo",
+        "traffic",
+    ):  # on first use, since they import this module
         return importlib.import_module(f"jaxvi.{name}")
     raise AttributeError(f"module 'jaxvi' has no attribute {name!r}")

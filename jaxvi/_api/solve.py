@@ -1,6 +1,7 @@
 """`solve`: check the arguments, pick the methods, run them and attach derivatives."""
 
 import numbers
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -24,11 +25,12 @@ from jaxvi._form.randomness import seed_of
 from jaxvi._form.solution import Diagnosis, History, Multipliers, Solution, Status
 from jaxvi._form.validation import is_invalid
 from jaxvi._jax.loops import any_instance
-from jaxvi._jax.pytree import PyTree, is_traced
+from jaxvi._jax.pytree import PyTree, is_traced, require_callable
 from jaxvi._jax.settings import own_settings
 from jaxvi._solver.chain import run_chain
 from jaxvi._solver.diagnosis import diagnose
 from jaxvi._solver.driver import Limits, Outcome, is_final
+from jaxvi._solver.watching import Watch
 from jaxvi._thresholds import BRIEF
 from jaxvi._trace.cache import is_our_object, staged
 from jaxvi.methods._defaults import default_chain, is_worth_polishing, members_of, unrolled_default
@@ -50,6 +52,9 @@ def solve(
     smoothing: Any = 0.0,
     fallback: bool = True,
     key: Any = None,
+    verbose: bool = False,
+    callback: Callable[[int, PyTree, float], Any] | None = None,
+    time_limit: Any = None,
 ) -> Solution:
     """Solve a problem. It composes with `jit`, `vmap`, `grad`, `scan` and `shard_map`.
 
@@ -71,6 +76,10 @@ def solve(
             a first call under `jit`; an instance that needed more comes back unsolved.
         key: a random key, for a `Sampled` operator or a method that draws terms. The same key
             gives the same run.
+        verbose: print a line at each check of each instance.
+        callback: called at each check as `callback(step, x, residual)`, with NumPy arrays.
+        time_limit: the seconds, compilation apart, after which the next check returns the best
+            point as TIME_LIMIT.
 
     >>> def price(cost):
     ...     return jaxvi.solve(jaxvi.mcp(lambda x: x**3 + x - cost, 0.0, jnp.inf), 0.0).x
@@ -85,10 +94,14 @@ def solve(
         raise ValueError(f'`derivative` must be "implicit" or "unroll", got {derivative!r}.')
     if not isinstance(history, numbers.Integral) or history < 0:
         raise ValueError(f"`history` must be a number of records, 0 or more, got {history!r}.")
+    if callback is not None:
+        require_callable("callback", callback)
+    watch = Watch(bool(verbose), callback)
     with own_settings():
         method, problem, x0, duals = prepare(method, problem, x0)
         dtype = jax.tree.leaves(x0)[0].dtype
         limits = Limits(_number("tol", tol, dtype), _number("max_steps", max_steps, np.int32))
+        limits = limits._replace(seconds=_number("time_limit", time_limit, dtype))
         smoothing, seed = _number("smoothing", smoothing, dtype), seed_of(key)
     if smoothing is not None and not is_traced(smoothing) and smoothing == 0:
         smoothing = None
@@ -105,12 +118,17 @@ def solve(
     has_fall_backs = method is None or isinstance(method, Chain)
 
     def attempt(fast_only: bool) -> tuple[Solution, Array]:
-        options = dict(history=int(history), unroll=unroll, fast_only=fast_only)
+        options = dict(history=int(history), unroll=unroll, fast_only=fast_only, watch=watch)
         return run(_solve, is_brief and fast_only, **options)
 
     if has_fall_backs and not fallback:
         return attempt(fast_only=True)[0]
-    if not is_traced(limits.tol) and limits.tol == 0:  # it is not meant to end SOLVED
+    # The first is not meant to end SOLVED, and the others must not be run twice.
+    if (
+        (not is_traced(limits.tol) and limits.tol == 0)
+        or watch != Watch()
+        or time_limit is not None
+    ):
         return attempt(fast_only=False)[0]
     return fast_first(attempt, run.key, may_defer=has_fall_backs)
 
@@ -170,6 +188,7 @@ def _solve(
     history: int,
     unroll: int | None,
     fast_only: bool,
+    watch: Watch,
 ) -> tuple[Solution, Array]:
     """The solution, and whether any instance has a status that more work could change."""
     chain = _chain(method, form, guess, unroll is not None)
@@ -183,7 +202,7 @@ def _solve(
         invalid |= ~(limits.tol >= 0)
 
     def search() -> tuple[Outcome, Array, Diagnosis, Basis | None]:
-        outcome = run_chain(chain, quick, guess, limits, history, invalid)
+        outcome = run_chain(chain, quick, guess, limits, history, invalid, watch)
         found = diagnose(quick, outcome, guess.x, limits.tol is None or limits.tol != 0)
         return outcome._replace(basis=None), *found, outcome.basis
 

@@ -76,8 +76,13 @@ class Layout:
         """A function from the unknown to its own shape, restated on flat vectors."""
         return lambda x, *args: self.ravel_like(fn(self.unravel(x), *args), name)
 
-    def spread(self, value: PyTree, name: str) -> Array:
-        """Broadcast a number, an array or a prefix of the unknown's pytree, and ravel it."""
+    def spread(self, value: PyTree, name: str, absent: Any = None) -> Array:
+        """Broadcast a number, an array or a prefix of the unknown's pytree, and ravel it.
+
+        Keys that a dict leaves out get `absent`, if that is given.
+        """
+        if absent is not None:
+            value = _filled(value, self.structure.unflatten([0] * len(self.shapes)), absent)
         if jax.tree_util.treedef_is_leaf(self.structure):
             value = as_array(value)
         require_real(value, f"`{name}`")
@@ -91,3 +96,9 @@ class Layout:
                 f"`{name}` has shape {Layout.of(value, self.dtype)}, which does not broadcast "
                 f"to the unknown's shape {self}."
             ) from error
+
+
+def _filled(value: PyTree, like: PyTree, absent: Any) -> PyTree:
+    if isinstance(value, dict) and isinstance(like, dict):
+        return value | {key: _filled(value.get(key), part, absent) for key, part in like.items()}
+    return absent if value is None else value

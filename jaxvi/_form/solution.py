@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     DIVERGED = 4
     INFEASIBLE = 5
     INVALID = 6
+    TIME_LIMIT = 7
 
 
 #: The status of a method's state while it has no reason to stop.
@@ -59,6 +60,7 @@ class Diagnosis(NamedTuple):
 
 
 _ADVICE = {
+    Status.TIME_LIMIT: "the time ran out; raise `time_limit`, or go on from this `Solution`",
     Status.MAX_STEPS: "the steps ran out; raise `max_steps`, loosen `tol` or try another method",
     Status.STALLED: "the method can make no more progress; check that a solution exists, "
     "try another start, or loosen `tol`",

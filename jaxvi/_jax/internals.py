@@ -177,6 +177,11 @@ def is_written_in(traced: Any, file: str = "") -> bool:
     return path.startswith(_PACKAGE) and path.endswith(file)
 
 
+def called_back(equation: Any) -> Any:
+    """The Python function of a `pure_callback`, or None."""
+    return getattr(equation.params.get("callback"), "callback_func", None)
+
+
 def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:
     """How many of a scan's operands are constants, and how many are carried."""
     if "num_consts" in params:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -18,6 +19,7 @@ from jaxvi._jax.pytree import constant
 from jaxvi._linalg.vectors import finite_or
 from jaxvi._solver.driver import Limits, Outcome, Plan, drive, needs_another
 from jaxvi._solver.records import Records
+from jaxvi._solver.watching import Watch, clock
 from jaxvi._trace.closures import close
 from jaxvi.methods._steps import give_up, running
 from jaxvi.methods.base import Method
@@ -42,9 +44,12 @@ def run_chain(
     limits: Limits = Limits(),  # noqa: B008
     history: int = 0,
     invalid: Any = False,
+    watch: Watch = Watch(),  # noqa: B008
 ) -> Outcome:
     """Each method goes on from the best point so far. The outcome has no derivative."""
     form, guess = constant((form, guess))
+    if limits.seconds is not None:
+        limits = limits._replace(started=clock(guess.x, *jax.tree.leaves(form)[:1]))
     if lifting := [method for method in chain if isinstance(method, Piecewise)]:
         form = replace(form, kept_pieces=lifting[0].pieces.kept)
     first, *others = chain
@@ -55,10 +60,10 @@ def run_chain(
     groups = [list(group) for _, group in itertools.groupby(rest, lambda m: m._kind_of_test(form))]
 
     start = _nothing_yet(form, finite_or(guess.x), history, invalid)
-    outcome = drive(Plan([first], quick, guess, limits, is_first=True, is_last=not rest), start)
+    outcome = drive(Plan([first], quick, guess, limits, True, not rest, watch), start)
     basis, outcome = outcome.basis, outcome._replace(basis=None)
     for group in [] if form.fast_only else groups:
-        plan = Plan(group, form, guess, limits, is_first=False, is_last=group is groups[-1])
+        plan = Plan(group, form, guess, limits, False, is_last=group is groups[-1], watch=watch)
         go_on = functools.partial(drive, plan, outcome)
         outcome = only_where(needs_another(outcome, limits), go_on, outcome)
     return outcome._replace(basis=basis)

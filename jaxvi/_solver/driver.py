@@ -19,6 +19,7 @@ from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import max_norm
 from jaxvi._solver.records import Records
 from jaxvi._solver.stages import Leg, first_check, go_on, spaced
+from jaxvi._solver.watching import Watch, is_late
 from jaxvi._trace.closures import Closed, close
 from jaxvi.methods._steps import counted, give_up, running
 from jaxvi.methods.base import Method
@@ -35,6 +36,8 @@ class Limits(NamedTuple):
 
     tol: Array | None = None
     steps: Array | None = None
+    seconds: Array | None = None
+    started: Array | None = None  # by the clock
 
 
 class Outcome(NamedTuple):
@@ -58,6 +61,7 @@ class Plan(NamedTuple):
     limits: Limits
     is_first: bool  # no method ran before these
     is_last: bool
+    watch: Watch = Watch()
 
     @property
     def default(self) -> float | None:
@@ -116,6 +120,7 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
         verdict = _judged(plan, run, leg, is_last)
         run = _keep_if_better(plan, run, leg, verdict)
         run = _record(run, leg, verdict)
+        leg = _watched(plan, run, leg, verdict)
         run = _stop_if_done(plan, run, leg, verdict)
         run = _schedule_next_check(plan, run, leg)
         return _hand_over(plan, run)
@@ -133,7 +138,7 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
 
 
 def is_final(status: Array) -> Array:
-    """Whether no other method could change it: SOLVED, INFEASIBLE or INVALID."""
+    """Whether no other method could change it: SOLVED, INFEASIBLE, INVALID or TIME_LIMIT."""
     return (status == Status.SOLVED.value) | (status >= Status.INFEASIBLE.value)
 
 
@@ -261,6 +266,16 @@ def _record(run: _Run, leg: Leg, verdict: Verdict) -> _Run:
     return run._replace(outcome=run.outcome._replace(records=records))
 
 
+def _watched(plan: Plan, run: _Run, leg: Leg, verdict: Verdict) -> Leg:
+    names = " or ".join(type(getattr(m, "method", m)).__name__.strip("_") for m in plan.methods)
+    step = run.turn.steps_before + leg.k
+    plan.watch.tell(plan.form.layout, _counts(run, leg), names, step, verdict)
+    if plan.limits.started is None or plan.limits.seconds is None:
+        return leg
+    late = is_late(plan.limits.started, plan.limits.seconds, leg.k, verdict.residual)
+    return leg._replace(status=jnp.where(late, Status.TIME_LIMIT.value, leg.status))
+
+
 def _failure(plan: Plan, leg: Leg, verdict: Verdict) -> Array:
     size, far = max_norm(verdict.x), _FAR * (1 + max_norm(plan.guess.x))
     status = give_up(leg.status, (size > far) & (size < jnp.inf), Status.DIVERGED)
@@ -299,7 +314,8 @@ def _stop_if_done(plan: Plan, run: _Run, leg: Leg, verdict: Verdict) -> _Run:
 
 def _schedule_next_check(plan: Plan, run: _Run, leg: Leg) -> _Run:
     unwatched = jnp.minimum(leg.k, 2**28) * _UNWATCHED_GROWTH
-    gap = jnp.where(plan.to_the_end, jnp.maximum(unwatched, 1), leg.gap)
+    is_watched = plan.watch != Watch() or plan.limits.seconds is not None
+    gap = jnp.where(plan.to_the_end & (not is_watched), jnp.maximum(unwatched, 1), leg.gap)
     due = run.turn.next_check
     next_check = jnp.where(leg.k >= due, leg.k + gap, due)
     return run._replace(turn=run.turn._replace(next_check=next_check))

@@ -8,7 +8,7 @@ milliseconds, and the compiled program is keyed on their jaxprs.
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +25,10 @@ from jaxvi._trace.indexing import Indices, is_whole
 _CAPACITY = 64  # thousands of programs would exhaust the process's memory maps
 _FEW = 16
 _TINY, _LARGE = 1000, 10_000  # numbers in a call
+_UNTRACEABLE = (
+    "JAX cannot trace one of the problem's functions. Write it with `jax.numpy`, and `jnp.where` "
+    "for `if`; or, for an operator, wrap it as it is in `jaxvi.from_numpy`."
+)
 _on_trace: contextvars.ContextVar[Callable[[], Any]] = contextvars.ContextVar("on_trace")
 
 
@@ -112,6 +116,15 @@ class Staged(NamedTuple):
             return program(self.numbers)
 
 
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        error.args = (f"{_UNTRACEABLE}\n\n{error}",)
+        raise
+
+
 def staged(describe: Callable[..., tuple[Any, ...]], *args: Any) -> Staged:
     """A function of `compute` and `fixed` that gives `compute(*describe(*args), **fixed)`.
 
@@ -135,7 +148,7 @@ def staged(describe: Callable[..., tuple[Any, ...]], *args: Any) -> Staged:
                 merged = [next(rest) if _is_number(leaf) else leaf for leaf in leaves]
                 return describe(*jax.tree.unflatten(structure, merged))
 
-            with describing(hoist=eager):
+            with describing(hoist=eager), _explained():
                 closed = close(traced, numbers)
             if (mesh := unset_mesh([*closed.consts, *numbers])) is not None:
                 with within(mesh):

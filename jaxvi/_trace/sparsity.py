@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from jaxvi._jax.internals import Tracer, scan_sizes
+from jaxvi._jax.internals import Tracer, called_back, scan_sizes
 from jaxvi._trace.closures import close
 from jaxvi._trace.indexing import evaluate_now, is_whole, landing_places, moved_entries
 from jaxvi._trace.smoothness import ELEMENTWISE
@@ -132,6 +132,8 @@ def _primitive(equation: Any, args: Sequence[_Value]) -> list[Any]:
         places = np.moveaxis(_places(out), params["axis"], -1)
         later, earlier = np.tril_indices(places.shape[-1])[:: -1 if params["reverse"] else 1]
         return [_mapped(args[0].needs, places[..., later], places[..., earlier], size)]
+    if (stated := getattr(called_back(equation), "pattern", None)) is not None:
+        return [_mapped(args[0].needs, stated.rows, stated.columns, size)]
     if name == "dot_general":
         return [_product(equation, args)]
     if name == "bcoo_dot_general":

@@ -74,8 +74,8 @@ class Set(Record):
         rows = *self._rows("inequalities", layout, x), *equalities
         if lower is None and upper is None:
             return Region.everything(x, rows=rows)
-        low = layout.spread(-np.inf if lower is None else lower, "lower")
-        high = layout.spread(np.inf if upper is None else upper, "upper")
+        low = layout.spread(lower, "lower", -np.inf)
+        high = layout.spread(upper, "upper", np.inf)
         return Region(
             low, high, has_lower=lower is not None, has_upper=upper is not None, rows=rows
         )
@@ -184,6 +184,10 @@ def array_shape(owner: Any, layout: Layout, axes: int) -> tuple[int, ...]:
 
 
 def bound_requirements(lower: PyTree, upper: PyTree) -> Requirements:
+    if isinstance(lower, dict) and isinstance(upper, dict):  # which may have other keys
+        for key in {**lower, **upper}:
+            yield from bound_requirements(lower.get(key), upper.get(key))
+        return
     lows, highs = jax.tree.leaves(lower), jax.tree.leaves(upper)
     yield from ((low == np.inf, "`lower` must be below +inf, got {lower}") for low in lows)
     yield from ((high == -np.inf, "`upper` must be above -inf, got {upper}") for high in highs)

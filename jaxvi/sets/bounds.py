@@ -37,6 +37,7 @@ class Box(Set):
     """lower <= x <= upper.
 
     The bounds broadcast against the unknown, and may be infinite, equal, or None for no bound.
+    A dict may leave out the keys that have none.
 
     >>> print(sets.Box(0.0, [1.0, jnp.inf]).project([3.0, 3.0]))
     [1. 3.]

@@ -1,27 +1,15 @@
 """A text file in the TNTP format, however it was saved."""
 
-import codecs
 import decimal
 import math
 import re
 from pathlib import Path
 from typing import Any
 
+from jaxvi._files.text import decoded
+
 _HEADER = re.compile(r"<([^>]*)>(.*)")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
-
-
-def _decoded(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32", "replace")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", "replace")
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-le" if raw[0] else "utf-16-be", "replace")
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.decode("latin-1")
 
 
 class File:
@@ -31,7 +19,7 @@ class File:
         self.path = Path(path)
         self.headers: dict[str, tuple[int, str]] = {}
         self.lines: list[tuple[int, str]] = []
-        text = _decoded(self.path.read_bytes()).replace("\ufeff", "").rstrip("\x1a")
+        text = decoded(self.path.read_bytes()).replace("\ufeff", "").rstrip("\x1a")
         for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
             line = re.split("[~#]", line)[0].strip()
             if header := _HEADER.fullmatch(line):

@@ -1,0 +1,147 @@
+"""A model's expressions as one graph, evaluated with one operation for each depth and kind.
+
+So the program does not grow with the number of rows, and its gathers show the sparsity.
+"""
+
+import collections
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+#: An expression: the weight of each node in a sum. Node 0 is the number 1, and 1 to n the inputs.
+Sum: TypeAlias = dict[int, float]
+
+DEEPEST = 200  # nonlinear operations within each other; compile time follows it
+_WHOLE = 16  # the largest exponent that is a product, which has a slope at 0 and below it
+_SMOOTH = "sqrt exp log log10 sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh atan2"
+_OTHERS = "multiply divide power abs floor ceil trunc fmod minimum maximum"
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(jnp, name) for name in f"{_SMOOTH} {_OTHERS}".split()},
+    "<": jnp.less,
+    "<=": jnp.less_equal,
+    "==": jnp.equal,
+    "if": lambda test, then, otherwise: jnp.where(test != 0, then, otherwise),
+}
+
+
+def constant(value: float) -> Sum:
+    return {0: value}
+
+
+def value_of(expression: Sum) -> float | None:
+    """If it is a constant."""
+    return expression.get(0, 0.0) if len(expression) == (0 in expression) else None
+
+
+def scaled(expression: Sum, weight: float) -> Sum:
+    return {node: weight * own for node, own in expression.items()}
+
+
+def added(parts: Iterable[Sum]) -> Sum:
+    """It takes over the longest of the parts, so that a chain of sums takes linear time."""
+    *others, whole = sorted(parts, key=len) or [{}]
+    for part in others:
+        for node, weight in part.items():
+            whole[node] = whole.get(node, 0.0) + weight
+    return whole
+
+
+class Graph:
+    def __init__(self, inputs: int) -> None:
+        self.inputs = inputs
+        # For each later node: its kind, its operands, and its weights or its exponent.
+        self.nodes: list[tuple[Any, tuple[int, ...], Any]] = []
+        self.depths: list[int] = []
+
+    def _new(self, kind: Any, operands: tuple[int, ...], data: Any = None) -> int:
+        first = self.inputs + 1
+        depth = 1 + max((self.depths[i - first] for i in operands if i >= first), default=0)
+        if depth > 2 * DEEPEST:  # a sum may lie between each two
+            raise RecursionError(f"more than {DEEPEST} nonlinear operations lie within each other")
+        self.nodes.append((kind, operands, data))
+        self.depths.append(depth)
+        return self.inputs + len(self.nodes)
+
+    def node(self, expression: Sum) -> int:
+        if list(expression.values()) == [1.0]:
+            return next(iter(expression))
+        expression = expression or constant(0.0)
+        return self._new("sum", tuple(expression), tuple(expression.values()))
+
+    def apply(self, name: str, *operands: Sum) -> Sum:
+        first, last = value_of(operands[0]), value_of(operands[-1])
+        if name == "multiply" and (first, last) != (None, None):
+            return (
+                scaled(operands[0], last) if last is not None else scaled(operands[1], first or 0)
+            )
+        if name == "divide" and last:
+            return scaled(operands[0], 1 / last)
+        if name == "power" and last is not None:
+            if last in (0, 1):
+                return operands[0] if last else constant(1.0)
+            kind = int(last) if abs(last) <= _WHOLE and last % 1 == 0 else "raise"
+            return {self._new(kind, (self.node(operands[0]),), last): 1.0}
+        if name == "power" and first is not None and first > 0:
+            return self.apply("exp", scaled(operands[1], float(np.log(first))))
+        return {self._new(name, tuple(map(self.node, operands))): 1.0}
+
+    def reached(self, expressions: Iterable[Sum]) -> set[int]:
+        found, pending = set(), [node for each in expressions for node in each]
+        while pending:
+            if (node := pending.pop()) not in found:
+                found.add(node)
+                pending += self.nodes[node - self.inputs - 1][1] if node > self.inputs else ()
+        return found
+
+    def linear_part(self, expressions: Sequence[Sum]) -> Any:
+        """A row for each, with the constant in column 0; and whether that is all of them."""
+        terms = [(i, *term) for i, each in enumerate(expressions) for term in each.items()]
+        rows, nodes, weights = np.array(terms, float).reshape(-1, 3).T
+        own, shape = nodes <= self.inputs, (len(expressions), self.inputs + 1)
+        places = rows[own].astype(int), nodes[own].astype(int)
+        return scipy.sparse.csr_array((weights[own], places), shape), bool(own.all())
+
+    def function(self, expressions: Sequence[Sum]) -> Callable[[Array], Array]:
+        """From all the inputs to the values of these."""
+        groups = collections.defaultdict(list)
+        for node in sorted(self.reached(expressions)):
+            if (index := node - self.inputs - 1) >= 0:
+                groups[self.depths[index], str(self.nodes[index][0])].append(node)
+        places, size = np.arange(self.inputs + 1 + len(self.nodes), dtype=np.int32), self.inputs + 1
+        layers = collections.defaultdict(list)
+        for (depth, _), members in sorted(groups.items()):
+            kinds, operands, data = zip(*(self.nodes[i - self.inputs - 1] for i in members))
+            layers[depth].append(_operation(kinds[0], operands, data, places))
+            places[members], size = size + np.arange(len(members)), size + len(members)
+        weights = [tuple(each.values()) for each in expressions]
+        last = _operation("sum", list(map(tuple, expressions)), weights, places)
+
+        def evaluate(x: Array) -> Array:
+            pool = jnp.concatenate([jnp.ones(1, x.dtype), x])
+            for layer in layers.values():
+                pool = jnp.concatenate([pool, *(each(pool).astype(x.dtype) for each in layer)])
+            return last(pool)
+
+        return evaluate
+
+
+def _operation(kind: Any, operands: Any, data: Any, places: np.ndarray) -> Callable[[Array], Array]:
+    take = lambda pool, at: pool.at[at].get(mode="promise_in_bounds")
+    if kind == "sum":
+        at = places[np.array([node for each in operands for node in each], int)]
+        weights = np.array([weight for each in data for weight in each], float)
+        rows = np.repeat(np.arange(len(operands), dtype=np.int32), list(map(len, operands)))
+        terms = lambda pool: weights.astype(pool.dtype) * take(pool, at)
+        return lambda pool: jax.ops.segment_sum(terms(pool), rows, len(operands), True)
+    columns = list(places[np.array(operands).T])
+    if kind == "raise":
+        exponents = np.array(data)
+        return lambda pool: take(pool, columns[0]) ** exponents.astype(pool.dtype)
+    if isinstance(kind, int):
+        return lambda pool: take(pool, columns[0]) ** kind
+    return lambda pool: OPERATIONS[kind](*(take(pool, at) for at in columns))

@@ -1,0 +1,132 @@
+"""jaxvi for Pyomo. Importing this registers `SolverFactory("jaxvi")`.
+
+>>> import pyomo.environ as pyo, jaxvi.pyomo
+>>> from pyomo.mpec import Complementarity, complements
+>>> model = pyo.ConcreteModel()
+>>> model.x = pyo.Var()
+>>> model.pair = Complementarity(expr=complements(model.x >= 0, 3 * model.x >= 6))
+>>> print(pyo.SolverFactory("jaxvi").solve(model).solver.termination_condition, model.x.value)
+optimal 2.0
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import jaxvi
+from jaxvi._files.command import result_code, solve_options, summary
+from jaxvi._files.model import Model
+
+try:
+    import pyomo.environ as pyo
+    from pyomo.common.collections import Bunch
+    from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
+
+    from jaxvi._files.from_pyomo import Reading
+except ImportError as error:
+    raise ImportError("`jaxvi.pyomo` needs Pyomo: install the extra `jaxvi[pyomo]`.") from error
+
+__all__ = ["as_function"]
+
+_ENDINGS = {
+    0: (SolverStatus.ok, TerminationCondition.optimal),
+    200: (SolverStatus.warning, TerminationCondition.infeasible),
+    400: (SolverStatus.warning, TerminationCondition.maxIterations),
+    401: (SolverStatus.warning, TerminationCondition.maxTimeLimit),
+}
+_FAILURE = SolverStatus.error, TerminationCondition.internalSolverError
+
+
+@pyo.SolverFactory.register("jaxvi", doc="Complementarity problems, systems and KKT points, in JAX")
+class _Solver:
+    def __init__(self, options: Any = None, **_: Any) -> None:
+        self.name, self.options = "jaxvi", Bunch(**dict(options or {}))
+
+    def __enter__(self) -> "_Solver":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        pass
+
+    def available(self, exception_flag: bool = True) -> bool:
+        return True
+
+    def license_is_valid(self) -> bool:
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        return tuple(int(part) for part in jaxvi.__version__.split(".") if part.isdecimal())
+
+    def solve(
+        self,
+        model: Any,
+        options: Any = None,
+        tee: bool = False,
+        load_solutions: bool = True,
+        timelimit: float | None = None,
+        **_: Any,
+    ) -> Any:
+        given = {"verbose": tee} | ({} if timelimit is None else {"time_limit": timelimit})
+        started, reading = time.perf_counter(), Reading(model)
+        with jax.enable_x64(True):
+            own = Model(reading.stated)
+            solution = own.solve(**solve_options({**given, **self.options, **(options or {})}))
+            values, duals = own.values(solution).tolist(), own._duals(solution).tolist()
+            message, code = summary(own, solution), result_code(solution)
+        results = SolverResults()
+        solver = results.solver
+        solver.name, solver.id, solver.time = "jaxvi", code, time.perf_counter() - started
+        solver.status, solver.termination_condition = _ENDINGS.get(code, _FAILURE)
+        solver.message = message
+        if tee:
+            print(message)
+        if not load_solutions:  # for `model.solutions.load_from(results)`
+            stored = results.solution.add()
+            stored._cuid = False
+            stored.variable = {v.name: {"Value": x} for v, x in zip(reading.variables, values)}
+            stored.constraint = {c.name: {"Dual": y} for c, y in zip(reading.constraints, duals)}
+        elif code in _ENDINGS:
+            for variable, value in zip(reading.variables, values):
+                variable.set_value(value, skip_validation=True)
+            if isinstance(dual := model.component("dual"), pyo.Suffix) and dual.import_enabled():
+                dual.update(zip(reading.constraints, duals))
+        return results
+
+
+def as_function(
+    model: Any, *parameters: Any
+) -> Callable[..., tuple[dict[str, Any], jaxvi.Solution]]:
+    """The model's solution as a JAX function of some of its mutable `Param`s.
+
+    The function takes a number for each, or a vector for an indexed one, and the options of
+    `solve`. It returns the variables' values by name, and the `Solution`. Use it to sweep a model
+    or to differentiate it. All other data are those of the model as it is now.
+
+    >>> import pyomo.environ as pyo
+    >>> model = pyo.ConcreteModel()
+    >>> model.x, model.p = pyo.Var(initialize=1), pyo.Param(initialize=8, mutable=True)
+    >>> model.cube = pyo.Constraint(expr=model.x**3 == model.p)
+    >>> root = lambda p: jaxvi.pyomo.as_function(model, model.p)(p)[0]["x"]
+    >>> print(root(27.0).round(6), jax.grad(root)(1.0).round(6))
+    3.0 0.333333
+    """
+    for parameter in parameters:
+        if not getattr(parameter, "mutable", False):
+            raise TypeError(
+                f"Each parameter must be a `Param` with mutable=True; {parameter} is not."
+            )
+    entries = [list(parameter.values()) for parameter in parameters]
+    reading = Reading(model, [entry for each in entries for entry in each])
+
+    def solve(*values: Any, **options: Any) -> tuple[dict[str, Any], jaxvi.Solution]:
+        if (sizes := list(map(jnp.size, map(jnp.asarray, values)))) != list(map(len, entries)):
+            raise ValueError(f"The parameters have sizes {list(map(len, entries))}, got {sizes}.")
+        flat = jnp.concatenate([jnp.zeros(0), *(jnp.ravel(jnp.asarray(v, float)) for v in values)])
+        solution = (own := Model(reading.stated, flat)).solve(**options)
+        names = own.names[: len(reading.variables)]
+        return dict(zip(names, jnp.unstack(own._values(solution.x)))), solution
+
+    return solve
