@@ -52,7 +52,7 @@ class _FromNumpy:
         if self.jacobian is None:
             with np.errstate(all="ignore"):
                 return self._differences(layout, x).astype(x.dtype)
-        matrix = self.jacobian(layout.unravel(x))
+        matrix: Any = self.jacobian(layout.unravel(x))
         matrix = (
             scipy.sparse.csr_array(matrix) if scipy.sparse.issparse(matrix) else np.asarray(matrix)
         )

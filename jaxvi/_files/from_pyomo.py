@@ -66,9 +66,9 @@ class Reading:
         self.known |= {key: {i + 1: 1.0} for i, key in enumerate(found)}
         self.known |= {id(p): {count + i + 1: 1.0} for i, p in enumerate(parameters)}
         names = [v.name for v in self.variables] + [f"{pair.name}.slack" for pair in pairs]
-        bounds = [self._bounds(v.lower, v.upper, v.name) for v in self.variables]
+        own = [self._bounds(v.lower, v.upper, v.name) for v in self.variables]
         start = np.array([v.value or 0.0 for v in self.variables] + [0.0] * len(pairs), float)
-        bounds, limits = np.array(bounds + [(0, 0)] * len(pairs), float), np.zeros((0, 2))
+        bounds, limits = np.array(own + [(0, 0)] * len(pairs), float), np.zeros((0, 2))
         self.stated = stated = Statement(self.graph, names, bounds, start, [], [], limits, {})
         self.limits: list[tuple[float, float]] = []
         self.paired: set[int] = set()

@@ -28,7 +28,7 @@ def _of_problem(problem: Any, solution: Solution, marginals: np.ndarray) -> list
     region, names = form.region, []
     for path, leaf in jax.tree.leaves_with_path(solution.x):
         names += [f"x{jax.tree_util.keystr(path)}{list(i) or ''}" for i in np.ndindex(leaf.shape)]
-    parts = [(names, ["unknown"] * len(names), region.lower, guess.x, region.upper, marginals)]
+    parts: Any = [(names, ["unknown"] * len(names), region.lower, guess.x, region.upper, marginals)]
     values, (below, level) = np.asarray(region.values(guess.x)), solution.multipliers[:2]
     blocks = (
         ("inequality", -np.inf, values[: len(below)]),

@@ -156,7 +156,7 @@ class Reader:
         side = lambda variable, sides: np.where(
             [sides & 1, sides & 2], self.bounds[variable], _FREE
         )
-        pairs = {row: (pair[0], *side(*pair)) for row, pair in self.pairs.items()}
+        pairs: Any = {row: (pair[0], *side(*pair)) for row, pair in self.pairs.items()}
         columns = names(self.path.with_suffix(".col"), range(self.n, self.n + 1), "x")
         lengths = range(self.m, self.m + self.objectives + 1)
         rows = names(self.path.with_suffix(".row"), lengths, "row")

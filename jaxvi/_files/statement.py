@@ -35,7 +35,7 @@ class Statement:
 
         For each, that equation and what the variable is by it.
         """
-        n, rows_of = len(self.names), collections.defaultdict(list)
+        n, rows_of = len(self.names), collections.defaultdict[int, list[int]](list)
         for row, body in enumerate(self.bodies):
             for node, weight in body.items():
                 rows_of[node - 1] += [row] * (weight != 0)

@@ -49,7 +49,7 @@ class Layout:
         leaves = list(map(self._raveled, jax.tree.leaves(tree)))
         return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)
 
-    def unravel(self, flat: Array) -> PyTree:
+    def unravel(self, flat: Array | np.ndarray) -> PyTree:
         """Leading axes of `flat` become leading axes of every leaf."""
         leaves, start = [], 0
         for shape in self.shapes:
