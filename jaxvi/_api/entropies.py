@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._api.operators import Resolvent
+from jaxvi._api.operators import Resolvent, Weighted
 from jaxvi._form.layout import Layout
-from jaxvi._jax.pytree import PyTree, Requirements, pytree_dataclass
+from jaxvi._jax.pytree import PyTree, pytree_dataclass
 
 _NEWTON_STEPS = 5  # from within 0.4 of the root, with quadratic convergence
 
@@ -26,26 +26,18 @@ _omega.defjvps(lambda change, w, _: change * (w / (1 + w)))
 
 
 @pytree_dataclass
-class _Slope:
-    weight: Any
-
+class _Slope(Weighted):
     def __call__(self, x: PyTree) -> PyTree:
         layout = Layout.of(x)
         weight = layout.spread(self.weight, "weight")
         return layout.unravel(weight * (1 + jnp.log(jnp.where(weight == 0, 1, layout.ravel(x)))))
-
-    def _requirements(self) -> Requirements:
-        for weight in jax.tree.leaves(self.weight):
-            yield weight < 0, "`weight` must not be negative, got {weight}"
 
 
 _Slope.__name__ = "entropy"
 
 
 @pytree_dataclass
-class _Proximal:
-    weight: Any
-
+class _Proximal(Weighted):
     def __call__(self, x: PyTree, step: Array) -> PyTree:
         layout = Layout.of(x)
         flat, scale = layout.ravel(x), step * layout.spread(self.weight, "weight")

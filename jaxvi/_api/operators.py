@@ -210,17 +210,20 @@ class Resolvent:
 
 
 @pytree_dataclass
-class _SoftThreshold:
+class Weighted:
     weight: Any
-
-    def __call__(self, x: PyTree, step: Array) -> PyTree:
-        layout = Layout.of(x)
-        flat, cut = layout.ravel(x), step * layout.spread(self.weight, "weight")
-        return layout.unravel(jnp.where(jnp.abs(flat) < cut, 0, flat - jnp.sign(flat) * cut))
 
     def _requirements(self) -> Requirements:
         for weight in jax.tree.leaves(self.weight):
             yield weight < 0, "`weight` must not be negative, got {weight}"
+
+
+@pytree_dataclass
+class _SoftThreshold(Weighted):
+    def __call__(self, x: PyTree, step: Array) -> PyTree:
+        layout = Layout.of(x)
+        flat, cut = layout.ravel(x), step * layout.spread(self.weight, "weight")
+        return layout.unravel(jnp.where(jnp.abs(flat) < cut, 0, flat - jnp.sign(flat) * cut))
 
 
 _SoftThreshold.__name__ = "l1"
