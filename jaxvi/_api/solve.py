@@ -21,7 +21,7 @@ from jaxvi._form.certificates import Report, multipliers
 from jaxvi._form.confirmation import confirmed
 from jaxvi._form.entry import flatten, prepare
 from jaxvi._form.form import Form
-from jaxvi._form.randomness import seed_of
+from jaxvi._form.sampling.estimates import seed_of
 from jaxvi._form.solution import Diagnosis, History, Multipliers, Solution, Status
 from jaxvi._form.validation import is_invalid
 from jaxvi._jax.loops import any_instance

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxvi._form.form import Form, total
 from jaxvi._form.lifted import Lifted
-from jaxvi._form.randomness import draw_cost, drawn, key_at, needed_seed, seed_of
+from jaxvi._form.sampling.estimates import draw_cost, drawn, key_at, needed_seed, seed_of
 from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi._linalg import krylov
 from jaxvi._trace.cache import staged

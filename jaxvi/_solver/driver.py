@@ -12,7 +12,7 @@ from jaxvi._batch.loops import when
 from jaxvi._form.basis import Basis
 from jaxvi._form.certificates import Report, Verdict, assess
 from jaxvi._form.form import Form
-from jaxvi._form.randomness import assess_by_samples
+from jaxvi._form.sampling.confidence import assess_by_samples
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import select

@@ -154,7 +154,7 @@ def test_limits_and_history():
     solution = jaxvi.solve(problem, 1.0, method, tol=0, max_steps=50, history=8)
     assert solution.steps == 50 and solution.status == Status.MAX_STEPS
     steps = np.append(np.arange(0, 50, 8), np.nan)
-    close(solution.history, (steps, 0.9**steps, 0.9**steps), 1e-12)
+    close(solution.history, (steps, 0.9**steps, 0.9**steps, steps), 1e-12)
     close((solution.x, solution.residual), (0.9**50, 0.9**50), 1e-12)
     loose = solved(jaxvi.solve(problem, 1.0, method, tol=1e-2, max_steps=500, history=8))
     assert loose.steps == 64  # the first check after 0.9^44 < 1e-2
@@ -165,7 +165,7 @@ def test_limits_and_history():
 @pytest.mark.parametrize("method", [methods.Pivoting(), methods.Newton()])
 def test_a_warm_start_saves_steps(method):
     problem = examples.hphard(20, simplex=True).problem
-    cold = solved(jaxvi.solve(problem, np.ones(20), method))
+    cold = solved(jaxvi.solve(problem, None, method))
     moved = jaxvi.VI(
         jaxvi.Affine(problem.operator.matrix, 1.001 * problem.operator.offset), problem.feasible
     )

@@ -14,7 +14,7 @@ from benchmarks.harness import Settings
 from benchmarks.small import cournot_outputs
 from benchmarks.splitting import schedule_cases, schedule_runner
 from jaxvi import methods, sets
-from tests.helpers import ROOT, close, finish, start_script
+from tests.helpers import ROOT, close, finish, long, start_script
 
 
 @pytest.mark.core
@@ -58,7 +58,7 @@ BATCHES = {
 }
 
 
-@pytest.mark.parametrize("name", BATCHES)
+@pytest.mark.parametrize("name", ["schedules", "lcp", long("cournot"), long("layer")])
 def test_a_gpu_gets_the_whole_batch_at_once(name):
     fn, cases = BATCHES[name]
     text = jax.jit(jax.vmap(fn)).trace(cases).lower(lowering_platforms=("cuda",)).as_text()

@@ -134,7 +134,7 @@ def test_the_simplex_with_no_loop(n):
     close(run_portable(sets.Simplex(2.0).project, points), expected, 1e-13)
 
 
-@pytest.mark.parametrize("name", ["lcp", "rows", long("kinked")])
+@pytest.mark.parametrize("name", ["lcp", long("rows"), long("kinked")])
 def test_float32_data_get_no_float64_arithmetic(name):
     def run(t):
         problem, _ = FORMS[name](t)

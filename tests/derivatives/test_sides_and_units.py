@@ -108,6 +108,7 @@ def kuhn_poker():
     return winnings, first, second
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float32", long("float64")])
 def test_the_value_of_a_game_with_many_equilibria(dtype):
     winnings, *rows = kuhn_poker()

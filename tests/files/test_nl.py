@@ -143,7 +143,7 @@ PROGRAM = (
 )
 
 
-def test_the_command_writes_a_sol_file_with_the_signs_of_ampl(tmp_path, monkeypatch):
+def test_the_command_writes_a_sol_file_with_the_signs_of_ampl(tmp_path):
     path = written(tmp_path, nl(PROGRAM, 2, 3, 1, (4, 1)))
     assert command.run([str(tmp_path / "model"), "-AMPL"]) == 0
     message, _, *lines = path.with_suffix(".sol").read_text().splitlines()
@@ -151,6 +151,11 @@ def test_the_command_writes_a_sol_file_with_the_signs_of_ampl(tmp_path, monkeypa
         "SOLVED" in message and lines[:9] == ["Options", *"31103322"] and lines[-1] == "objno 0 0"
     )
     close(np.array(lines[9:-1], float), [0, 2, -1, 1.5, 0.5])
+
+
+@pytest.mark.long
+def test_options_come_from_the_environment_too(tmp_path, monkeypatch):
+    path = written(tmp_path, nl(PAIR, 4, 3, terms=(6, 0)))
     monkeypatch.setenv("jaxvi_options", "max_steps 0")
     assert command.run([str(path), "-AMPL"]) == 0
     assert path.with_suffix(".sol").read_text().endswith("objno 0 400\n")

@@ -11,7 +11,7 @@ import pytest
 from pyomo.mpec import Complementarity, complements
 
 import jaxvi.pyomo
-from tests.helpers import central_difference, close, long
+from tests.helpers import central_difference, close
 
 # Each in its own x, with its solution.
 ONE_BOUND = [
@@ -53,7 +53,7 @@ def program():
     return m
 
 
-def test_values_duals_and_options():
+def test_values_and_duals():
     m, solver = program(), pyo.SolverFactory("jaxvi")
     results = solver.solve(m, load_solutions=False)
     assert m.x.value == 0
@@ -61,6 +61,11 @@ def test_values_duals_and_options():
     close([m.x.value, m.y.value], [1.5, 0.5])
     solver.solve(m := program())
     close([m.x.value, m.dual[m.budget], m.dual[m.tie]], [1.5, 2, -1])
+
+
+@pytest.mark.long
+def test_an_option_limits_the_steps():
+    solver = pyo.SolverFactory("jaxvi")
     ending = solver.solve(program(), options={"max_steps": 0}).solver.termination_condition
     assert ending == pyo.TerminationCondition.maxIterations
 
@@ -73,7 +78,8 @@ def test_an_empty_set_is_infeasible():
     assert ending == pyo.TerminationCondition.infeasible
 
 
-@pytest.mark.parametrize("budget", [2.0, long(50.0)])
+@pytest.mark.long
+@pytest.mark.parametrize("budget", [2.0, 50.0])
 def test_a_model_as_a_function_of_its_parameters(budget):
     m = program()
     x = lambda p, solve=jaxvi.pyomo.as_function(m, m.p): solve(p)[0]["x"]  # noqa: B008

@@ -30,6 +30,7 @@ def american_put(volatility, nodes):
     return values[nodes // 4 - 1], success
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("nodes", "expected"),
     [(400, (6.0806, 37.46)), pytest.param(2000, (6.0833, 37.45), marks=pytest.mark.long)],

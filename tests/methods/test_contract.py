@@ -53,8 +53,6 @@ def test_jit_vmap_pytrees_float32_one_compilation_and_the_portable_program(name)
         np.array([[1, -1], [0.5, 0.25], [-1, 0]], "f4"),
         np.array([0.1, 0.15, 0.2], "f4"),
     )
-    exported = jax.export.export(batched, platforms=["cuda"])(targets, numbers)
-    assert "callback" not in exported.mlir_module() and "lapack" not in exported.mlir_module()
     theirs = run_portable(jax.vmap(functools.partial(run, name)), -targets, numbers[::-1].copy())
     batched(targets, numbers)
     with compilations() as seen:
@@ -63,6 +61,15 @@ def test_jit_vmap_pytrees_float32_one_compilation_and_the_portable_program(name)
     close(batch.x, {"a": -targets, "b": [0.5] * 3}, 2e-2 if name in ROUGH else 1e-3)
     assert theirs.success.all()
     close(theirs.x, batch.x, 1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", NAMES)
+def test_a_gpu_needs_no_host(name):
+    batched = jax.jit(jax.vmap(functools.partial(run, name)))
+    targets, numbers = np.ones((3, 2), "f4"), np.ones(3, "f4")
+    exported = jax.export.export(batched, platforms=["cuda"])(targets, numbers)
+    assert "callback" not in exported.mlir_module() and "lapack" not in exported.mlir_module()
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -92,13 +92,24 @@ def test_restarted_mirror_steps_in_any_units_and_from_a_corner(dtype):
         assert (x @ payoffs).max() - (payoffs @ y).min() < (1e-7 if dtype == "float64" else 1e-3)
 
 
-@pytest.mark.parametrize("dtype", [long("float64"), "float32"])
+@pytest.mark.parametrize("dtype", [long("float64"), long("float32")])
 def test_logit_equilibria_down_to_low_temperatures(dtype):
     payoffs = np.random.default_rng(0).normal(size=(64, 10, 10)).astype(dtype)
     batch = jax.jit(jax.vmap(logit_equilibrium, (0, None)))
     for temperature in np.array([1, 0.1, 0.01, 0.001], dtype):
         found = solved(batch(payoffs, temperature))
         assert logit_misfit(payoffs, temperature, *found.x) < (1e-7 if dtype == "float64" else 1e-3)
+
+
+def test_a_cold_softmax_and_its_slopes():
+    def shares(scores):
+        problem = jaxvi.VI(jaxvi.Sum(lambda _: -scores, jaxvi.entropy(0.001)), sets.Simplex())
+        return jaxvi.solve(problem, np.ones(3), fallback=False).x
+
+    scores = np.array([1.0, 1.001, -5.0])
+    x, slopes = jax.jvp(shares, (scores,), (np.eye(3)[0],))
+    close(x, expected := scipy.special.softmax(1000 * scores))
+    close(slopes, 1000 * expected[0] * (np.eye(3)[0] - expected), 1e-5)
 
 
 @pytest.mark.long

@@ -65,6 +65,7 @@ def test_a_kinked_saddle():
     close(abs(x).sum() + beyond(A @ x - b), -abs(y).sum() - y @ b - beyond(y @ A), 1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.core
 def test_a_lasso_in_its_weight():
     b = np.array([3.0, -2, 0.5, 0])

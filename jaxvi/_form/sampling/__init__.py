@@ -1,0 +1,1 @@
+"""Operators that are known by samples."""
