@@ -22,7 +22,7 @@ from jaxvi._api.quasi import QVI
 from jaxvi._api.responses import best_response_gains
 from jaxvi._api.solve import solve
 from jaxvi._api.untraced import from_numpy
-from jaxvi._files.listings import listing
+from jaxvi._files.listings import listing, row_multipliers
 from jaxvi._files.model import Model
 from jaxvi._files.nl import read_nl
 from jaxvi._form.solution import Solution, Status
@@ -64,6 +64,7 @@ __all__ = [
     "minimax",
     "nash",
     "read_nl",
+    "row_multipliers",
     "schedules",
     "sets",
     "solve",

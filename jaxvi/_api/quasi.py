@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -85,7 +86,8 @@ class QVI(Problem):
 
         block = lambda i, point, y: at(point).rows[i].values(y)
         rows = [
-            _moving(functools.partial(block, i), x, r.equality) for i, r in enumerate(here.rows)
+            replace(_moving(functools.partial(block, i), x, r.equality), layout=r.layout)
+            for i, r in enumerate(here.rows)
         ]
         rows += [_moving(bounds, x, False)] if len(below) + len(above) else []
         region = Region(

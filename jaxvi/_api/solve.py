@@ -1,5 +1,6 @@
 """`solve`: check the arguments, pick the methods, run them and attach derivatives."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,11 +26,14 @@ from jaxvi._form.sampling.estimates import seed_of
 from jaxvi._form.solution import Diagnosis, History, Multipliers, Solution, Status
 from jaxvi._form.validation import is_invalid
 from jaxvi._jax.loops import any_instance
+from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import PyTree, is_traced, require_callable
 from jaxvi._jax.settings import own_settings
 from jaxvi._solver.chain import run_chain
 from jaxvi._solver.diagnosis import diagnose
 from jaxvi._solver.driver import Limits, Outcome, is_final
+from jaxvi._solver.infeasibility import ended_if_empty
+from jaxvi._solver.resumption import no_progress
 from jaxvi._solver.watching import Watch
 from jaxvi._thresholds import BRIEF
 from jaxvi._trace.cache import is_our_object, staged
@@ -60,8 +64,9 @@ def solve(
 
     Args:
         problem: a `VI`, `QVI`, `Inclusion`, `System`, `Equilibrium` or `FixedPoint`.
-        x0: the start, any pytree of arrays, or an earlier `Solution`. It may be left out where
-            the problem shows the shape. The result has its dtype.
+        x0: the start, any pytree of arrays, or an earlier `Solution`. If that ran out of
+            steps or time on this problem, the run goes on where it stopped. It may be left out
+            where the problem shows the shape. The result has its dtype.
         method: one of `jaxvi.methods`, or one of your own. By default one is picked by
             structure and size, with fall-backs.
         tol: a bound on `residual`; 0 runs `max_steps` steps and returns the last point. The
@@ -97,6 +102,7 @@ def solve(
     if callback is not None:
         require_callable("callback", callback)
     watch = Watch(bool(verbose), callback)
+    progress = _to_go_on_from(x0, is_limited=max_steps is not None or time_limit is not None)
     with own_settings():
         method, problem, x0, duals = prepare(method, problem, x0)
         dtype = jax.tree.leaves(x0)[0].dtype
@@ -112,13 +118,24 @@ def solve(
                 '`derivative="unroll"` needs a concrete `max_steps` and no `smoothing`.'
             )
         unroll = 0 if limits.steps is None else max(int(limits.steps), 1)
-    run = staged(_described, problem, x0, duals, seed, method, limits, smoothing)
+    run = staged(
+        _described,
+        problem,
+        x0,
+        duals,
+        seed,
+        method,
+        limits,
+        smoothing,
+        None if unroll is not None else progress,
+    )
     size = sum(map(np.size, jax.tree.leaves(x0)))
     is_brief = method is None and max_steps is None and size <= BRIEF
     has_fall_backs = method is None or isinstance(method, Chain)
 
     def attempt(fast_only: bool) -> tuple[Solution, Array]:
         options = dict(history=int(history), unroll=unroll, fast_only=fast_only, watch=watch)
+        options["is_alone"] = run.is_concrete
         return run(_solve, is_brief and fast_only, **options)
 
     if has_fall_backs and not fallback:
@@ -131,6 +148,14 @@ def solve(
     ):
         return attempt(fast_only=False)[0]
     return fast_first(attempt, run.key, may_defer=has_fall_backs)
+
+
+def _to_go_on_from(x0: PyTree, is_limited: bool) -> Array | None:
+    """A call with no limit can do without it, and compiles for it only where it sees some."""
+    if not isinstance(x0, Solution) or x0.progress is None:
+        return None
+    is_seen = not is_traced(x0.progress) and np.asarray(x0.progress).any()
+    return x0.progress if is_limited or is_seen else None
 
 
 def _number(name: str, value: Any, dtype: Any) -> Any:
@@ -184,11 +209,13 @@ def _solve(
     invalid: Array,
     limits: Limits,
     smoothing: Array | None,
+    progress: Array | None,
     *,
     history: int,
     unroll: int | None,
     fast_only: bool,
     watch: Watch,
+    is_alone: bool,
 ) -> tuple[Solution, Array]:
     """The solution, and whether any instance has a status that more work could change."""
     chain = _chain(method, form, guess, unroll is not None)
@@ -201,13 +228,17 @@ def _solve(
     if limits.tol is not None:
         invalid |= ~(limits.tol >= 0)
 
-    def search() -> tuple[Outcome, Array, Diagnosis, Basis | None]:
-        outcome = run_chain(chain, quick, guess, limits, history, invalid, watch)
-        found = diagnose(quick, outcome, guess.x, limits.tol is None or limits.tol != 0)
-        return outcome._replace(basis=None), *found, outcome.basis
+    def search() -> tuple[Outcome, Diagnosis, Basis | None]:
+        explains = limits.tol is None or limits.tol != 0
+        if_empty = functools.partial(ended_if_empty, quick, explains)
+        outcome = run_chain(
+            chain, quick, guess, limits, history, invalid, watch, progress, if_empty
+        )
+        diagnosis = diagnose(quick, outcome, guess.x, explains, is_alone)
+        return outcome._replace(basis=None), diagnosis, outcome.basis
 
-    outcome, status, diagnosis, basis = run_whole(search, form)
-    best, status = outcome.best, confirmed(form, outcome.best, status, limits.tol)
+    outcome, diagnosis, basis = run_whole(search, form)
+    best, status = outcome.best, confirmed(form, outcome.best, outcome.status, limits.tol)
     table = None if outcome.records is None else outcome.records.table
     if unroll is None:
         solved = status == Status.SOLVED.value
@@ -229,5 +260,7 @@ def _solve(
         steps, work = lax.stop_gradient((table[:, 0], table[:, 2]))
         records = History(steps, form.layout.unravel(table[:, 3:]), table[:, 1], work)
     counts = outcome.steps, outcome.evaluations
-    solution = Solution(x, status, residual, *counts, found, records, diagnosis)
+    progress = no_progress(form) if outcome.progress is None else outcome.progress.flat()
+    progress = vary(progress, varying_axes(status))
+    solution = Solution(x, status, residual, *counts, found, records, diagnosis, progress)
     return solution, any_instance(~is_final(status))

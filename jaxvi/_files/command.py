@@ -12,7 +12,7 @@ import jax
 from jaxvi._files.listings import as_text, listing
 from jaxvi._files.model import Model
 from jaxvi._files.nl import Reader
-from jaxvi._form.solution import Solution, Status
+from jaxvi._form.solution import Solution, Status, hints
 
 _OPTIONS: dict[str, Any] = {"tol": float, "max_steps": int, "time_limit": float, "verbose": int}
 # The names that PATH and IPOPT have for them.
@@ -52,12 +52,10 @@ def result_code(solution: Solution) -> int:
 
 def summary(model: Model, solution: Solution) -> str:
     """The printed `Solution`, in the model's names."""
-    first, _, *suspects = str(solution).splitlines()
-    for place in solution.diagnosis.suspects.tolist() if solution.diagnosis and suspects else ():
-        suspects[0] = suspects[0].replace(f"x[{place}]", f"\0{place}\0")
-    parts = suspects[0].split("\0") if suspects else []
-    named = "".join(model.names[model._kept[int(p)]] if i % 2 else p for i, p in enumerate(parts))
-    return f"jaxvi: {first.removeprefix('Solution: ')} {named.strip()}".strip()
+    entry = lambda place: model.names[model._kept[place]]
+    row = lambda place: model._stated.row_names[model._rows[place][0]]
+    first = str(solution).splitlines()[0].removeprefix("Solution: ")
+    return " ".join(["jaxvi:", first, *hints(solution, entry, row)])
 
 
 def _write_sol(path: Path, reader: Reader, model: Model, solution: Solution) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxvi._files.model import Model
 from jaxvi._form.entry import flatten, prepare
+from jaxvi._form.region import Region
 from jaxvi._form.solution import Solution
 
 _COLUMNS = "name", "kind", "lower", "value", "upper", "marginal"
@@ -23,20 +24,59 @@ def _of_model(model: Model, solution: Solution, marginals: np.ndarray) -> list[A
     return [variables, rows]
 
 
+def _names(root: str, tree: Any) -> list[str]:
+    return [
+        f"{root}{jax.tree_util.keystr(path)}{list(index) or ''}"
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for index in np.ndindex(leaf.shape)
+    ]
+
+
+def _shaped(region: Region, solution: Solution) -> dict[str, list[Any]]:
+    found: dict[str, list[Any]] = {"inequality": [], "equality": []}
+    for kind, blocks in found.items():
+        flat = getattr(solution.multipliers, kind)
+        for rows in region.rows:
+            # The bounds that move are the last inequalities, and have multipliers of their own.
+            if rows.equality == (kind == "equality") and flat.shape[-1]:
+                own, flat = flat[..., : rows.size], flat[..., rows.size :]
+                blocks.append(own if rows.layout is None else rows.layout.unravel(own))
+    return found
+
+
+def row_multipliers(problem: Any, solution: Solution) -> dict[str, list[Any]]:
+    """The multipliers of the rows, each in the shape of the rows that it belongs to.
+
+    Under "inequality" and "equality" there is a list, with an item for each set that has such
+    rows, depth first. An item has the structure that the set's function returned. For a batch,
+    `problem` is any one of its instances.
+
+    >>> limits = sets.Sublevel(lambda x: {"each": x - 1.0, "all": x.sum() - 9.0})
+    >>> problem = jaxvi.VI(lambda x: x - 3.0, limits)
+    >>> solution = jaxvi.solve(problem, jnp.zeros((2, 2)))
+    >>> (prices,) = jaxvi.row_multipliers(problem, solution)["inequality"]
+    >>> print(prices["all"], prices["each"].round(6).tolist())
+    0.0 [[2.0, 2.0], [2.0, 2.0]]
+    """
+    one = jax.tree.map(lambda leaf: leaf[(0,) * np.ndim(solution.status)], solution.x)
+    return _shaped(flatten(*prepare(None, problem, one))[0].region, solution)
+
+
 def _of_problem(problem: Any, solution: Solution, marginals: np.ndarray) -> list[Any]:
     form, guess = flatten(*prepare(None, problem, solution.x))
-    region, names = form.region, []
-    for path, leaf in jax.tree.leaves_with_path(solution.x):
-        names += [f"x{jax.tree_util.keystr(path)}{list(i) or ''}" for i in np.ndindex(leaf.shape)]
+    region, names = form.region, _names("x", solution.x)
     parts: Any = [(names, ["unknown"] * len(names), region.lower, guess.x, region.upper, marginals)]
-    values, (below, level) = np.asarray(region.values(guess.x)), solution.multipliers[:2]
-    blocks = (
-        ("inequality", -np.inf, values[: len(below)]),
-        ("equality", 0.0, values[region.inequalities :]),
-    )
-    for (kind, lower, value), forces in zip(blocks, (below, level)):
-        names, count = [f"{kind}[{i}]" for i in range(len(value))], len(value)
-        parts.append((names, [kind] * count, [lower] * count, value, [0.0] * count, forces))
+    values = np.split(np.asarray(region.values(guess.x)), [region.inequalities])
+    for (kind, blocks), value, lower in zip(
+        _shaped(region, solution).items(), values, (-np.inf, 0)
+    ):
+        forces, names = getattr(solution.multipliers, kind), []
+        for block in blocks:  # a plain vector's rows are numbered as the flat multipliers are
+            own = _names(kind, block)
+            is_plain = jax.tree_util.all_leaves([block]) and block.ndim <= 1
+            names += [f"{kind}[{len(names) + i}]" for i in range(len(own))] if is_plain else own
+        n = len(names)
+        parts.append((names, [kind] * n, [lower] * n, value[:n], [0.0] * n, forces))
     return parts
 
 

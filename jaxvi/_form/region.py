@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvi._form.layout import Layout
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.pytree import pytree_dataclass, static
 from jaxvi._linalg.sparse import as_dense
@@ -42,6 +43,7 @@ class Rows:
     matrix: Any = None  # the Jacobian, where it was given as a matrix
     # For a set that moves with x: (x, y) -> the rows of the set at x, evaluated at y.
     moving: Callable[[Array, Array], Array] | None = None
+    layout: Layout | None = static(default=None)  # of what a user's function returned
 
     def jacobian(self, x: Array) -> Array:
         return jax.jacfwd(self.values)(x) if self.matrix is None else as_dense(self.matrix)

@@ -44,6 +44,10 @@ class Cause(enum.IntEnum):
     NOT_FINITE = 2
     RAN_AWAY = 3
     SAMPLES = 4  # no entry is: the operator is known only by samples
+    ALWAYS_ZERO = 5
+    UNREAD = 6
+    BOUND_NOT_FINITE = 7
+    ROW_NOT_FINITE = 8  # the suspects are rows
 
 
 class Diagnosis(NamedTuple):
@@ -87,8 +91,13 @@ _SUSPECTS = {
     Cause.RESIDUAL: "The residual is largest at",
     Cause.NOT_FINITE: "F is not finite at",
     Cause.RAN_AWAY: "On the way, these ran away:",
+    Cause.ALWAYS_ZERO: "F is always 0, so any value may do, at",
+    Cause.UNREAD: "No equation depends on",
+    Cause.BOUND_NOT_FINITE: "A bound is NaN at",
+    Cause.ROW_NOT_FINITE: "These rows are NaN:",
 }
 _SHOWN = 8  # entries of x in a printed solution
+_NAMED = 12  # rows of a conflict
 
 
 def _meaning(ended: Status, residual: Any, error: Any, tolerance: Any, cause: Any) -> str:
@@ -143,7 +152,9 @@ class Multipliers(NamedTuple):
     """Signed so that F + G'(inequality) + A'(equality) - lower + upper = 0.
 
     The bounds' multipliers have the structure of x. The other two are vectors of the sets'
-    rows, depth first. The normal of a set with no rows, such as a cone, is not among them.
+    rows, depth first; `jaxvi.row_multipliers` has them in the rows' own shapes. The normal of a
+    set with no rows, such as a cone, is not among them. Where the status is INFEASIBLE they are
+    the proof: weights for a few rows, whose sum cannot hold within the bounds.
     """
 
     inequality: Array
@@ -205,6 +216,7 @@ class Solution:
     multipliers: Multipliers
     history: History | None = None
     diagnosis: Diagnosis | None = None
+    progress: Array | None = None  # for a later call to go on from, if this one was cut short
 
     @property
     def success(self) -> Array:
@@ -256,7 +268,7 @@ class Solution:
         shown = self.status, self.residual, self.steps, self.x
         status, residual, steps, x = jax.device_get(shown)
         diagnosis = self.diagnosis or Diagnosis.unknown(float)
-        error, tolerance, cause, suspects = jax.device_get(diagnosis)
+        error, tolerance, cause, _ = jax.device_get(diagnosis)
         if not status.ndim:
             ended = Status(int(status))
             lines = [
@@ -264,9 +276,7 @@ class Solution:
                 f"{_meaning(ended, residual, error, tolerance, cause)}.",
                 _briefly(x),
             ]
-            if names := [name for name, _ in _entries(x, suspects.tolist() if cause else ())]:
-                lines.append(f"{_SUSPECTS[Cause(int(cause))]} {', '.join(names)}.")
-            return "\n  ".join(lines)
+            return "\n  ".join([*lines, *hints(self)])
         lines = [f"Solution: a batch of {status.size:,}, of shape {status.shape}."]
         for ended in Status:
             if (found := status == ended).any():
@@ -277,3 +287,20 @@ class Solution:
                     f"{residual[found].max():.2g}: {_meaning(ended, *parts)}."
                 )
         return "\n  ".join(lines)
+
+
+def hints(solution: Solution, entry: Any = None, row: Any = None) -> list[str]:
+    """A line on what is to blame, if anything is. `entry` and `row` may name the places."""
+    below, level = (np.asarray(side) for side in solution.multipliers[:2])
+    entry = entry or (lambda place: _entries(solution.x, [place])[0][0])
+    flat = lambda i: f"inequality[{i}]" if i < len(below) else f"equality[{i - len(below)}]"
+    *_, cause, suspects = jax.device_get(solution.diagnosis or Diagnosis.unknown(float))
+    if solution.status == Status.INFEASIBLE.value:
+        lead, name = "Within the bounds, these rows conflict:", row or flat
+        places = np.flatnonzero(np.concatenate([below, level])).tolist()
+    else:
+        lead = _SUSPECTS.get(Cause(int(cause)), "")
+        name = (row or flat) if cause == Cause.ROW_NOT_FINITE else entry
+        places = [place for place in suspects.tolist() if place >= 0]
+    more = f", and {len(places) - _NAMED:,} more" * (len(places) > _NAMED)
+    return [f"{lead} {', '.join(map(name, places[:_NAMED]))}{more}."] if lead and places else []

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,10 +15,11 @@ from jaxvi._form.certificates import Report, Verdict
 from jaxvi._form.form import Form
 from jaxvi._form.samples import is_sampled, sample
 from jaxvi._form.solution import Status
-from jaxvi._jax.pytree import constant
+from jaxvi._jax.pytree import constant, select
 from jaxvi._linalg.vectors import finite_or
 from jaxvi._solver.driver import Limits, Outcome, Plan, drive, needs_another
 from jaxvi._solver.records import Records
+from jaxvi._solver.resumption import Progress, fingerprint, no_progress, recalled, tags_of
 from jaxvi._solver.watching import Watch, clock
 from jaxvi._trace.closures import close
 from jaxvi.methods._steps import give_up, running
@@ -37,6 +38,23 @@ def _nothing_yet(form: Form, x: Array, history: int, invalid: Any) -> Outcome:
     return Outcome(best, jnp.zeros((), x.dtype), x, status, zero, zero, zero, records)
 
 
+def _with_best(form: Form, guess: Report, earlier: Progress, outcome: Outcome) -> Outcome:
+    """A run that goes on from a later point keeps the best one of the call before."""
+    best, x = outcome.best, outcome.best.x
+    duals = best.duals if guess.duals is None else guess.duals
+    known = best._replace(duals=duals, value=form.operator(x), residual=earlier.residual)
+    return outcome._replace(best=select(earlier.tag != 0, known, best))
+
+
+def _signed(form: Form, chain: Sequence[Method], outcome: Outcome) -> Outcome:
+    if (progress := outcome.progress) is None:
+        return outcome
+    mark, residual = fingerprint(form, chain, outcome.best.x), outcome.best.residual
+    is_open = (progress.tag != 0) & (outcome.status != Status.SOLVED.value) & (residual < jnp.inf)
+    signed = progress._replace(residual=residual, fingerprint=mark)
+    return outcome._replace(progress=select(is_open, signed, Progress.of(no_progress(form))))
+
+
 def run_chain(
     chain: Sequence[Method],
     form: Form,
@@ -45,9 +63,14 @@ def run_chain(
     history: int = 0,
     invalid: Any = False,
     watch: Watch = Watch(),  # noqa: B008
+    progress: Array | None = None,
+    after_first: Callable[[Outcome], Outcome] = lambda outcome: outcome,
 ) -> Outcome:
-    """Each method goes on from the best point so far. The outcome has no derivative."""
-    form, guess = constant((form, guess))
+    """Each method goes on from the best point so far. The outcome has no derivative.
+
+    With the `progress` of an earlier call, it begins where that was cut short.
+    """
+    form, guess, progress = constant((form, guess, progress))
     if limits.seconds is not None:
         limits = limits._replace(started=clock(guess.x, *jax.tree.leaves(form)[:1]))
     if lifting := [method for method in chain if isinstance(method, Piecewise)]:
@@ -59,11 +82,26 @@ def run_chain(
     form = replace(form, is_guessed=False)  # a fall-back starts where another method failed
     groups = [list(group) for _, group in itertools.groupby(rest, lambda m: m._kind_of_test(form))]
 
-    start = _nothing_yet(form, finite_or(guess.x), history, invalid)
-    outcome = drive(Plan([first], quick, guess, limits, True, not rest, watch), start)
-    basis, outcome = outcome.basis, outcome._replace(basis=None)
+    outcome = _nothing_yet(form, finite_or(guess.x), history, invalid)
+    tags = tags_of([first, *rest])
+    earlier = None if progress is None else recalled(form, chain, tags, guess.x, progress)
+    if earlier is not None:
+        outcome = _with_best(form, guess, earlier, outcome)
+    if limits.may_cut_short:
+        outcome = outcome._replace(progress=Progress.of(no_progress(form)))
+
+    def plan(methods: list[Method], form: Form, done: int) -> Plan:
+        own, later = tags[done : done + len(methods)], tags[done + len(methods) :]
+        is_passed = earlier is not None and bool(later) and (earlier.tag == jnp.array(later)).any()
+        ends = not done, not later
+        return Plan(methods, form, guess, limits, *ends, watch, own, earlier, is_passed)
+
+    outcome, done = drive(plan([first], quick, 0), outcome), 1
+    basis, outcome = outcome.basis, after_first(outcome._replace(basis=None))
     for group in [] if form.fast_only else groups:
-        plan = Plan(group, form, guess, limits, False, is_last=group is groups[-1], watch=watch)
-        go_on = functools.partial(drive, plan, outcome)
-        outcome = only_where(needs_another(outcome, limits), go_on, outcome)
-    return outcome._replace(basis=basis)
+        go_on = functools.partial(drive, plan(group, form, done), outcome)
+        outcome, done = (
+            only_where(needs_another(outcome, limits), go_on, outcome),
+            done + len(group),
+        )
+    return _signed(form, chain, outcome)._replace(basis=basis)

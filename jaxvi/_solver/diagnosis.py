@@ -1,17 +1,20 @@
-"""After a failure: is the set empty, and which entries are to blame?"""
+"""After a failure: which entries or rows are to blame?"""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._batch.rare import only_where
+from jaxvi._form.backward_errors import units
 from jaxvi._form.form import Form
-from jaxvi._form.region import intersect
 from jaxvi._form.solution import Cause, Diagnosis, Status
-from jaxvi._linalg.vectors import clip, finite_or
+from jaxvi._jax.directions import scattered
+from jaxvi._jax.pytree import select
+from jaxvi._linalg.vectors import clip, finite_or, joined
 from jaxvi._solver.driver import Outcome, is_final
-from jaxvi._solver.infeasibility import is_empty
+from jaxvi._trace.smoothness import Shape, is_transposable, transposed
 
 _RUNAWAY = 100  # times an entry's size at the start
 
@@ -28,10 +31,36 @@ def _largest(scores: Array) -> Array:
     return lax.scan(take, scores, None, count)[1]
 
 
+def _blank(form: Form, x: Array, otherwise: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Equations that are always 0, or else unknowns that nothing reads.
+
+    A smooth function that is 0 at a point picked at random is so everywhere.
+    """
+    region, n = form.region, len(x)
+    is_coupled = region.projections or form.resolvent or form.is_noisy or not form.is_plain
+    if is_coupled or not form.has_tangents or form.is_kinked or form.shape >= Shape.KINKED:
+        return otherwise
+    move = 1e-2 * units(region, x) * scattered(n, x.dtype)
+    equations = lambda y: joined([form.operator(y), region.values(y)], y)
+    values, forward = jax.linearize(equations, region.pushed_in(x + move, jnp.abs(move)))
+    if not is_transposable(forward, x):
+        return otherwise
+    weights, backward = scattered(len(values), x.dtype, 2), transposed(forward, x)
+    is_open = region.lower < region.upper
+    if region.rows:
+        is_open &= backward(weights * (jnp.arange(len(values)) >= n)) == 0
+    is_zero = is_open & (values[:n] == 0)
+    # One that is pushed against a bound is held there, as in a linear program.
+    is_held = x == jnp.where(values[:n] > 0, region.lower, region.upper)
+    flags = jnp.where(is_zero.any(), is_zero, is_open & ~is_held & (backward(weights) == 0))
+    cause = jnp.where(is_zero.any(), Cause.ALWAYS_ZERO.value, Cause.UNREAD.value).astype(jnp.int32)
+    return select(flags.any(), (cause, _largest(flags.astype(x.dtype))), otherwise)
+
+
 def _blame(form: Form, outcome: Outcome, start: Array) -> tuple[Array, Array]:
     region, best = form.region, outcome.best
-    where = jnp.where(jnp.isfinite(outcome.last).all(), outcome.last, best.x)
-    undefined = ~jnp.isfinite(form.operator(region.clip(where)))
+    where = region.clip(jnp.where(jnp.isfinite(outcome.last).all(), outcome.last, best.x))
+    bad_bounds = jnp.isnan(region.lower) | jnp.isnan(region.upper)
     # What is still gaining when the steps run out is on its way, and no runaway.
     origin = jnp.where(outcome.status == Status.MAX_STEPS.value, jnp.abs(best.x), 0)
     growth = jnp.abs(finite_or(outcome.last)) / (1 + jnp.maximum(jnp.abs(start), origin))
@@ -40,34 +69,36 @@ def _blame(form: Form, outcome: Outcome, start: Array) -> tuple[Array, Array]:
     if region.projections or form.resolvent is not None:
         project = form.project if region.has_formula else lambda z, _: region.base(z)
         misfit = jnp.abs(finite_or(best.x - project(best.x - force, 1.0)))
-    tests = [undefined.any(), (growth > _RUNAWAY).any()]
-    cause = jnp.select(tests, [Cause.NOT_FINITE.value, Cause.RAN_AWAY.value], Cause.RESIDUAL.value)
-    scores = [undefined.astype(start.dtype), jnp.where(growth > _RUNAWAY, growth, 0)]
-    return cause.astype(jnp.int32), _largest(jnp.select(tests, scores, misfit))
-
-
-def diagnose(form: Form, outcome: Outcome, start: Array, wanted: Any) -> tuple[Array, Diagnosis]:
-    """The status, which is INFEASIBLE where the set can be proved empty, and the diagnosis."""
-    form, start = lax.stop_gradient((form, start))
-    region, x, status = intersect([form.region, *form.within]), outcome.best.x, outcome.status
-    failed, unknown = ~is_final(status), Diagnosis.unknown(x.dtype)
-    empty = (region.lower > region.upper).any()
-    if region.has_formula:
-        empty |= jnp.isinf(region.distance_estimate(x)) & jnp.isfinite(region.violation(x))
-
-    def examine() -> tuple[Array, Array, Array]:
-        proved = empty
-        if form.has_tangents and not region.has_formula:
-            is_open = ~empty & (region.violation(x) > 0)
-            proved = only_where(is_open, lambda: is_empty(region, x), empty)
-        return proved, *_blame(form, outcome, start)
-
-    found = empty, jnp.asarray(unknown.cause), jnp.asarray(unknown.suspects)
-    empty, cause, suspects = (
-        found if form.fast_only else only_where(wanted & failed, examine, found)
+    found = jnp.int32(Cause.RESIDUAL.value), _largest(misfit)
+    signs = (  # each overrules those before it
+        (Cause.RAN_AWAY, jnp.where(growth > _RUNAWAY, growth, 0)),
+        (Cause.UNREAD, None),
+        (Cause.NOT_FINITE, ~jnp.isfinite(form.operator(where))),
+        (Cause.ROW_NOT_FINITE, jnp.isnan(region.values(where))),
+        (Cause.BOUND_NOT_FINITE, bad_bounds),
     )
+    for cause, scores in signs:
+        if scores is None:
+            found = _blank(form, best.x, found)
+        elif len(scores):
+            own = jnp.int32(cause.value), _largest(scores.astype(start.dtype))
+            found = select(scores.any(), own, found)
+    return found
+
+
+def diagnose(form: Form, outcome: Outcome, start: Array, wanted: Any, is_alone: bool) -> Diagnosis:
+    """Only a solve that `is_alone`, in no batch or program, is also looked over if it succeeds."""
+    form, start = lax.stop_gradient((form, start))
+    unknown = Diagnosis.unknown(start.dtype)
+    found = jnp.asarray(unknown.cause), jnp.asarray(unknown.suspects)
+    if is_alone:
+        found = select(
+            outcome.status == Status.SOLVED.value, _blank(form, outcome.best.x, found), found
+        )
+    if not form.fast_only:
+        failed = wanted & ~is_final(outcome.status)
+        found = only_where(failed, lambda: _blame(form, outcome, start), found)
     if form.is_noisy:
-        cause, suspects = jnp.int32(Cause.SAMPLES.value), found[2]
+        found = jnp.int32(Cause.SAMPLES.value), jnp.asarray(unknown.suspects)
     error = jnp.where(outcome.tolerance > 0, finite_or(outcome.best.error, jnp.inf), jnp.inf)
-    diagnosis = Diagnosis(jnp.minimum(error, 1), outcome.tolerance, cause, suspects)
-    return jnp.where(failed & empty, Status.INFEASIBLE.value, status), diagnosis
+    return Diagnosis(jnp.minimum(error, 1), outcome.tolerance, *found)

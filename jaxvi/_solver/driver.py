@@ -18,6 +18,7 @@ from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import max_norm
 from jaxvi._solver.records import Records
+from jaxvi._solver.resumption import Progress, packed, unpacked
 from jaxvi._solver.stages import Leg, first_check, go_on, spaced
 from jaxvi._solver.watching import Watch, is_late
 from jaxvi._trace.closures import Closed, close
@@ -39,6 +40,10 @@ class Limits(NamedTuple):
     seconds: Array | None = None
     started: Array | None = None  # by the clock
 
+    @property
+    def may_cut_short(self) -> bool:
+        return self.steps is not None or self.seconds is not None
+
 
 class Outcome(NamedTuple):
     best: Verdict
@@ -50,6 +55,7 @@ class Outcome(NamedTuple):
     found_at: Array  # the step that gave `best`
     records: Records | None
     basis: Basis | None = None  # at which the first method ended, solved or not
+    progress: Progress | None = None  # of the method that a limit cut short
 
 
 class Plan(NamedTuple):
@@ -62,6 +68,9 @@ class Plan(NamedTuple):
     is_first: bool  # no method ran before these
     is_last: bool
     watch: Watch = Watch()
+    tags: Sequence[int] = ()  # by which a `Progress` names the methods
+    earlier: Progress | None = None  # to go on from
+    is_passed: Any = False  # that is of a later method than these
 
     @property
     def default(self) -> float | None:
@@ -112,7 +121,7 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
     A batch steps in lockstep and only the verdicts are masked, since masking a whole state at
     every step costs more than a cheap step does.
     """
-    starts = [close(lambda outcome, m=m: _started(plan, m, outcome), before) for m in plan.methods]
+    starts = [close(functools.partial(_started, plan, i), before) for i in range(len(plan.methods))]
 
     def one_round(run: _Run) -> _Run:
         run, leg = _advance_to_next_check(plan, starts, run)
@@ -122,13 +131,16 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
         run = _record(run, leg, verdict)
         leg = _watched(plan, run, leg, verdict)
         run = _stop_if_done(plan, run, leg, verdict)
+        run = _remember_if_cut_short(plan, run, leg)
         run = _schedule_next_check(plan, run, leg)
         return _hand_over(plan, run)
 
     def start() -> _Run:
         states = starts[0](before), *(start.zeros() for start in starts[1:])
-        live = ~is_final(before.status)
-        return _Run(states, _turn(plan, jnp.int32(0), before), before, jnp.array(False), live)
+        live, stage = ~(is_final(before.status) | plan.is_passed), jnp.int32(0)
+        if plan.earlier is not None:
+            stage = jnp.argmax(jnp.array(plan.tags) == plan.earlier.tag).astype(jnp.int32)
+        return _Run(states, _turn(plan, stage, before), before, jnp.array(False), live)
 
     work = max((method._work(plan.form) for method in plan.methods), key=lambda w: w.numbers)
     if len(plan.methods) == 1 and plan.methods[0]._terminates and before.records is None:
@@ -152,7 +164,15 @@ def _with_basis(plan: Plan, run: _Run) -> Outcome:
     return run.outcome._replace(basis=basis)
 
 
-def _started(plan: Plan, method: Method, outcome: Outcome) -> Any:
+def _started(plan: Plan, stage: int, outcome: Outcome) -> Any:
+    method, state = plan.methods[stage], _afresh(plan, plan.methods[stage], outcome)
+    if (earlier := plan.earlier) is None:
+        return state
+    resumed = lambda fresh: unpacked(method, plan.form, fresh, earlier.kept)
+    return when(earlier.tag == plan.tags[stage], resumed, state)
+
+
+def _afresh(plan: Plan, method: Method, outcome: Outcome) -> Any:
     """A later method goes on from the best point so far, unless that has gone astray."""
     if plan.is_first and method is plan.methods[0]:
         return method.start(plan.form, plan.guess.x, plan.guess.duals)
@@ -164,22 +184,26 @@ def _started(plan: Plan, method: Method, outcome: Outcome) -> Any:
 
 
 def _turn(plan: Plan, stage: Array, outcome: Outcome) -> _Turn:
-    budget, zero = plan.pace("steps", stage), jnp.int32(0)
+    budget, k = plan.pace("steps", stage), jnp.int32(0)
+    if plan.earlier is not None:
+        k = jnp.where(plan.earlier.tag == jnp.array(plan.tags)[stage], plan.earlier.k, 0)
+        k = jnp.minimum(k, 2**29).astype(jnp.int32)
+        budget = jnp.where(k < budget, budget, k + budget)
     if plan.limits.steps is not None:
-        left = plan.limits.steps - outcome.steps
+        left = k + plan.limits.steps - outcome.steps
         takes_all = (plan.is_last & (stage == len(plan.methods) - 1)) | plan.to_the_end
         budget = jnp.where(takes_all & (budget > 0), left, jnp.minimum(left, budget))
     checks = [0 if outcome.records else first_check(method) for method in plan.methods]
     return _Turn(
         stage=stage,
         is_fresh=stage > 0,
-        k=zero,
-        next_check=jnp.array(checks, jnp.int32)[stage if len(checks) > 1 else 0],
+        k=k,
+        next_check=k + jnp.array(checks, jnp.int32)[stage if len(checks) > 1 else 0],
         budget=jnp.asarray(budget, jnp.int32),
-        steps_before=outcome.steps,
+        steps_before=outcome.steps - k,
         evaluations_before=outcome.evaluations,
         mark=jnp.full_like(outcome.best.error, jnp.inf),
-        marked_at=zero,
+        marked_at=k,
     )
 
 
@@ -197,7 +221,9 @@ def _advance_to_next_check(plan: Plan, starts: Sequence[Closed], run: _Run) -> t
         # A history stops more often than a block would, and a fall-back is not worth compiling one.
         in_blocks = records is None and plan.is_first
         state, leg = go_on(method, plan.form, state, turn.k, stop, live, aim, in_blocks)
-        return state, leg._replace(gap=spaced(method, plan.form, leg, plan.default is not None))
+        gap = spaced(method, plan.form, leg, plan.default is not None)
+        kept = None if run.outcome.progress is None else packed(method, plan.form, state)
+        return state, leg._replace(gap=gap, kept=kept)
 
     if len(states) == 1:
         states[0], leg = advance(0, states[0])
@@ -310,6 +336,20 @@ def _stop_if_done(plan: Plan, run: _Run, leg: Leg, verdict: Verdict) -> _Run:
         is_fresh=ends,
     )
     return run._replace(outcome=outcome, turn=turn, live=run.live & ~ends)
+
+
+def _remember_if_cut_short(plan: Plan, run: _Run, leg: Leg) -> _Run:
+    if (old := run.outcome.progress) is None or leg.kept is None:
+        return run
+    turn, dtype = run.turn, old.tag.dtype
+    has_more = (leg.k < plan.pace("steps", turn.stage)) | plan.to_the_end
+    has_more |= plan.is_last & (turn.stage == len(plan.methods) - 1)
+    is_cut = ((leg.status == RUNNING.value) & has_more) | (leg.status == Status.TIME_LIMIT.value)
+    tag = jnp.array(plan.tags, dtype)[turn.stage]
+    new = old._replace(tag=tag, k=leg.k.astype(dtype), kept=leg.kept)
+    # Those after it are given no steps.
+    progress = select(turn.is_fresh & is_cut & (old.tag == 0), new, old)
+    return run._replace(outcome=run.outcome._replace(progress=progress))
 
 
 def _schedule_next_check(plan: Plan, run: _Run, leg: Leg) -> _Run:

@@ -1,22 +1,31 @@
-"""Prove that a set is empty, after a solve has failed."""
+"""Prove that a set is empty, once the first method has failed."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxvi._batch.rare import only_where
 from jaxvi._form.backward_errors import accurate_tolerance
-from jaxvi._form.region import Region
+from jaxvi._form.form import Form
+from jaxvi._form.region import Region, intersect
+from jaxvi._form.solution import Status
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import loop
+from jaxvi._jax.pytree import select
 from jaxvi._linalg import krylov
-from jaxvi._linalg.vectors import dot, finite_or, joined, norm, ratio
+from jaxvi._linalg.vectors import dot, finite_or, joined, max_norm, norm, ratio
+from jaxvi._solver.driver import Outcome, is_final
+from jaxvi._thresholds import DENSE_WITH_ROWS
 from jaxvi._trace.smoothness import transposed
 from jaxvi.methods._search import backtrack
 
 _STEPS = 50
+_TRIALS = 64  # of fewer rows
+_FEW = 6  # rows, which a reader can take in
+_IDLE = 1e-3  # of the largest weight in a proof
 
 
 def _looks_convex(rows: Callable[[Array], Array], y: Array, weights: Array, size: Array) -> Array:
@@ -28,14 +37,13 @@ def _looks_convex(rows: Callable[[Array], Array], y: Array, weights: Array, size
     return ~(dot(weights, ahead + behind - 2 * rows(y)) < -noise).any()
 
 
-def is_empty(region: Region, x: Array) -> Array:
-    """Minimise the squared violation |r|^2 / 2, by Gauss-Newton steps, and test its gradient g.
+def _conflict(region: Region, x: Array, weights: Array) -> tuple[Array, Array]:
+    """Whether the rows with a weight cannot hold within the bounds, and their least misfits r.
 
-    By convexity no point of the set is nearer than |r|^2 / |g|. If that is beyond all reach
-    while r is clear of rounding, the set counts as empty.
+    Gauss-Newton steps minimise |r|^2 / 2, with gradient g. By convexity no point of the set is
+    nearer than |r|^2 / |g|. If that is beyond all reach while r is clear of rounding, it is empty.
     """
-    norms = finite_or(region.gradient_norms(x))
-    weights, tol = ratio(1, norms, 1), accurate_tolerance(x.dtype)
+    tol = accurate_tolerance(x.dtype)
 
     def violations(y: Array) -> Array:
         rows, outside = region.excess(y)
@@ -44,12 +52,12 @@ def is_empty(region: Region, x: Array) -> Array:
     signed = lambda y: weights * region.values(y)
 
     def step(carry: Any) -> Any:
-        y, damping, _, k = carry
+        y, damping, *_, k = carry
         r, forward = jax.linearize(violations, y)
-        backward = transposed(forward, y)
+        backward, rows = transposed(forward, y), r[: region.row_count]
         size = 1 + norm(y)
         proved = (dot(r, r) > tol**-0.5 * size * norm(backward(r))) & (norm(r) > 100 * tol * size)
-        proved &= _looks_convex(signed, y, r[: region.row_count], size)
+        proved &= _looks_convex(signed, y, rows, size)
         most = krylov.budget(len(y))
         move, _ = krylov.least_squares(forward, backward, -r, 0 * size, most, damping)
 
@@ -59,7 +67,69 @@ def is_empty(region: Region, x: Array) -> Array:
         passed, moved, length, _ = backtrack(attempt, jnp.ones_like(size), 0.3, 8)
         damping = jnp.where(length == 1, damping / 4, damping / length + 1e-6)
         done = proved | ~(norm(r) > 100 * tol * size)
-        return jnp.where(passed, moved, y), damping, proved, jnp.where(done, _STEPS, k + 1)
+        return jnp.where(passed, moved, y), damping, proved, rows, jnp.where(done, _STEPS, k + 1)
 
-    start = x, jnp.full((), 1e-6, x.dtype), jnp.array(False), jnp.int32(0)
-    return loop(lambda carry: carry[-1] < _STEPS, step, start)[2]
+    start = x, jnp.full((), 1e-6, x.dtype), jnp.array(False), 0 * weights, jnp.int32(0)
+    return loop(lambda carry: carry[-1] < _STEPS, step, start)[2:4]
+
+
+class _Sieve(NamedTuple):
+    rows: Array  # that are known to conflict
+    needed: Array  # those of them without which the rest does not
+    out: Array  # left out of the next trial
+    proof: Array
+    is_empty: Array
+    trials: Array
+
+
+def _small_conflict(region: Region, x: Array) -> tuple[Array, Array]:
+    """Whether the set is empty, and weights for a few rows whose sum cannot hold.
+
+    While they are many and the rest still conflicts, those that weigh least are left out.
+    """
+    scales = ratio(1, finite_or(region.gradient_norms(x)), 1)
+
+    def trial(old: _Sieve) -> _Sieve:
+        tried = old.rows & ~old.out
+        proved, misfits = _conflict(region, x, scales * tried)
+        rows, proof = select(proved, (tried, misfits), (old.rows, old.proof))
+        count = old.out.sum()
+        needed = old.needed | (old.out & ~proved & (count == 1))
+        is_open, sizes = rows & ~needed, jnp.abs(proof)
+        idle = is_open & (sizes <= _IDLE * max_norm(proof))
+        count = jnp.where(proved | (count == 1), is_open.sum(), count) // 2
+        ranks = jnp.argsort(jnp.argsort(jnp.where(is_open, sizes, jnp.inf)))
+        out = jnp.where(proved & idle.any(), idle, is_open & (ranks < jnp.maximum(count, 1)))
+        out &= (proved & idle.any()) | (rows.sum() > _FEW)
+        return _Sieve(rows, needed, out, proof, old.is_empty | proved, old.trials + 1)
+
+    most = _TRIALS if len(x) + region.row_count <= DENSE_WITH_ROWS else _TRIALS // 16
+    goes_on = lambda s: (s.trials == 0) | (s.is_empty & s.out.any() & (s.trials < most))
+    none = jnp.zeros(region.row_count, bool)
+    end = loop(
+        goes_on, trial, _Sieve(~none, none, none, 0 * scales, jnp.array(False), jnp.int32(0))
+    )
+    proof = scales * end.proof
+    return end.is_empty, ratio(proof, max_norm(proof))
+
+
+def ended_if_empty(form: Form, looks: Any, outcome: Outcome) -> Outcome:
+    """INFEASIBLE where the set can be proved empty, with the proof in place of the multipliers."""
+    form, best, failed = lax.stop_gradient(form), outcome.best, ~is_final(outcome.status)
+    region = intersect([form.region, *form.within])
+    empty, proof = (region.lower > region.upper).any(), jnp.zeros(region.row_count, best.x.dtype)
+    if region.has_formula:
+        empty |= jnp.isinf(region.distance_estimate(best.x)) & jnp.isfinite(
+            region.violation(best.x)
+        )
+    elif form.has_tangents and not form.fast_only:
+        is_open = looks & failed & ~empty & (region.violation(best.x) > 0)
+        empty, proof = only_where(is_open, lambda: _small_conflict(region, best.x), (empty, proof))
+    proof = (
+        jnp.pad(proof, (0, region.dual_size - len(proof))) if not form.within else 0 * best.duals
+    )
+    ends = failed & empty
+    best = best._replace(duals=jnp.where(ends, proof, best.duals))
+    return outcome._replace(
+        status=jnp.where(ends, Status.INFEASIBLE.value, outcome.status), best=best
+    )

@@ -33,6 +33,7 @@ class Leg(NamedTuple):
     evaluations: Array
     is_asked_for: Array  # the method itself wants this check
     gap: Array  # the steps until the next one
+    kept: Array | None = None  # what a later call would go on from
 
 
 def first_check(method: Method) -> int:

@@ -12,7 +12,8 @@ from jaxvi._form.solution import Diagnosis, History, Multipliers, Solution
 from jaxvi._jax.pytree import PyTree
 
 _OURS = {cls.__name__: cls for cls in (Solution, Multipliers, History, Diagnosis)}
-_LATER = {"Solution": "diagnosis", "History": "evaluations"}  # fields that a folder may lack
+# Fields that a folder may lack.
+_LATER = (Solution, "diagnosis"), (Solution, "progress"), (History, "evaluations")
 
 
 def describe(tree: PyTree) -> Any:
@@ -20,10 +21,8 @@ def describe(tree: PyTree) -> Any:
     if tree is None or jax.tree_util.all_leaves([tree]):
         return None if tree is None else "leaf"
     items = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
-    if later := _LATER.get(type(tree).__name__ if type(tree) in _OURS.values() else ""):
-        items = [
-            (path, child) for path, child in items if child is not None or path[0].name != later
-        ]
+    is_left_out = lambda path: (type(tree), getattr(path[0], "name", "")) in _LATER
+    items = [(path, child) for path, child in items if child is not None or not is_left_out(path)]
     keys = [getattr(path[0], "key", None) if isinstance(tree, dict) else None for path, _ in items]
     keys = [
         key if type(key) in (str, int, float, bool) else jax.tree_util.keystr(path, simple=True)
@@ -49,20 +48,20 @@ def rebuild(description: Any, leaves: Iterator[Any]) -> PyTree:
     return _OURS[kind](**fields) if kind in _OURS else fields
 
 
-def _lacks(description: Any, kind: str) -> bool:
+def _lacks(description: Any, kind: str, field: str) -> bool:
     if not isinstance(description, dict):
         return False
-    lacks = description["type"] == kind and _LATER[kind] not in description["keys"]
-    return lacks or any(_lacks(child, kind) for child in description["children"])
+    lacks = description["type"] == kind and field not in description["keys"]
+    return lacks or any(_lacks(child, kind, field) for child in description["children"])
 
 
 def as_stored(tree: PyTree, description: Any) -> PyTree:
     """Results without those of our fields that a folder of this description does not hold."""
     strips: Any = {Solution: dataclasses.replace, History: History._replace}
-    for cls, strip in strips.items():
-        if _lacks(description, cls.__name__):
+    for cls, field in _LATER:
+        if _lacks(description, cls.__name__, field):
             is_one = lambda node, cls=cls: isinstance(node, cls)
-            less = functools.partial(strip, **{_LATER[cls.__name__]: None})
+            less = functools.partial(strips[cls], **{field: None})
             tree = jax.tree.map(
                 lambda n, f=less, t=is_one: f(n) if t(n) else n, tree, is_leaf=is_one
             )

@@ -101,11 +101,16 @@ class Staged(NamedTuple):
     numbers: list[Any]
     eager: bool
 
+    @property
+    def is_concrete(self) -> bool:
+        """Whether the call is under no transformation."""
+        return self.eager and not any(map(is_traced, self.numbers))
+
     @own_settings()
     def __call__(self, compute: Callable[..., Any], is_brief: bool = False, **fixed: Any) -> Any:
         """`is_brief` says that it takes few steps, so on small data only its compilation counts."""
         options = None
-        if self.eager and not any(map(is_traced, self.numbers)):
+        if self.is_concrete:
             size = sum(map(np.size, self.numbers))
             options = compiler_options(is_large=size > _LARGE, is_tiny=is_brief and size < _TINY)
         settings = tuple(fixed.items()), tuple((options or {}).items())

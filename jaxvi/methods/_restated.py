@@ -33,6 +33,12 @@ class Restated(Method):
     def _report(self, form: Form, state: Any) -> Report:
         return self.method._report(self._restate(form), state)
 
+    def _kept(self, form: Form, state: Any) -> Any:
+        return self.method._kept(self._restate(form), state)
+
+    def _resumed(self, form: Form, kept: Any) -> Any:
+        return self.method._resumed(self._restate(form), kept)
+
     def _pace(self, form: Form) -> Pace:
         return self.method._pace(self._restate(form))
 

@@ -141,6 +141,16 @@ class Method(Record):
         """Without the values that it keeps only to save work: `step` may get another problem."""
         return state
 
+    def _kept(self, form: Form, state: Any) -> Any:
+        """Of a state too large to store whole: two points with multipliers, and 8 numbers."""
+        x, duals, *_ = self._report(form, state)
+        return x, None if duals is None else duals[: form.region.row_count]
+
+    def _resumed(self, form: Form, kept: Any) -> Any:
+        x, rows = kept
+        duals = None if rows is None else jnp.pad(rows, (0, form.region.dual_size - len(rows)))
+        return self.start(form, x, duals)
+
     def _position(self, form: Form, state: Any) -> tuple[Array, Lifted, Any, Any]:
         """For restarts: the iterate, its space, and if it keeps them its last step and its age."""
         x = self._report(form, state).x

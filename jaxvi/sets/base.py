@@ -84,8 +84,11 @@ class Set(Record):
         if getattr(type(self), name) is getattr(Set, name):
             return ()
 
+        shapes = []
+
         def stacked(y: Array) -> Array:
-            if not (parts := jax.tree.leaves(getattr(self, name)(layout.unravel(y)))):
+            shapes.append(Layout.of(given := getattr(self, name)(layout.unravel(y)), x.dtype))
+            if not (parts := jax.tree.leaves(given)):
                 raise ValueError(
                     f"The function for the {name} of a {type(self).__name__} returned nothing; "
                     "it must return numbers."
@@ -94,7 +97,7 @@ class Set(Record):
 
         values = close_safely(stacked, x)
         size = values.results[0].size
-        return (Rows(values, size, shape_of(values, x)),) if size else ()
+        return (Rows(values, size, shape_of(values, x), layout=shapes[0]),) if size else ()
 
     def _region(self, layout: Layout, x: Array, projects: bool = True) -> Region:
         """The whole set, with what a user's subclass adds to one of ours."""

@@ -11,9 +11,13 @@ import numpy as np
 import pytest
 
 import jaxvi
+from benchmarks.plain_nl import PlainModel
 from jaxvi._files import command
 from jaxvi._files.nl import Reader
+from tests.data import FOLDER, needs_data
 from tests.helpers import ROOT, close, equations, long, solved
+
+PUBLIC = "ampl-econ ampl-munson1 ampl-obstacle billups kojshin munson1"
 
 
 def nl(records, n, m, objectives=0, terms=(0, 0), order=None):
@@ -185,3 +189,22 @@ def test_bounds_on_a_square_system_are_side_conditions(lowest, is_solved, tmp_pa
     records = f"C0|o5|v0|n2.0|x1|0 1.0|r|4: 4.0|b|2: {lowest}"  # x^2 = 4
     found = jaxvi.read_nl(written(tmp_path, nl(records, 1, 1))).solve(max_steps=300)
     assert found.success == is_solved and (not is_solved or abs(found.x[0] - 2) < 1e-8)
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["ampl-kojshin", *map(long, PUBLIC.split())])
+def test_public_models_through_the_command(name, tmp_path):
+    path = written(tmp_path, (FOLDER / "nl" / "mcp" / f"{name}.nl").read_bytes())
+    assert command.run([str(path), "-AMPL"]) == 0
+    *lines, ending = path.with_suffix(".sol").read_text().splitlines()
+    plain = PlainModel(path)
+    assert ending == "objno 0 0"
+    assert plain.violation(np.array(lines[-len(plain.start) :], float)) < 1e-6
+
+
+@pytest.mark.long
+def test_rows_that_conflict_are_named_as_in_the_model(tmp_path, capsys):
+    (tmp_path / "model.row").write_text("curve\nbudget\ntie\ngain\n")
+    records = PROGRAM.replace("o2|v0|v1", "n0.0").replace("b|3:", "b|2: 5.0")
+    assert command.run([str(written(tmp_path, nl(records, 2, 3, 1, (4, 1))))]) == 1
+    assert "these rows conflict: budget, tie." in capsys.readouterr().out

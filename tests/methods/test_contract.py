@@ -36,14 +36,15 @@ def build(name, number):
     return getattr(methods, name)(value)
 
 
-def run(name, target, number):
+def run(name, target, number, start=None, **options):
     operator = lambda p: {"a": p["a"] - target, "b": p["b"] + p["a"][0] - target[0] - 0.5}
     problem = jaxvi.VI(operator, sets.Box(-2, 2))
     if name in SYSTEMS:
         problem = jaxvi.System([problem, problem])
     if name == "OuterApproximation":
         problem = jaxvi.Inclusion(operator, sets.Box(-2, 2))
-    return jaxvi.solve(problem, {"a": np.zeros(2, "f4"), "b": np.float32(0)}, build(name, number))
+    start = start or {"a": np.zeros(2, "f4"), "b": np.float32(0)}
+    return jaxvi.solve(problem, start, build(name, number), **options)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -61,6 +62,19 @@ def test_jit_vmap_pytrees_float32_one_compilation_and_the_portable_program(name)
     close(batch.x, {"a": -targets, "b": [0.5] * 3}, 2e-2 if name in ROUGH else 1e-3)
     assert theirs.success.all()
     close(theirs.x, batch.x, 1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", NAMES)
+def test_a_run_in_parts_gets_there_too(name):
+    target, found = np.array([1, -1], "f4"), None
+    steps = int(run(name, target, 0.1).steps) // 4 + 1
+    for _ in range(12):
+        found = run(name, target, 0.1, found, max_steps=steps)
+        if found.success:
+            break
+    assert found.success
+    close(found.x, {"a": target, "b": 0.5}, 2e-2 if name in ROUGH else 1e-3)
 
 
 @pytest.mark.long

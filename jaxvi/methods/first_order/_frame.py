@@ -121,6 +121,15 @@ class FirstOrder(Method):
         growth = 1.02 + 1 / (1 + 0.1 * old.age.astype(step.dtype))
         return step * steepness <= self._limit, jnp.clip(ceiling, step / 10, growth * step)
 
+    def _kept(self, form: Form, state: FirstOrderState) -> Any:
+        point = Lifted(form, state.scale).split(state.iterate.w)
+        return point, state.step, state.k, state.iterate.age
+
+    def _resumed(self, form: Form, kept: Any) -> FirstOrderState:
+        point, step, k, age = kept
+        state = self.start(form, *point)
+        return state._replace(iterate=state.iterate._replace(age=age), step=step, k=k)
+
     def _position(self, form: Form, state: FirstOrderState) -> tuple[Array, Lifted, Any, Any]:
         iterate = state.iterate
         return iterate.w, Lifted(form, state.scale), iterate.last_step.min(), iterate.age

@@ -93,6 +93,19 @@ class Continuation(Method):
         moved = state.w - state.step * lifted.operator(state.w)
         return lifted.report(lifted.backward(moved, state.step))
 
+    def _kept(self, form: Form, state: _State) -> Any:
+        merits = jnp.stack([state.first, state.record, state.merits.max()]) / state.merits[-1]
+        return Lifted(form, state.scale).split(state.w), merits, state.idle
+
+    def _resumed(self, form: Form, kept: Any) -> _State:
+        point, merits, idle = kept
+        lifted = Lifted(form, (state := self.start(form, point[0])).scale)
+        merit = norm(residual := natural(lifted, w := lifted.join(*point), state.step))
+        first, record, worst = merits * merit
+        merits = jnp.full(_MEMORY, worst).at[-1].set(merit)
+        state = state._replace(first=first, record=record, merits=merits, idle=idle)
+        return state._replace(w=w, residual=residual)
+
     def _pace(self, form: Form) -> Pace:
         return Newton()._pace(form)._replace(steps=1500)
 

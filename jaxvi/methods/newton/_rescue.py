@@ -117,6 +117,17 @@ class Rescue(Method):
     def _report(self, form: Form, state: _State) -> Report:
         return Lifted(form, state.scale).report(state.w)
 
+    def _kept(self, form: Form, state: _State) -> Any:
+        records = {name: getattr(state, name) for name in ("damping", "record", "idle", "age")}
+        point = Lifted(form, state.scale).split(state.w)
+        return point, state.origin[: form.size], state.attempt, records
+
+    def _resumed(self, form: Form, kept: Any) -> _State:
+        point, origin, attempt, records = kept
+        lifted = Lifted(form, (first := self.start(form, origin)).scale)
+        state = _begin(lifted, lifted.join(*point), first.origin, attempt, jnp.int32(0))
+        return state._replace(**records)
+
     def _pace(self, form: Form) -> Pace:
         return Newton()._pace(form)._replace(steps=_ATTEMPTS * _LONGEST)
 

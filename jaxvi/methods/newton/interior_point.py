@@ -307,6 +307,20 @@ class InteriorPoint(Method):
             w = jnp.where(jnp.abs(w - bound) <= 4 * jnp.finfo(w.dtype).eps * jnp.abs(w), bound, w)
         return lifted.report(lifted.clip(w))
 
+    def _kept(self, form: Form, state: _State) -> Any:
+        at, lifted = state.at, Lifted(form, state.scale)
+        mu = ratio((at.slacks * at.duals).sum(), (at.duals > 0).sum(dtype=at.w.dtype))
+        return lifted.split(state.units * at.w), mu / state.gain, state.setbacks, state.pull
+
+    def _resumed(self, form: Form, kept: Any) -> _State:
+        point, mu, setbacks, pull = kept
+        scaled = _Scaled.of(form, state := self.start(form, point[0]))
+        (bounds, barred, _), w = scaled.bounds(), scaled.lifted.join(*point) / state.units
+        least = jnp.finfo(w.dtype).eps * jnp.abs(bounds) + jnp.finfo(w.dtype).tiny ** 0.5
+        slacks = jnp.where(barred, jnp.maximum(_signs(w) * (w - bounds), least), 1)
+        at = _Point(w, slacks, jnp.where(barred, state.gain * mu / slacks, 0), scaled.operator(w))
+        return state._replace(at=at, setbacks=setbacks, pull=pull)
+
     def _pace(self, form: Form) -> Pace:
         return super()._pace(form)._replace(steps=200, patience=0)
 

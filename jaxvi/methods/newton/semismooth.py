@@ -24,6 +24,7 @@ from jaxvi.methods.newton._equations import FischerBurmeister, NormalMap
 _NOISE = 64  # times eps and the size of w: a residual that rounding alone could make
 _SETTLING = 8  # times as many while tiny entries still move: each gains only eps on them
 _SLOW_STEPS = 6  # steps that gain little, before the problem is perturbed
+_RECORDS = "pull", "goal", "last_merit", "record", "slow"
 
 
 class _Point(NamedTuple):
@@ -173,6 +174,19 @@ class Newton(Method):
 
     def _report(self, form: Form, state: _State) -> Report:
         return Lifted(form, state.scale).report(state.at.w)
+
+    def _kept(self, form: Form, state: _State) -> Any:
+        points = [Lifted(form, state.scale).split(p.w) for p in (state.at, state.centre)]
+        return points, {name: getattr(state, name) for name in _RECORDS}
+
+    def _resumed(self, form: Form, kept: Any) -> _State:
+        (point, centre), records = kept
+        state = self.start(form, *point)
+        lifted = Lifted(form, state.scale)
+        value = lifted.operator(w := lifted.clip(lifted.join(*centre)))
+        z = equation_of(lifted).enter(w, finite_or(state.steps) * value)
+        w = equation_of(lifted).point(z, state.steps)
+        return state._replace(centre=_Point(z, w, lifted.operator(w)), **records)
 
     def _pace(self, form: Form) -> Pace:
         return super()._pace(form)._replace(steps=400, patience=0)

@@ -60,6 +60,13 @@ class Averaging(Method):
     def _report(self, form: Form, state: AveragingState) -> Report:
         return state.averages.report(form)
 
+    def _kept(self, form: Form, state: AveragingState) -> Any:
+        return state.z, state.k
+
+    def _resumed(self, form: Form, kept: Any) -> AveragingState:
+        """The schedule goes on, and the averages begin anew."""
+        return self.start(form, kept[0])._replace(k=kept[1])
+
     def _kind_of_test(self, form: Form) -> Any:
         return Averaging
 
