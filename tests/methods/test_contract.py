@@ -65,7 +65,7 @@ def test_jit_vmap_pytrees_float32_one_compilation_and_the_portable_program(name)
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", sorted({*NAMES} - {"Ellipsoid"}))  # its matrix is not stored
 def test_a_run_in_parts_gets_there_too(name):
     target, found = np.array([1, -1], "f4"), None
     steps = int(run(name, target, 0.1).steps) // 4 + 1
