@@ -27,12 +27,14 @@ from jaxvi._files.model import Model
 from jaxvi._files.nl import read_nl
 from jaxvi._form.solution import Solution, Status
 from jaxvi._form.standard import StandardForm
+from jaxvi._search.leaders import MPEC
 from jaxvi._sweeps.cases import grid
 from jaxvi._sweeps.checkpoints import load_sweep
 from jaxvi._sweeps.sweep import sweep
 
 __version__ = "0.1.0"
 __all__ = [
+    "MPEC",
     "QVI",
     "VI",
     "Affine",

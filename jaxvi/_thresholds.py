@@ -9,6 +9,7 @@ INTERIOR = 40  # unknowns, beyond which Newton's steps change too few bounds at 
 ELLIPSOID = 40  # unknowns: it takes about 40 n^2 steps
 PARALLEL = 200  # components, beyond which a projection on all their halfspaces costs too much
 HALFSPACES = 400  # the most on which an inner projection uses the active-set method
+CONES = 2500  # of an MPEC, beyond which one dense projection on its cone takes minutes
 POLISHED = 20  # unknowns, beyond which a polish can cost more than a loose `tol` has saved
 BRIEF = 20  # unknowns, up to which a first method takes less time than optimising its program
 

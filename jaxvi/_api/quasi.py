@@ -67,23 +67,16 @@ class QVI(Problem):
                 "A QVI needs a single-valued operator, and constraints that are smooth in the "
                 "constrained point. State a maximum of constraints as a vector."
             )
-        moves = lambda fn: _moves(lambda point: fn(at(point)), x)
+        moving = lambda fn: moves(lambda point: fn(at(point)), x)
         landed = lambda region: jnp.concatenate([project(x) for project in region.projections])
-        if here.projections and moves(landed).any():
+        if here.projections and moving(landed).any():
             # With no rows to carry multipliers, the problem is the equation x = P(x - F(x)).
             gap = close(lambda y: y - at(y).project(y - total(terms, y)), x)
             return Form(layout, "QVI", (Term(with_pattern(gap, x)),), Region.everything(x))
-        below = np.flatnonzero(moves(lambda region: region.lower))
-        above = np.flatnonzero(moves(lambda region: region.upper))
+        below = np.flatnonzero(moving(lambda region: region.lower))
+        above = np.flatnonzero(moving(lambda region: region.upper))
 
-        def bounds(point: Array, y: Array) -> Array:
-            region = at(point)
-            pairs = (region.lower[below], y[below], 1), (region.upper[above], y[above], -1)
-            excess = lambda b, v, sign: jnp.where(
-                jnp.isinf(b), -1, sign * (jnp.where(jnp.isinf(b), 0, b) - v)
-            )
-            return joined([excess(*pair) for pair in pairs], y)
-
+        bounds = lambda point, y: beyond(at(point), y, below, above)
         block = lambda i, point, y: at(point).rows[i].values(y)
         rows = [
             replace(_moving(functools.partial(block, i), x, r.equality), layout=r.layout)
@@ -104,7 +97,16 @@ class QVI(Problem):
         return Form(layout, "QVI", terms, region)
 
 
-def _moves(fn: Callable[[Array], Array], x: Array) -> np.ndarray:
+def beyond(region: Region, y: Array, below: np.ndarray, above: np.ndarray) -> Array:
+    """Rows for some lower and some upper bounds. An infinite one is always met."""
+    pairs = (region.lower[below], y[below], 1), (region.upper[above], y[above], -1)
+    excess = lambda b, v, sign: jnp.where(
+        jnp.isinf(b), -1, sign * (jnp.where(jnp.isinf(b), 0, b) - v)
+    )
+    return joined([excess(*pair) for pair in pairs], y)
+
+
+def moves(fn: Callable[[Array], Array], x: Array) -> np.ndarray:
     """Which entries of fn(x) can depend on x."""
     needs = dependence(fn, x)
     count = close(fn, x).results[0].size if needs is None else 0

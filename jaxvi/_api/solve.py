@@ -40,6 +40,7 @@ from jaxvi._trace.cache import is_our_object, staged
 from jaxvi.methods._defaults import default_chain, is_worth_polishing, members_of, unrolled_default
 from jaxvi.methods.base import Method, require_method, traced
 from jaxvi.methods.chain import Chain
+from jaxvi.methods.newton.interior_point import InteriorPoint
 
 _MOST_STEPS = 2**30
 
@@ -63,7 +64,7 @@ def solve(
     """Solve a problem. It composes with `jit`, `vmap`, `grad`, `scan` and `shard_map`.
 
     Args:
-        problem: a `VI`, `QVI`, `Inclusion`, `System`, `Equilibrium` or `FixedPoint`.
+        problem: a `VI`, `QVI`, `Inclusion`, `System`, `Equilibrium`, `FixedPoint` or `MPEC`.
         x0: the start, any pytree of arrays, or an earlier `Solution`. If that ran out of
             steps or time on this problem, the run goes on where it stopped. It may be left out
             where the problem shows the shape. The result has its dtype.
@@ -131,7 +132,7 @@ def solve(
     )
     size = sum(map(np.size, jax.tree.leaves(x0)))
     is_brief = method is None and max_steps is None and size <= BRIEF
-    has_fall_backs = method is None or isinstance(method, Chain)
+    has_fall_backs = method is None or isinstance(method, (Chain, InteriorPoint))
 
     def attempt(fast_only: bool) -> tuple[Solution, Array]:
         options = dict(history=int(history), unroll=unroll, fast_only=fast_only, watch=watch)
@@ -238,6 +239,7 @@ def _solve(
         return outcome._replace(basis=None), diagnosis, outcome.basis
 
     outcome, diagnosis, basis = run_whole(search, form)
+    form = form.on_piece(outcome.best.pieces)
     best, status = outcome.best, confirmed(form, outcome.best, outcome.status, limits.tol)
     table = None if outcome.records is None else outcome.records.table
     if unroll is None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -16,8 +17,9 @@ from jaxvi._api.terms import CostGradients
 from jaxvi._files.graph import Sum, added, constant, scaled
 from jaxvi._files.statement import Statement
 from jaxvi._form.solution import Solution
+from jaxvi._search.leaders import MPEC
 from jaxvi._thresholds import PIVOTING
-from jaxvi.sets import Box, Intersection, Level, Polyhedron, Set, Sublevel
+from jaxvi.sets import Box, Intersection, Level, Polyhedron, Product, Set, Sublevel
 
 
 def _box(bounds: np.ndarray) -> Box:
@@ -28,20 +30,25 @@ class Model:
     """A model from a file or from Pyomo: `problem`, its `start`, and its variables' `names`.
 
     The problem's unknown is a flat vector without the helpers that a modelling language adds.
-    `values` puts them back. `read_nl` has an example.
+    For an `MPEC` it is two: the variables in no pair, and those in one. `values` puts them back. `read_nl` has an example.
     """
 
     def __init__(self, stated: Statement, parameters: Any = ()) -> None:
-        if stated.pairs and stated.objective is not None:
-            raise ValueError("A model with both an objective and complementarity is not supported.")
         if len(crossed := np.flatnonzero(~(stated.bounds[:, 0] <= stated.bounds[:, 1]))):
             raise ValueError(f"The bounds of {stated.names[crossed[0]]} cross, so it has no value.")
         self._stated, self._parameters, self.names = stated, parameters, stated.names
         self._helpers = stated.helpers()
         self._kept = np.array([i for i in range(len(self.names)) if i not in self._helpers], int)
+        is_led = bool(stated.pairs) and stated.objective is not None
+        paired = np.isin(self._kept, [variable for variable, *_ in stated.pairs.values()])
+        self._kept = self._kept[np.argsort(paired & is_led, kind="stable")]
         self._bounds = stated.bounds[self._kept]
         self._rows: list[tuple[int, int]] = []  # with a sign, in the order of the multipliers
-        self.start = np.clip(stated.start[self._kept], *self._bounds.T)
+        self.start: Any = np.clip(stated.start[self._kept], *self._bounds.T)
+        if is_led:
+            self.problem, self._relaxed = self._led(count := int((~paired).sum())), None
+            self.start = self.start[:count], self.start[count:]
+            return
         # `_relaxed` is the same without side conditions, where Newton's method cannot take those.
         self.problem, self._relaxed = self._paired() if stated.pairs else self._unpaired()
 
@@ -66,7 +73,8 @@ class Model:
         affine = self._affine(expressions)
         return self._function(expressions) if affine is None else Affine(*affine)
 
-    def _set(self, rows: Sequence[int]) -> Set:
+    def _set(self, rows: Sequence[int], is_split: bool = False) -> Set:
+        """Of the flat unknown; or if it `is_split`, of the pair of a leader's and the followers'."""
         stated, box = self._stated, _box(self._bounds)
         is_level = stated.is_equation
         signed = [(r, s) for r in rows if not is_level(r) for s in (-1, 1)]
@@ -79,6 +87,10 @@ class Model:
             [stated.misfit(r) for r in rows if is_level(r)],
         )
         self._rows = signed + [(r, 1) for r in rows if is_level(r)]
+        if is_split:
+            joined = lambda each: lambda pair: self._function(each)(jnp.concatenate(pair))
+            parts = ((Sublevel, below), (Level, level))
+            return Intersection(*(kind(joined(each)) for kind, each in parts if each))
         G, A = (self._affine(each) if each else None for each in (below, level))
         linear = (
             part for each in (G, A) for part in ((each[0], -each[1]) if each else (None, None))
@@ -101,7 +113,8 @@ class Model:
         start = self.start  # of many feasible points, the nearest
         return VI(lambda x: x - start.astype(x.dtype), self._set(rows)), None
 
-    def _paired(self) -> tuple[Any, Any]:
+    def _pairs(self) -> tuple[dict[int, Sum], np.ndarray, list[int]]:
+        """What each paired variable is complementary to, the bounds for that, and the other rows."""
         stated, values, bounds = self._stated, dict[int, Sum](), self._stated.bounds.copy()
         for row, (variable, *sides) in stated.pairs.items():
             if variable in values:
@@ -112,6 +125,21 @@ class Model:
             values[variable] = added([body, *parts])
         used = {row for row, _ in self._helpers.values()}
         rows = [r for r in range(len(stated.bodies)) if r not in stated.pairs and r not in used]
+        return values, bounds, rows
+
+    def _led(self, count: int) -> MPEC:
+        """The paired variables follow, and the first `count` lead."""
+        stated, (values, bounds, rows), theirs = self._stated, self._pairs(), self._kept[count:]
+        assert stated.objective is not None
+        cost = self._function([scaled(stated.objective, -1 if stated.maximises else 1)])
+        conditions, box = self._function([values[i] for i in theirs]), _box(bounds[theirs])
+        follower = lambda u: VI(lambda x: conditions(jnp.concatenate([u, x])), box)
+        own = Product((_box(self._bounds[:count]), _box(self._bounds[count:])))
+        shared = Intersection(own, self._set(rows, is_split=True))
+        return MPEC(lambda u, x: cost(jnp.concatenate([u, x]))[0], follower, shared=shared)
+
+    def _paired(self) -> tuple[Any, Any]:
+        stated, (values, bounds, rows) = self._stated, self._pairs()
         unpaired = [i for i in self._kept.tolist() if i not in values]
         free = [i for i in unpaired if bounds[i, 0] < bounds[i, 1]]
         values |= {i: {i + 1: 1.0, 0: -bounds[i, 0]} for i in {*unpaired} - {*free}}
@@ -154,16 +182,17 @@ class Model:
             return solve(self.problem, self.start, **options)
         return solve(self.problem, solve(self._relaxed, self.start, **options).x, **options)
 
-    def _values(self, x: Array) -> Array:
+    def _values(self, x: Any) -> Array:
+        x = jnp.concatenate(jax.tree.leaves(x))
         carried = self._function([value for _, value in self._helpers.values()])(x)
         order = np.argsort(np.array([*self._kept, *self._helpers]))
         return jnp.concatenate([x, carried])[order]
 
     def values(self, solution: Solution) -> np.ndarray:
         """Those of all the variables, in the order of `names`."""
-        x = np.asarray(solution.x)
+        x = np.concatenate(jax.tree.leaves(solution.x), -1)
         if not self._helpers:
-            return x.copy()
+            return x[..., np.argsort(self._kept)]
         return np.asarray(jnp.vectorize(self._values, signature="(n)->(m)")(x))
 
     def _row_values(self, solution: Solution) -> np.ndarray:

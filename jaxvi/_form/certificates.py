@@ -15,6 +15,7 @@ from jaxvi._batch.loops import when
 from jaxvi._form.backward_errors import Errors, backward_errors, doubts, needs_closer_look, units
 from jaxvi._form.form import Form
 from jaxvi._form.hiding import lightest_share
+from jaxvi._form.pairs import Finding
 from jaxvi._form.region import Region
 from jaxvi._form.samples import is_sampled, sample
 from jaxvi._form.slopes import slope
@@ -43,7 +44,8 @@ class Report(NamedTuple):
     x: Array
     duals: Array | None = None
     witness: Witness | None = None
-    pieces: Array | None = None  # where kinks were lifted, their weights and multipliers
+    pieces: Array | None = None  # where kinks were lifted, their weights and multipliers;
+    # or the sides of a leader's pairs, and the finding on the neighbouring pieces
 
 
 class Verdict(NamedTuple):
@@ -204,6 +206,10 @@ def assess(form: Form, report: Report, accept: float | None = None, is_last: Any
     With it, the verdict may be on a point whose tiny entries are exactly 0. That search is made
     only near a solution, unless this report `is_last`.
     """
+    if form.pairs is not None and report.pieces is not None:
+        verdict = assess(form.on_piece(report.pieces), report, accept, is_last)
+        is_minimal = report.pieces[-1] == Finding.NONE_DESCENDS.value
+        return verdict._replace(error=jnp.where(is_minimal, verdict.error, jnp.inf))
     x, region, whole = report.x, form.region, form
     if report.witness is not None and (form.is_kinked or not region.has_formula):
         duals = jnp.zeros(region.dual_size, x.dtype)
@@ -247,5 +253,5 @@ def multipliers(
         lower = lower.at[below].add(duals[stated : split - len(above)])
         upper = upper.at[above].add(duals[split - len(above) : split])
     unravel = form.layout.unravel
-    equalities = duals[split : region.row_count]
+    equalities = duals[split : region.row_count - form.own_rows]
     return Multipliers(duals[:stated], equalities, unravel(lower), unravel(upper))

@@ -42,7 +42,7 @@ def prepare(method: Any, problem: Any, x0: PyTree) -> tuple[Any, Any, PyTree, An
     """
     if not isinstance(problem, Problem):
         raise TypeError(
-            "`problem` must be a VI, QVI, Inclusion, System, Equilibrium or FixedPoint, got "
+            "`problem` must be a VI, QVI, Inclusion, System, Equilibrium, FixedPoint or MPEC, got "
             f"{type(problem).__name__}. For an operator F, use `jaxvi.VI(F, feasible)`."
         )
     raise_if_invalid((method, problem))
@@ -79,6 +79,8 @@ def flatten(
         x = vary(x, varying_axes((method, data, steps, seed)))
     form = problem._flatten(layout, x)
     form = replace(form, seed=seed, is_guessed=multipliers is not None)
+    if form.pairs is not None:
+        return form, Report(jnp.pad(x, (0, form.layout.hidden)))
     if not multipliers:
         return form, Report(x)
     moving = form.region.moving_bounds.arrays.values() if form.region.moving_bounds else ()

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.layout import Layout
+from jaxvi._form.pairs import Pairs
 from jaxvi._form.region import Region
 from jaxvi._jax.pytree import pytree_dataclass, static
 from jaxvi._trace.closures import Closed, close
@@ -46,6 +48,8 @@ class Form:
     within: tuple[Region, ...] = ()
     components: tuple["Form", ...] = ()  # the leaves of each have a leading axis
     maps: tuple[Closed, Closed] | None = None  # outer and inner, of a fixed-point problem
+    pairs: Pairs | None = None  # then the operator is a gradient, and these must hold too
+    own_rows: int = static(default=0)  # the last equalities, which the user does not see
     seed: Array | None = None  # from the user's key
     is_guessed: bool = static(
         default=False
@@ -109,6 +113,13 @@ class Form:
         """Whether forward-mode differentiation gets through all its functions."""
         functions = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Closed))
         return all(has_tangents(f.jaxpr) for f in functions if isinstance(f, Closed))
+
+    def on_piece(self, sides: Array | None) -> "Form":
+        """The smooth problem in which each pair is held on its side."""
+        if self.pairs is None or sides is None:
+            return self
+        region = self.pairs.piece(self.region, sides[: self.pairs.count])
+        return replace(self, region=region, pairs=None)
 
     def operator(self, x: Array) -> Array:
         return total(self.terms, x)

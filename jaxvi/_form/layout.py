@@ -21,6 +21,7 @@ class Layout:
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype
+    hidden: int = 0  # entries of our own, after the user's
 
     @classmethod
     def of(cls, tree: PyTree, dtype: Any = None) -> "Layout":
@@ -30,7 +31,7 @@ class Layout:
 
     @property
     def size(self) -> int:
-        return sum(math.prod(shape) for shape in self.shapes)
+        return sum(math.prod(shape) for shape in self.shapes) + self.hidden
 
     def __str__(self) -> str:
         return str(self.structure.unflatten(self.shapes))
@@ -47,6 +48,7 @@ class Layout:
     def ravel(self, tree: PyTree) -> Array:
         require_real(tree, "A function's result")
         leaves = list(map(self._raveled, jax.tree.leaves(tree)))
+        leaves += [jnp.zeros(self.hidden, self.dtype)] if self.hidden else []
         return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)
 
     def unravel(self, flat: Array | np.ndarray) -> PyTree:

@@ -75,6 +75,8 @@ def run_chain(
         limits = limits._replace(started=clock(guess.x, *jax.tree.leaves(form)[:1]))
     if lifting := [method for method in chain if isinstance(method, Piecewise)]:
         form = replace(form, kept_pieces=lifting[0].pieces.kept)
+    if form.pairs is not None:
+        form = replace(form, kept_pieces=form.pairs.count + 1)
     first, *others = chain
     # What the first method seldom needs is left to the fall-backs, so a batch's program is small.
     rest = [*first._second_look(form), *others] if others else []

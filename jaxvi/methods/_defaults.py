@@ -26,7 +26,9 @@ from jaxvi.methods.first_order.restarted import Restarted
 from jaxvi.methods.halfspaces.cyclic_halfspaces import CyclicHalfspaces
 from jaxvi.methods.halfspaces.outer_approximation import OuterApproximation
 from jaxvi.methods.halfspaces.parallel_halfspaces import ParallelHalfspaces
+from jaxvi.methods.leading.leader import Leader
 from jaxvi.methods.newton._continuation import BriefNewton, Continuation
+from jaxvi.methods.newton._descent import Descent
 from jaxvi.methods.newton._least_squares import LeastSquares
 from jaxvi.methods.newton._logarithmic import Logarithmic
 from jaxvi.methods.newton._piecewise import Piecewise
@@ -81,6 +83,10 @@ class Traits:
         return has_barriers and self.form.shape < Shape.KINKED
 
     @property
+    def may_curve_down(self) -> bool:
+        return not (self.is_linear or self.region.is_moving)
+
+    @property
     def has_many_bounds(self) -> bool:
         if self.region.rows:
             return self.form.size > thresholds.INTERIOR
@@ -133,6 +139,7 @@ _PIVOTING = _if(lambda p: p.pivots, Pivoting())
 
 # The first that applies. Every member costs compile time, so each has cases that need it.
 RULES = (
+    Rule("a leader", lambda p: p.form.pairs, (Leader(),)),
     Rule("known by samples", lambda p: p.form.is_noisy, (StochasticExtragradient(),)),
     Rule("a large system", lambda p: p.parts > thresholds.PARALLEL, (_SMOOTH, CyclicHalfspaces())),
     Rule("a system", lambda p: p.parts, (_SMOOTH, ParallelHalfspaces())),
@@ -145,7 +152,11 @@ RULES = (
     # A norm may have its kink at the solution.
     Rule("a norm", lambda p: p.has_norm, (Newton(), InteriorPoint(), Rescue(), _ELLIPSOID)),
     Rule("a logarithm", lambda p: p.repels, (Logarithmic(Newton()), Newton(), _INTERIOR, Rescue())),
-    Rule("nonlinear, sparse", lambda p: p.suits_barriers, (InteriorPoint(), Newton(), Rescue())),
+    Rule(
+        "nonlinear, sparse",
+        lambda p: p.suits_barriers,
+        (InteriorPoint(), Descent(), Newton(), Rescue()),
+    ),
     Rule("nonlinear", lambda p: not p.is_linear, (Newton(), _INTERIOR, Rescue())),
     Rule("affine, large", lambda p: p.has_many_bounds, (_PIVOTING, InteriorPoint(), Newton())),
     Rule("small, rows", lambda p: p.pivots and p.has_rows, (Pivoting(), InteriorPoint(), Newton())),
@@ -165,6 +176,7 @@ def _bound(chain: Sequence[Method], p: Traits) -> tuple[Method, ...]:
     """With the problem's pieces handed to the members that work on them; without any, those go."""
     given = lambda method: replace(method, pieces=p.pieces.get(method.is_condensed))
     members = [given(m) if isinstance(m, Piecewise) else m for m in chain]
+    members = [m for m in members if p.may_curve_down or not isinstance(m, Descent)]
     return tuple(m for m in members if getattr(m, "pieces", True) is not None)
 
 
@@ -194,6 +206,8 @@ def is_worth_polishing(method: Method, form: Form) -> bool:
 
 def unrolled_default(form: Form) -> Method:
     """The one method whose steps are differentiated."""
+    if form.pairs is not None:
+        raise TypeError("An MPEC has only the implicit derivative; leave `derivative` out.")
     if form.is_noisy:
         return default_chain(form)[0]
     if not form.is_plain:

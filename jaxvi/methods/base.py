@@ -169,6 +169,7 @@ class Method(Record):
         kind = f"a problem of type {form.kind}"
         needs = (
             ("system", form.components, kind),
+            ("followers", form.pairs, kind),
             ("resolvent", form.resolvent, kind),
             ("moving set", form.region.is_moving, kind),
             ("within", form.within, "a problem with `within`"),

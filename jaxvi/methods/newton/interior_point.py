@@ -22,6 +22,8 @@ from jaxvi._trace.smoothness import Shape
 from jaxvi.methods._search import backtrack
 from jaxvi.methods._steps import give_up, running
 from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.newton._descent import Descent
+from jaxvi.methods.newton._scaled import Scaled, inwards
 
 _COSTLY = 200  # beyond this size, a factorisation is worth several more solves
 _CORRECTORS = 4
@@ -54,48 +56,6 @@ class _State(NamedTuple):
         return (self.units * self.at.w)[: len(self.units) - len(self.scale)]
 
 
-class _Scaled(NamedTuple):
-    """The lifted problem, equilibrated."""
-
-    lifted: Lifted
-    units: Array
-    gain: Array
-    constant: Matrix | None = None
-
-    @classmethod
-    def of(cls, form: Form, state: _State) -> "_Scaled":
-        return cls(Lifted(form, state.scale), state.units, state.gain, state.constant)
-
-    def operator(self, w: Array) -> Array:
-        return self.gain * self.units * self.lifted.operator(self.lifted.clip(self.units * w))
-
-    def jacobian(self, w: Array) -> Matrix:
-        if self.constant is not None:
-            return self.constant
-        jacobian = self.lifted.jacobian(self.lifted.clip(self.units * w))
-        return self.equilibrated(jacobian.mapped(finite_or))
-
-    def equilibrated(self, matrix: Matrix) -> Matrix:
-        return matrix.scaled(self.gain * self.units, self.units)
-
-    def bounds(self) -> tuple[Array, Array, Array]:
-        """The bounds, which of them have a barrier, and which variables are fixed."""
-        both = jnp.stack(self.lifted.bounds())
-        fixed = both[0] == both[1]
-        return finite_or(both) / self.units, jnp.isfinite(both) & ~fixed, fixed
-
-    def solver(self, jacobian: Matrix, diagonal: Array, held: Array) -> Any:
-        """Solves (jacobian + diagonal) d = rhs with d = 0 where `held`; rows may be redundant."""
-        rows = jnp.where(held, 0, 1 / (1 + diagonal))
-        added = jnp.where(held, 1, rows * diagonal)
-        solve = jacobian.solver(rows, added, 1, is_reused=self.constant is not None)
-        return lambda rhs: solve(jnp.where(held, 0, rows * rhs))
-
-
-def _signs(like: Array) -> Array:
-    return jnp.array([[1], [-1]], like.dtype)
-
-
 def _ruiz(matrix: Matrix, gain: Array, like: Array) -> Array:
     """Units in which every row and column, taken together, has largest entry near 1."""
     both = matrix, matrix.T
@@ -111,7 +71,7 @@ def _longest(at: _Point, slacks: Array, duals: Array) -> Array:
 def _absorbing(duals: Array, error: Array) -> Array:
     """A row with room to spare takes up its own curvature, which then shortens no step."""
     is_larger = jnp.stack([duals[0] >= duals[1], duals[0] < duals[1]])
-    return duals + is_larger * clip(_signs(error) * error, -0.7 * duals, 2 * duals)
+    return duals + is_larger * clip(inwards(error) * error, -0.7 * duals, 2 * duals)
 
 
 def _lengthened(direction: Any, at: _Point, aims: Array, target: Array, tries: int) -> Any:
@@ -135,7 +95,7 @@ def _lengthened(direction: Any, at: _Point, aims: Array, target: Array, tries: i
     return inner_loop(lambda carry: carry[-1] <= tries, correct, start, tries + 1)[0]
 
 
-def _near(scaled: _Scaled, w: Array, otherwise: _Point) -> _Point:
+def _near(scaled: Scaled, w: Array, otherwise: _Point) -> _Point:
     """If w nearly solves the problem, a point on the path that is about as good."""
     (bounds, barred, _), value, size = scaled.bounds(), scaled.operator(w), max_norm(w)
     lower, upper = scaled.lifted.bounds()
@@ -143,8 +103,8 @@ def _near(scaled: _Scaled, w: Array, otherwise: _Point) -> _Point:
     mu = lax.stop_gradient(size * jnp.maximum(misfit, jnp.finfo(w.dtype).eps ** 0.5 * size))
     margin = ratio(mu, jnp.maximum(lax.stop_gradient(jnp.abs(value)), jnp.sqrt(mu)))
     margin = jnp.minimum(margin, jnp.where(barred.all(0), (bounds[1] - bounds[0]) / 4, jnp.inf))
-    w = clip(w, *jnp.where(barred, bounds + _signs(w) * margin, -_signs(w) * jnp.inf))
-    slacks = jnp.where(barred, _signs(w) * (w - bounds), 1)
+    w = clip(w, *jnp.where(barred, bounds + inwards(w) * margin, -inwards(w) * jnp.inf))
+    slacks = jnp.where(barred, inwards(w) * (w - bounds), 1)
     near = _Point(w, slacks, jnp.where(barred, ratio(mu, slacks), 0), scaled.operator(w))
     return select((misfit < size / 100) & (slacks > 0).all(), near, otherwise)
 
@@ -155,7 +115,8 @@ class InteriorPoint(Method):
     It follows the points at which each slack times its multiplier is mu, as mu falls to 0, and
     polishes the answer on the active set. Use it for smooth monotone problems with many rows,
     degenerate or badly scaled. It needs a set made of bounds and smooth rows, and a Jacobian
-    that is sparse or small enough to factorise.
+    that is sparse or small enough to factorise. Where it fails on a nonlinear problem, which may
+    not be convex, `solve` starts again with steps that must descend.
 
     >>> problem = jaxvi.VI(lambda x: x - 2.0, sets.Polyhedron(G=[[1, 1], [1, 1]], h=[1, 1]))
     >>> print(jaxvi.solve(problem, method=methods.InteriorPoint()).x.round(8))
@@ -172,6 +133,9 @@ class InteriorPoint(Method):
         opaque = None if form.has_tangents else "a function with no forward-mode derivative"
         return super()._objection(form) or opaque
 
+    def _members(self) -> tuple[Method, ...]:
+        return self, Descent()
+
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         size = form.size + dual_size(form, rows=True)
         if structure(form, rows=True).pattern is None:
@@ -186,19 +150,19 @@ class InteriorPoint(Method):
         matrix = lax.stop_gradient(jacobian)
         by_value = ratio(1, max_norm(lax.stop_gradient(lifted.operator(w))), 1)
         gain = ratio(1, matrix.row_max().max(), by_value)
-        scaled = _Scaled(lifted, _ruiz(matrix, gain, w), gain)
+        scaled = Scaled(lifted, _ruiz(matrix, gain, w), gain)
         (bounds, barred, fixed), w = scaled.bounds(), w / scaled.units
         margin = jnp.where(jnp.arange(size) < form.size, 0, jnp.ones_like(w))
         widths = jnp.where(barred.all(0), bounds[1] - bounds[0], 0)
         if linear:  # Mehrotra's start: as far inside as a regularised solution lies outside
             scaled = scaled._replace(constant=scaled.equilibrated(jacobian))
             w = w + scaled.solver(scaled.jacobian(w), jnp.ones_like(w), fixed)(-scaled.operator(w))
-            outside = jnp.where(barred, _signs(w) * (bounds - w), 0).max()
+            outside = jnp.where(barred, inwards(w) * (bounds - w), 0).max()
             margin = 1 + 1.5 * outside + jnp.sqrt(widths.max())  # wide boxes hint at a large x
         margin = jnp.minimum(margin, jnp.where(widths > 0, widths / 4, jnp.inf))
-        inner = jnp.where(barred, bounds + _signs(w) * margin, -_signs(w) * jnp.inf)
+        inner = jnp.where(barred, bounds + inwards(w) * margin, -inwards(w) * jnp.inf)
         w = clip(w, inner[0], inner[1])
-        value, slacks = scaled.operator(w), jnp.where(barred, _signs(w) * (w - bounds), 1)
+        value, slacks = scaled.operator(w), jnp.where(barred, inwards(w) * (w - bounds), 1)
         typical = jnp.minimum(slacks, 1 + max_norm(w))
         pairs = jnp.maximum(barred.sum(dtype=w.dtype), 1)
         mu = jnp.where(barred, typical * (1 + jnp.abs(value)), 0).sum() / pairs
@@ -211,9 +175,9 @@ class InteriorPoint(Method):
 
     def _refreshed(self, form: Form, state: _State) -> _State:
         """Near the bounds it could not turn to another problem, so it then starts afresh."""
-        scaled, at = _Scaled.of(form, state), state.at
+        scaled, at = Scaled.of(form, state), state.at
         bounds, barred, _ = scaled.bounds()
-        moves = jnp.where(barred, _signs(at.w) * (at.w - bounds) - at.slacks, 0)
+        moves = jnp.where(barred, inwards(at.w) * (at.w - bounds) - at.slacks, 0)
         change = jnp.maximum(max_norm(scaled.operator(at.w) - at.value), max_norm(moves))
         noise = 1e3 * jnp.finfo(change.dtype).eps * (max_norm(at.w) + max_norm(at.value))
         is_other = change > noise
@@ -222,8 +186,8 @@ class InteriorPoint(Method):
 
     def advance(self, form: Form, state: _State, floor: Any = 0.0) -> _State:
         """With a `floor`, it heads for the point of the central path with that mu."""
-        scaled, at = _Scaled.of(form, state), state.at
-        (_, barred, fixed), signs = scaled.bounds(), _signs(at.w)
+        scaled, at = Scaled.of(form, state), state.at
+        (_, barred, fixed), signs = scaled.bounds(), inwards(at.w)
         count, floor = jnp.maximum(barred.sum(dtype=at.w.dtype), 1), floor * state.gain
         pull = jnp.where(jnp.arange(len(at.w)) < form.size, state.pull, 0)
         solve = scaled.solver(scaled.jacobian(at.w), total(at.duals / at.slacks, 0) + pull, fixed)
@@ -286,7 +250,7 @@ class InteriorPoint(Method):
         )
 
     def _report(self, form: Form, state: _State) -> Report:
-        scaled, at = _Scaled.of(form, state), state.at
+        scaled, at = Scaled.of(form, state), state.at
         (bounds, barred, fixed), lifted = scaled.bounds(), scaled.lifted
 
         def residual(w: Array) -> Array:
@@ -301,11 +265,7 @@ class InteriorPoint(Method):
             moved = lifted.clip(state.units * moved) / state.units
             return jnp.where(residual(moved) <= residual(w), moved, w)
 
-        w = when(state.estimate < 1e-3, polish, at.w) * state.units
-        # Scaling back must not leave an active variable a rounding error off its bound.
-        for bound in lifted.bounds():
-            w = jnp.where(jnp.abs(w - bound) <= 4 * jnp.finfo(w.dtype).eps * jnp.abs(w), bound, w)
-        return lifted.report(lifted.clip(w))
+        return lifted.report(scaled.unscaled(when(state.estimate < 1e-3, polish, at.w)))
 
     def _kept(self, form: Form, state: _State) -> Any:
         at, lifted = state.at, Lifted(form, state.scale)
@@ -314,10 +274,10 @@ class InteriorPoint(Method):
 
     def _resumed(self, form: Form, kept: Any) -> _State:
         point, mu, setbacks, pull = kept
-        scaled = _Scaled.of(form, state := self.start(form, point[0]))
+        scaled = Scaled.of(form, state := self.start(form, point[0]))
         (bounds, barred, _), w = scaled.bounds(), scaled.lifted.join(*point) / state.units
         least = jnp.finfo(w.dtype).eps * jnp.abs(bounds) + jnp.finfo(w.dtype).tiny ** 0.5
-        slacks = jnp.where(barred, jnp.maximum(_signs(w) * (w - bounds), least), 1)
+        slacks = jnp.where(barred, jnp.maximum(inwards(w) * (w - bounds), least), 1)
         at = _Point(w, slacks, jnp.where(barred, state.gain * mu / slacks, 0), scaled.operator(w))
         return state._replace(at=at, setbacks=setbacks, pull=pull)
 

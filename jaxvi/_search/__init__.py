@@ -1,0 +1,1 @@
+"""What takes many solves: leaders, all solutions, and paths."""
