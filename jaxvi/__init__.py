@@ -6,6 +6,7 @@ from types import ModuleType
 from jaxvi import methods, schedules, sets
 from jaxvi._api.complementarity import lcp, mcp
 from jaxvi._api.entropies import entropy
+from jaxvi._api.finite_games import normal_form
 from jaxvi._api.games import minimax, nash
 from jaxvi._api.operators import (
     Affine,
@@ -28,6 +29,7 @@ from jaxvi._files.nl import read_nl
 from jaxvi._form.solution import Solution, Status
 from jaxvi._form.standard import StandardForm
 from jaxvi._search.leaders import MPEC
+from jaxvi._search.paths import Path, follow
 from jaxvi._sweeps.cases import grid
 from jaxvi._sweeps.checkpoints import load_sweep
 from jaxvi._sweeps.sweep import sweep
@@ -42,6 +44,7 @@ __all__ = [
     "FixedPoint",
     "Inclusion",
     "Model",
+    "Path",
     "PointToSet",
     "Resolvent",
     "Sampled",
@@ -55,6 +58,7 @@ __all__ = [
     "best_response_gains",
     "entropy",
     "examples",
+    "follow",
     "from_numpy",
     "grid",
     "l1",
@@ -65,6 +69,7 @@ __all__ = [
     "methods",
     "minimax",
     "nash",
+    "normal_form",
     "read_nl",
     "row_multipliers",
     "schedules",

@@ -137,8 +137,10 @@ def solve(
     def attempt(fast_only: bool) -> tuple[Solution, Array]:
         options = dict(history=int(history), unroll=unroll, fast_only=fast_only, watch=watch)
         options["is_alone"] = run.is_concrete
-        return run(_solve, is_brief and fast_only, **options)
+        return run(_solve, is_brief and (fast_only or problem._is_staged_whole), **options)
 
+    if problem._is_staged_whole:
+        return attempt(fast_only=False)[0]
     if has_fall_backs and not fallback:
         return attempt(fast_only=True)[0]
     # The first is not meant to end SOLVED, and the others must not be run twice.

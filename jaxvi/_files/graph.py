@@ -4,6 +4,7 @@ So the program does not grow with the number of rows, and its gathers show the s
 """
 
 import collections
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -17,6 +18,8 @@ from jax import Array
 Sum: TypeAlias = dict[int, float]
 
 DEEPEST = 200  # nonlinear operations within each other; compile time follows it
+# Up to these sizes, dense tables stand for gathers, whose derivatives are slow to compile.
+_FEW_INPUTS, _FEW_NODES = 30, 128
 _WHOLE = 16  # the largest exponent that is a product, which has a slope at 0 and below it
 _SMOOTH = "sqrt exp log log10 sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh atan2"
 _OTHERS = "multiply divide power abs floor ceil trunc fmod minimum maximum"
@@ -113,13 +116,15 @@ class Graph:
             if (index := node - self.inputs - 1) >= 0:
                 groups[self.depths[index], str(self.nodes[index][0])].append(node)
         places, size = np.arange(self.inputs + 1 + len(self.nodes), dtype=np.int32), self.inputs + 1
+        nodes = self.inputs + len(expressions) + sum(map(len, groups.values()))
+        is_small = self.inputs <= _FEW_INPUTS and nodes <= _FEW_NODES
         layers = collections.defaultdict(list)
         for (depth, _), members in sorted(groups.items()):
             kinds, operands, data = zip(*(self.nodes[i - self.inputs - 1] for i in members))
-            layers[depth].append(_operation(kinds[0], operands, data, places))
+            layers[depth].append(_operation(kinds[0], operands, data, places, is_small))
             places[members], size = size + np.arange(len(members)), size + len(members)
         weights = [tuple(each.values()) for each in expressions]
-        last = _operation("sum", list(map(tuple, expressions)), weights, places)
+        last = _operation("sum", list(map(tuple, expressions)), weights, places, is_small)
 
         def evaluate(x: Array) -> Array:
             pool = jnp.concatenate([jnp.ones(1, x.dtype), x])
@@ -130,18 +135,42 @@ class Graph:
         return evaluate
 
 
-def _operation(kind: Any, operands: Any, data: Any, places: np.ndarray) -> Callable[[Array], Array]:
-    take = lambda pool, at: pool.at[at].get(mode="promise_in_bounds")
-    if kind == "sum":
-        at = places[np.array([node for each in operands for node in each], int)]
-        weights = np.array([weight for each in data for weight in each], float)
-        rows = np.repeat(np.arange(len(operands), dtype=np.int32), list(map(len, operands)))
-        terms = lambda pool: weights.astype(pool.dtype) * take(pool, at)
+def _sums(operands: Any, data: Any, places: np.ndarray, is_small: bool) -> Callable[[Array], Array]:
+    at = places[np.array([node for each in operands for node in each], int)]
+    weights = np.array([weight for each in data for weight in each], float)
+    rows = np.repeat(np.arange(len(operands), dtype=np.int32), list(map(len, operands)))
+    if not is_small:
+        terms = lambda pool: weights.astype(pool.dtype) * _take(pool, at)
         return lambda pool: jax.ops.segment_sum(terms(pool), rows, len(operands), True)
-    columns = list(places[np.array(operands).T])
+
+    def by_table(pool: Array) -> Array:
+        table = np.zeros((len(operands), len(pool)), pool.dtype)
+        table[rows, at] = weights
+        # A product alone would pass one row's NaN on to all.
+        return jnp.where(table != 0, table * pool, 0).sum(1)
+
+    return by_table
+
+
+def _take(pool: Array, at: np.ndarray) -> Array:
+    return pool.at[at].get(mode="promise_in_bounds")
+
+
+def _operation(
+    kind: Any, operands: Any, data: Any, places: np.ndarray, is_small: bool
+) -> Callable[[Array], Array]:
+    if kind == "sum":
+        return _sums(operands, data, places, is_small)
+
+    def reader(nodes: np.ndarray) -> Callable[[Array], Array]:
+        if is_small:
+            return _sums(nodes[:, None], np.ones((len(nodes), 1)), places, True)
+        return functools.partial(_take, at=places[nodes])
+
+    first, *others = map(reader, np.array(operands).T)
     if kind == "raise":
         exponents = np.array(data)
-        return lambda pool: take(pool, columns[0]) ** exponents.astype(pool.dtype)
+        return lambda pool: first(pool) ** exponents.astype(pool.dtype)
     if isinstance(kind, int):
-        return lambda pool: take(pool, columns[0]) ** kind
-    return lambda pool: OPERATIONS[kind](*(take(pool, at) for at in columns))
+        return lambda pool: first(pool) ** kind
+    return lambda pool: OPERATIONS[kind](*(read(pool) for read in (first, *others)))

@@ -56,7 +56,8 @@ class Model:
         evaluate, count = self._stated.graph.function(expressions), len(self._kept)
         places = np.zeros(len(self.names), np.int32)  # nothing reads a helper
         places[self._kept] = np.arange(count)
-        whole = (lambda x: x[places]) if self._helpers else lambda x: x
+        is_in_order = np.array_equal(self._kept, np.arange(len(self.names)))
+        whole = (lambda x: x) if is_in_order else lambda x: x[places]
         given = lambda x: jnp.asarray(self._parameters, x.dtype)
         return lambda x: evaluate(jnp.concatenate([whole(x), given(x)]))
 

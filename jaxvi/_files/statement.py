@@ -40,7 +40,7 @@ class Statement:
             for node, weight in body.items():
                 rows_of[node - 1] += [row] * (weight != 0)
         inner = ({node: 1.0 for node in body if node > self.graph.inputs} for body in self.bodies)
-        taken = {node - 1 for node in self.graph.reached(inner)}
+        taken = {node - 1 for node in self.graph.reached([*inner, self.objective or {}])}
         taken |= {variable for variable, *_ in self.pairs.values()}
         found, used = {}, set()
         for variable in np.flatnonzero(np.isinf(self.bounds).all(1)[:n]).tolist():

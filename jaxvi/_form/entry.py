@@ -1,7 +1,7 @@
 """From a user's arguments to a flat problem and a first guess."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from jaxvi._trace.closures import close
 
 class Problem:
     """What can describe itself in the standard form."""
+
+    _is_staged_whole: ClassVar[bool] = False  # a first, lean program would save little, and often fail
 
     def _flatten(self, layout: Layout, x: jax.Array) -> Form:
         """The problem on flat vectors like `x`."""

@@ -48,6 +48,8 @@ class MPEC(Problem):
     feasible: Set = Reals()
     shared: Set | None = None
 
+    _is_staged_whole = True
+
     def __post_init__(self) -> None:
         if isinstance(self.follower, Problem):
             raise TypeError("`follower` must be a function from the leader's u to a problem.")

@@ -24,7 +24,7 @@ from jaxvi._trace.indexing import Indices, is_whole
 
 _CAPACITY = 64  # thousands of programs would exhaust the process's memory maps
 _FEW = 16
-_TINY, _LARGE = 1000, 10_000  # numbers in a call
+_PATTERN, _LARGE = 1000, 10_000  # numbers in a call
 _UNTRACEABLE = (
     "JAX cannot trace one of the problem's functions. Write it with `jax.numpy`, and `jnp.where` "
     "for `if`; or, for an operator, wrap it as it is in `jaxvi.from_numpy`."
@@ -42,7 +42,7 @@ def _is_number(leaf: Any) -> bool:
 def _are_patterns(leaves: Any) -> bool:
     """The indices of sparse matrices, for which a large problem is compiled in any case."""
     are_pairs = all(is_array(leaf) and leaf.shape[1:] == (2,) for leaf in leaves)
-    return are_pairs and sum(leaf.size for leaf in leaves) > _TINY
+    return are_pairs and sum(leaf.size for leaf in leaves) > _PATTERN
 
 
 @functools.lru_cache(4 * _CAPACITY)
@@ -112,7 +112,7 @@ class Staged(NamedTuple):
         options = None
         if self.is_concrete:
             size = sum(map(np.size, self.numbers))
-            options = compiler_options(is_large=size > _LARGE, is_tiny=is_brief and size < _TINY)
+            options = compiler_options(is_large=size > _LARGE, is_tiny=is_brief and size <= _LARGE)
         settings = tuple(fixed.items()), tuple((options or {}).items())
         program = _compiled(*self.key, compute, *settings)
         with within(unset_mesh(self.numbers)), contextlib.ExitStack() as stack:

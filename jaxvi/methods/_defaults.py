@@ -35,6 +35,7 @@ from jaxvi.methods.newton._piecewise import Piecewise
 from jaxvi.methods.newton._rescue import Rescue
 from jaxvi.methods.newton.interior_point import InteriorPoint
 from jaxvi.methods.newton.semismooth import Newton
+from jaxvi.methods.paths._homotopy import Homotopy
 from jaxvi.methods.pivoting.principal import Pivoting
 from jaxvi.methods.splitting.relaxed_splitting import RelaxedSplitting
 from jaxvi.methods.stochastic.stochastic_extragradient import StochasticExtragradient
@@ -134,12 +135,14 @@ _KINKED = (
     _if(lambda p: p.may_bind_one_piece, Newton()),
     RelaxedSplitting(),
 )
+_FINITE = BriefNewton(), Homotopy(), Newton()
 _SMOOTH = _if(lambda p: p.is_smooth, LeastSquares())
 _PIVOTING = _if(lambda p: p.pivots, Pivoting())
 
 # The first that applies. Every member costs compile time, so each has cases that need it.
 RULES = (
     Rule("a leader", lambda p: p.form.pairs, (Leader(),)),
+    Rule("a finite game", lambda p: p.form.kind == "NormalForm", _FINITE),
     Rule("known by samples", lambda p: p.form.is_noisy, (StochasticExtragradient(),)),
     Rule("a large system", lambda p: p.parts > thresholds.PARALLEL, (_SMOOTH, CyclicHalfspaces())),
     Rule("a system", lambda p: p.parts, (_SMOOTH, ParallelHalfspaces())),

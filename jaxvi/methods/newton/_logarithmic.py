@@ -15,20 +15,21 @@ from jax import Array, lax
 from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form, Term
 from jaxvi._form.region import Region, Rows, with_pattern
+from jaxvi._jax.loops import moves, partial_jvp
 from jaxvi._linalg.vectors import clip, finite_or
 from jaxvi._trace.closures import close
 from jaxvi._trace.smoothness import Shape
 from jaxvi.methods._restated import Restated
 
 
-class _Coordinates(NamedTuple):
+class Coordinates(NamedTuple):
     """u = log(x - lower) - log(upper - x), with each term only where that bound repels x."""
 
     lower: Array  # infinite where it is not
     upper: Array
 
     @classmethod
-    def of(cls, form: Form) -> "_Coordinates":
+    def of(cls, form: Form) -> "Coordinates":
         region, dtype = form.region, form.layout.dtype
         middle = region.pushed_in(jnp.zeros_like(region.lower), 1.0)
 
@@ -77,48 +78,57 @@ def _with_slope_at(fn: Any, u: Array, safe: Array) -> Array:
     return fn(u)
 
 
-@_with_slope_at.defjvp
 def _slope_at(primals: Any, tangents: Any) -> tuple[Array, Array]:
     fn, u, safe = primals
-    return fn(u), jax.jvp(fn, (safe,), (tangents[1],))[1]
+    change = partial_jvp(fn, safe, tangents[1])[1] if moves(tangents[1]) else jnp.zeros_like(u)
+    if any(map(moves, jax.tree.leaves(tangents[0]))):
+        change += partial_jvp(lambda fn: fn(u), fn, tangents[0])[1]
+    return fn(u), change
+
+
+_with_slope_at.defjvp(lambda *both: _slope_at(*both), symbolic_zeros=True)
+
+
+def in_logarithms(form: Form, coordinates: Coordinates) -> Form:
+    region, like = form.region, form.layout.zeros()
+    point = lambda u: region.clip(coordinates.point(u))
+    limits = [coordinates.logarithm(b, _safe(like.dtype)) for b in (region.lower, region.upper)]
+    closed: Callable[..., Any] = lambda fn, *args: with_pattern(close(fn, *args), like)
+
+    def operator(u: Array) -> Array:
+        plain = closed(lambda v: form.operator(point(v)), like)
+        return _with_slope_at(plain, u, lax.stop_gradient(clip(u, *limits)))
+
+    def restated(rows: Rows) -> Rows:
+        """They push along their gradients in x."""
+        at = rows.moving or (lambda _, y: rows.values(y))
+        moving = closed(lambda u, v: at(point(u), point(u) + (v - u)), like, like)
+        values = closed(lambda u: at(point(u), point(u)), like)
+        return Rows(values, rows.size, Shape.SMOOTH, rows.equality, rows.norms, moving=moving)
+
+    restated_region = Region(
+        lower=coordinates.logarithm(region.lower),
+        upper=coordinates.logarithm(region.upper),
+        has_lower=region.has_lower,
+        has_upper=region.has_upper,
+        rows=tuple(map(restated, region.rows)),
+        projector=region.projector,
+    )
+    return replace(form, terms=(Term(closed(operator, like)),), region=restated_region, affine=None)
 
 
 class Logarithmic(Restated):
     """A method for smooth problems, run in those coordinates."""
 
     def _restate(self, form: Form) -> Form:
-        coordinates, region, like = _Coordinates.of(form), form.region, form.layout.zeros()
-        point = lambda u: region.clip(coordinates.point(u))
-        limits = [coordinates.logarithm(b, _safe(like.dtype)) for b in (region.lower, region.upper)]
-        closed: Callable[..., Any] = lambda fn, *args: with_pattern(close(fn, *args), like)
-
-        def operator(u: Array) -> Array:
-            plain = closed(lambda v: form.operator(point(v)), like)
-            return _with_slope_at(plain, u, lax.stop_gradient(clip(u, *limits)))
-
-        def restated(rows: Rows) -> Rows:
-            """They push along their gradients in x."""
-            at = rows.moving or (lambda _, y: rows.values(y))
-            moving = closed(lambda u, v: at(point(u), point(u) + (v - u)), like, like)
-            values = closed(lambda u: at(point(u), point(u)), like)
-            return Rows(values, rows.size, Shape.SMOOTH, rows.equality, rows.norms, moving=moving)
-
-        restated_region = Region(
-            lower=coordinates.logarithm(region.lower),
-            upper=coordinates.logarithm(region.upper),
-            has_lower=region.has_lower,
-            has_upper=region.has_upper,
-            rows=tuple(map(restated, region.rows)),
-            projector=region.projector,
-        )
-        return replace(form, terms=(Term(closed(operator, like)),), region=restated_region)
+        return in_logarithms(form, Coordinates.of(form))
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> Any:
-        coordinates, x = _Coordinates.of(form), form.region.clip(x)
+        coordinates, x = Coordinates.of(form), form.region.clip(x)
         is_on_bound = (x == coordinates.lower) | (x == coordinates.upper)
         x = jnp.where(is_on_bound, form.region.pushed_in(x, 1 / form.size), x)
         return super().start(form, coordinates.logarithm(x), duals)
 
     def _report(self, form: Form, state: Any) -> Report:
         u, duals, *_ = super()._report(form, state)
-        return Report(form.region.clip(_Coordinates.of(form).point(u)), duals)
+        return Report(form.region.clip(Coordinates.of(form).point(u)), duals)

@@ -1,0 +1,104 @@
+"""What the defaults try on a finite game when Newton's method fails."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvi._form.certificates import Report
+from jaxvi._form.form import Form, Term
+from jaxvi._form.lifted import Lifted
+from jaxvi._form.solution import Status
+from jaxvi._jax.directions import scattered
+from jaxvi._jax.mapping import Work
+from jaxvi._linalg.vectors import joined, ratio
+from jaxvi._trace.closures import close
+from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.newton.semismooth import Newton
+from jaxvi.methods.paths._arclength import Course, Walk, advance, begin
+
+
+class _State(NamedTuple):
+    walk: Walk
+    prior: Array
+    weights: Array
+
+    @property
+    def evaluations(self) -> Array:
+        return self.walk.evaluations
+
+    @property
+    def status(self) -> Array:
+        """Only the certificate can say SOLVED."""
+        has_ended = self.walk.status == Status.SOLVED.value
+        return jnp.where(has_ended, Status.STALLED.value, self.walk.status)
+
+    @property
+    def estimate(self) -> Array:
+        return jnp.inf + self.walk.length
+
+
+def _players(form: Form) -> np.ndarray:
+    """A row for each, with 1 at its entries."""
+    places = np.arange(form.size)
+    rows = [(places >= part.start) & (places < part.stop) for part in form.region.factors]
+    return np.array(rows, form.layout.dtype)
+
+
+def _course(form: Form, prior: Array, weights: Array) -> Course:
+    players = _players(form)
+
+    def at(t: Array) -> Lifted:
+        def operator(x: Array) -> Array:
+            value = form.operator(x)
+            value -= (players @ value / players.sum(1)) @ players  # which changes no best response
+            return (1 - t) * (x - prior) + t * weights * value
+
+        mixed = replace(form, terms=(Term(close(operator, prior)),), affine=None)
+        return Lifted(mixed, jnp.ones(len(players), prior.dtype))
+
+    return Course(at, jnp.array([0, 1], prior.dtype), 0.3)
+
+
+class Homotopy(Method):
+    """It follows the solutions of (1 - t) (x - prior) + t F(x), on a product of simplices.
+
+    At t = 0 there is only one, and the set is bounded. So for almost every prior the curve leads to
+    t = 1, whatever folds and corners lie on the way. Unlike the logit path, it gets there.
+    """
+
+    _checks_start = False
+    _restarts = False
+
+    def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
+        players = _players(form)
+        prior = form.region.project(x) + (1.5 + scattered(len(x), x.dtype)) / len(x)
+        prior /= (players @ prior) @ players
+        value = form.operator(prior)
+        spread = jnp.abs(value - (players @ value / players.sum(1)) @ players)
+        slopes = jax.jacfwd(form.operator)(prior)
+        slopes -= players.T @ (players @ slopes / players.sum(1)[:, None])
+        sizes = (players * jnp.maximum(spread, jnp.abs(slopes).max(1))).max(1)
+        weights = ratio(1, sizes, 1) @ players
+        w = joined([prior, jnp.zeros(len(players), x.dtype)], x)
+        walk = begin(_course(form, prior, weights), w, jnp.zeros((), x.dtype))
+        return _State(walk._replace(units=jnp.ones_like(walk.units)), prior, weights)
+
+    def advance(self, form: Form, state: _State) -> _State:
+        return state._replace(walk=advance(_course(form, state.prior, state.weights), state.walk))
+
+    def _report(self, form: Form, state: _State) -> Report:
+        x = form.region.project(state.walk.here.v[: form.size])
+        return Report(x, jnp.zeros(form.region.dual_size, x.dtype))
+
+    def _pace(self, form: Form) -> Pace:
+        return super()._pace(form)._replace(steps=self._gap(0), patience=0)
+
+    def _gap(self, usual: Any) -> Any:
+        return 20_000  # no point before the end is of use
+
+    def _work(self, form: Form) -> Work:
+        return Newton()._work(form)
