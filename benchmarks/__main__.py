@@ -59,6 +59,13 @@ BENCHMARKS = {
     "monotone_layer": "layers",
     "loose_gradient": "layers",
     "large_nl": "files",
+    "macmpec": "leaders",
+    "macmpec_starts": "leaders",
+    "stackelberg": "leaders",
+    "long_lanes": "leaders",
+    "bimatrix": "searches",
+    "many_players": "searches",
+    "bratu": "searches",
     "cores": "sweeps",
     "fixed_cost": "sweeps",
     "overhead": "sweeps",
@@ -80,6 +87,9 @@ PACKAGES = (
     "cvxpy",
     "clarabel",
     "pytraf",
+    "pygambit",
+    "nashpy",
+    "daqp",
     "qdldl",
 )
 

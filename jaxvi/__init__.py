@@ -28,6 +28,7 @@ from jaxvi._files.model import Model
 from jaxvi._files.nl import read_nl
 from jaxvi._form.solution import Solution, Status
 from jaxvi._form.standard import StandardForm
+from jaxvi._search.everything import solve_all
 from jaxvi._search.leaders import MPEC
 from jaxvi._search.paths import Path, follow
 from jaxvi._sweeps.cases import grid
@@ -75,6 +76,7 @@ __all__ = [
     "schedules",
     "sets",
     "solve",
+    "solve_all",
     "sweep",
     "traffic",
 ]

@@ -1,13 +1,15 @@
 """Pictures, on matplotlib. Each function takes an axes, or makes one, and returns it."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvi import Solution
+from jaxvi import Path, Solution
 from jaxvi._form.entry import flatten, prepare
+from jaxvi._form.layout import names_of
 
 try:
     import matplotlib.pyplot as plt
@@ -15,7 +17,9 @@ try:
 except ImportError as error:
     raise ImportError("`jaxvi.plot` needs matplotlib: install the extra `jaxvi[plot]`.") from error
 
-__all__ = ["convergence", "heatmap", "path"]
+__all__ = ["branch", "convergence", "heatmap", "path"]
+
+_LINES = 12
 
 
 def _axes(ax: Any) -> Any:
@@ -63,6 +67,42 @@ def convergence(
         ax.fill_between(shown, *band, color=line.get_color(), alpha=0.18, linewidth=0)
     ax.set(xlabel=against, ylabel="residual", yscale="log")
     if label is not None:
+        ax.legend()
+    return ax
+
+
+def branch(path: Path, values: Any = None, ax: Any = None, *, label: str | None = None) -> Any:
+    """A bifurcation diagram: `values` along a `Path` against its parameter, with the folds marked.
+
+    By default they are the entries of x, or their largest size if there are more than 12.
+
+    >>> path = jaxvi.follow(lambda t: jaxvi.VI(lambda x: x**3 - x - t), -2.0, (-1.0, 1.0))
+    >>> [line.get_label() for line in jaxvi.plot.branch(path).lines]
+    ['x', 'folds']
+    """
+    if (t := np.asarray(path.parameter)).ndim != 1:
+        raise ValueError("A diagram is of one path: pick it from the batch with `jax.tree.map`.")
+    names: list[Any] = [label]
+    if values is None:
+        shapes = jax.tree.map(lambda leaf: np.empty(leaf.shape[1:]), path.x)
+        values = np.hstack(
+            [np.reshape(a, (len(t), math.prod(a.shape[1:]))) for a in jax.tree.leaves(path.x)]
+        )
+        is_few = values.shape[1] <= _LINES
+        names = names_of(label or "x", shapes) if is_few else [label or "max |x|"]
+        values = values if is_few else np.abs(values).max(1)
+    if np.shape(values := np.asarray(values))[:1] != t.shape or values.ndim > 2:
+        raise ValueError(
+            f"`values` must have a row for each of {len(t)} points, got shape {values.shape}."
+        )
+    ax, values = _axes(ax), values if values.ndim == 2 else values[:, None]
+    for line, name in zip(ax.plot(t, values), names):
+        line.set_label(name)
+    if (turns := np.isin(t, np.asarray(path.folds))).any():
+        across = np.repeat(t[turns], values.shape[1])
+        ax.plot(across, values[turns].ravel(), "ko", fillstyle="none", label="folds")
+    ax.set(xlabel="parameter")
+    if any(names) or turns.any():
         ax.legend()
     return ax
 

@@ -27,7 +27,7 @@ class _Loss:
     def __call__(self, x: Any) -> Array:
         if (shape := tuple(map(jnp.shape, x))) != tuple((n,) for n in self.payoff.shape):
             raise ValueError(
-                f"The players have {self.payoff.shape} actions, but their strategies have shapes {shape}."
+                f"The players have {self.payoff.shape} actions, but x has shapes {shape}."
             )
         table = jnp.asarray(self.payoff, x[0].dtype)
         for other in reversed(range(len(x))):  # its own comes last, so its gradient is at hand
@@ -71,5 +71,5 @@ def normal_form(payoffs: Any) -> VI:
         )
     require_real(tables, "`payoffs`")
     losses = [_Loss(1.0 * table, player) for player, table in enumerate(tables)]
-    game = nash(losses, [Simplex()] * len(tables))
+    game: Any = nash(losses, [Simplex()] * len(tables))
     return NormalForm(game.operator, game.feasible)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxvi._files.model import Model
 from jaxvi._form.entry import flatten, prepare
+from jaxvi._form.layout import names_of
 from jaxvi._form.region import Region
 from jaxvi._form.solution import Solution
 
@@ -22,14 +23,6 @@ def _of_model(model: Model, solution: Solution, marginals: np.ndarray) -> list[A
     variables = model.names, ["unknown"] * len(own), low, model.values(solution), high, own
     rows = stated.row_names, kinds, least, model._row_values(solution), most, model._duals(solution)
     return [variables, rows]
-
-
-def _names(root: str, tree: Any) -> list[str]:
-    return [
-        f"{root}{jax.tree_util.keystr(path)}{list(index) or ''}"
-        for path, leaf in jax.tree.leaves_with_path(tree)
-        for index in np.ndindex(leaf.shape)
-    ]
 
 
 def _shaped(region: Region, solution: Solution) -> dict[str, list[Any]]:
@@ -64,7 +57,7 @@ def row_multipliers(problem: Any, solution: Solution) -> dict[str, list[Any]]:
 
 def _of_problem(problem: Any, solution: Solution, marginals: np.ndarray) -> list[Any]:
     form, guess = flatten(*prepare(None, problem, solution.x))
-    region, names = form.region, _names("x", solution.x)
+    region, names = form.region, names_of("x", solution.x)
     parts: Any = [(names, ["unknown"] * len(names), region.lower, guess.x, region.upper, marginals)]
     values = np.split(np.asarray(region.values(guess.x)), [region.inequalities])
     for (kind, blocks), value, lower in zip(
@@ -72,7 +65,7 @@ def _of_problem(problem: Any, solution: Solution, marginals: np.ndarray) -> list
     ):
         forces, names = getattr(solution.multipliers, kind), []
         for block in blocks:  # a plain vector's rows are numbered as the flat multipliers are
-            own = _names(kind, block)
+            own = names_of(kind, block)
             is_plain = jax.tree_util.all_leaves([block]) and block.ndim <= 1
             names += [f"{kind}[{len(names) + i}]" for i in range(len(own))] if is_plain else own
         n = len(names)

@@ -30,7 +30,8 @@ class Model:
     """A model from a file or from Pyomo: `problem`, its `start`, and its variables' `names`.
 
     The problem's unknown is a flat vector without the helpers that a modelling language adds.
-    For an `MPEC` it is two: the variables in no pair, and those in one. `values` puts them back. `read_nl` has an example.
+    For an `MPEC` it is two: the variables in no pair, and those in one. `values` puts all
+    in their places. `read_nl` has an example.
     """
 
     def __init__(self, stated: Statement, parameters: Any = ()) -> None:
@@ -75,7 +76,7 @@ class Model:
         return self._function(expressions) if affine is None else Affine(*affine)
 
     def _set(self, rows: Sequence[int], is_split: bool = False) -> Set:
-        """Of the flat unknown; or if it `is_split`, of the pair of a leader's and the followers'."""
+        """Of the flat unknown; or if it `is_split`, of a leader's and the followers'."""
         stated, box = self._stated, _box(self._bounds)
         is_level = stated.is_equation
         signed = [(r, s) for r in rows if not is_level(r) for s in (-1, 1)]
@@ -115,7 +116,7 @@ class Model:
         return VI(lambda x: x - start.astype(x.dtype), self._set(rows)), None
 
     def _pairs(self) -> tuple[dict[int, Sum], np.ndarray, list[int]]:
-        """What each paired variable is complementary to, the bounds for that, and the other rows."""
+        """Each paired variable's condition, the bounds for those, and the other rows."""
         stated, values, bounds = self._stated, dict[int, Sum](), self._stated.bounds.copy()
         for row, (variable, *sides) in stated.pairs.items():
             if variable in values:

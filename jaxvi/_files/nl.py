@@ -168,9 +168,10 @@ class Reader:
 def read_nl(path: Any) -> Model:
     """An AMPL `.nl` file, text or binary, as AMPL, Pyomo and JuMP write them.
 
-    It may state a complementarity problem, a system of equations, or an optimisation problem,
-    whose solution is then a KKT point. Names come from `.col` and `.row` files beside it. A file
-    that is damaged, or holds integers or imported functions, raises a `ValueError` with its line.
+    It may state a complementarity problem, a system of equations, an optimisation problem, whose
+    solution is then a KKT point, or an `MPEC`. Names come from `.col` and `.row` files beside it. A
+    file that is damaged, or holds integers or imported functions, raises a `ValueError` with its
+    line.
 
     >>> import pathlib, tempfile
     >>> header = "g3 1 1 0|1 1 0 0 0|1 0 0 1|0 0|1 0 0|0 0|0 0 0 0 0|1 0|0 0|0 0 0 0 0|"

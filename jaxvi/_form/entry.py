@@ -20,7 +20,9 @@ from jaxvi._trace.closures import close
 class Problem:
     """What can describe itself in the standard form."""
 
-    _is_staged_whole: ClassVar[bool] = False  # a first, lean program would save little, and often fail
+    _is_staged_whole: ClassVar[bool] = (
+        False  # a first, lean program would save little, and often fail
+    )
 
     def _flatten(self, layout: Layout, x: jax.Array) -> Form:
         """The problem on flat vectors like `x`."""

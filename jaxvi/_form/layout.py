@@ -104,3 +104,12 @@ def _filled(value: PyTree, like: PyTree, absent: Any) -> PyTree:
     if isinstance(value, dict) and isinstance(like, dict):
         return value | {key: _filled(value.get(key), part, absent) for key, part in like.items()}
     return absent if value is None else value
+
+
+def names_of(root: str, tree: PyTree) -> list[str]:
+    """For each entry of the flat vector, as the user would write it."""
+    return [
+        f"{root}{jax.tree_util.keystr(path)}{list(index) or ''}"
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for index in np.ndindex(leaf.shape)
+    ]

@@ -48,6 +48,10 @@ class Cause(enum.IntEnum):
     UNREAD = 6
     BOUND_NOT_FINITE = 7
     ROW_NOT_FINITE = 8  # the suspects are rows
+    # For a leader, by the finding on the neighbouring pieces.
+    NO_PIECE_DESCENDS = 9
+    A_PIECE_DESCENDS = 10
+    TOO_MANY_PIECES = 11
 
 
 class Diagnosis(NamedTuple):
@@ -96,6 +100,13 @@ _SUSPECTS = {
     Cause.BOUND_NOT_FINITE: "A bound is NaN at",
     Cause.ROW_NOT_FINITE: "These rows are NaN:",
 }
+_LEADERS = {
+    Cause.NO_PIECE_DESCENDS: "it is B-stationary, and a local optimum at best",
+    Cause.A_PIECE_DESCENDS: "x is only weakly stationary: so on its own piece of the response, "
+    "while a neighbouring piece descends; try another start",
+    Cause.TOO_MANY_PIECES: "x is weakly stationary, but too many pairs are tied to settle whether "
+    "a neighbouring piece descends",
+}
 _SHOWN = 8  # entries of x in a printed solution
 _NAMED = 12  # rows of a conflict
 
@@ -106,6 +117,11 @@ def _meaning(ended: Status, residual: Any, error: Any, tolerance: Any, cause: An
     if np.all(cause == Cause.SAMPLES) and ended in (Status.SOLVED, Status.MAX_STEPS):
         rest = "it is within the given `tol`" if ended == Status.SOLVED else _ADVICE[ended]
         return f"{_BY_SAMPLES}; {_NEEDS_TOL if is_default else rest}"
+    own = next((text for key, text in _LEADERS.items() if np.all(cause == key)), None)
+    if own and ended == Status.SOLVED:
+        return f"{own}; {_meaning(ended, residual, error, tolerance, Cause.NONE)}"
+    if own and np.all(cause != Cause.NO_PIECE_DESCENDS):
+        return own
     if ended != Status.SOLVED:
         gave_up = ended in (Status.MAX_STEPS, Status.STALLED, Status.DIVERGED)
         if gave_up and residual.max() < eps**0.75:
@@ -133,7 +149,7 @@ def _entries(x: PyTree, places: Any) -> list[tuple[str, Any]]:
     return found
 
 
-def _briefly(x: PyTree) -> str:
+def briefly(x: PyTree) -> str:
     size = sum(leaf.size for leaf in jax.tree.leaves(x))
     if size <= _SHOWN:
         with np.printoptions(linewidth=200):
@@ -274,7 +290,7 @@ class Solution:
             lines = [
                 f"Solution: {ended.name} after {int(steps):,} steps, with residual {residual:.2g}: "
                 f"{_meaning(ended, residual, error, tolerance, cause)}.",
-                _briefly(x),
+                briefly(x),
             ]
             return "\n  ".join([*lines, *hints(self)])
         lines = [f"Solution: a batch of {status.size:,}, of shape {status.shape}."]
@@ -293,6 +309,7 @@ def hints(solution: Solution, entry: Any = None, row: Any = None) -> list[str]:
     """A line on what is to blame, if anything is. `entry` and `row` may name the places."""
     below, level = (np.asarray(side) for side in solution.multipliers[:2])
     entry = entry or (lambda place: _entries(solution.x, [place])[0][0])
+    size = sum(map(np.size, jax.tree.leaves(solution.x)))
     flat = lambda i: f"inequality[{i}]" if i < len(below) else f"equality[{i - len(below)}]"
     *_, cause, suspects = jax.device_get(solution.diagnosis or Diagnosis.unknown(float))
     if solution.status == Status.INFEASIBLE.value:
@@ -301,6 +318,7 @@ def hints(solution: Solution, entry: Any = None, row: Any = None) -> list[str]:
     else:
         lead = _SUSPECTS.get(Cause(int(cause)), "")
         name = (row or flat) if cause == Cause.ROW_NOT_FINITE else entry
-        places = [place for place in suspects.tolist() if place >= 0]
+        most = len(below) + len(level) if cause == Cause.ROW_NOT_FINITE else size
+        places = [place for place in suspects.tolist() if 0 <= place < most]  # others are our own
     more = f", and {len(places) - _NAMED:,} more" * (len(places) > _NAMED)
     return [f"{lead} {', '.join(map(name, places[:_NAMED]))}{more}."] if lead and places else []

@@ -151,19 +151,25 @@ def _joined(leader: Form, follower: Callable[[Array], Form], start: Form, x: Arr
     # A follower's bound that the leader's keep out of reach is as good as none.
     at_least = jnp.where(lower > low, -jnp.inf, low)[first:last]
     at_most = jnp.where(upper < high, jnp.inf, high)[first:last]
-    lower = [jnp.where(lower > low, lower, low), jnp.where(at_most < jnp.inf, -jnp.inf, 0)]
-    upper = [jnp.where(upper < high, upper, high), jnp.where(at_least > -jnp.inf, jnp.inf, 0)]
+    lower = joined(
+        [jnp.where(lower > low, lower, low), jnp.where(at_most < jnp.inf, -jnp.inf, 0)], x
+    )
+    upper = joined(
+        [jnp.where(upper < high, upper, high), jnp.where(at_least > -jnp.inf, jnp.inf, 0)], x
+    )
     on_x = lambda r: replace(r, values=lambda z: r.values(z[:n]), recover=None, matrix=None)
     whole = Region(
-        *(joined(side, x).astype(x.dtype) for side in (lower, upper)),
+        lower.astype(x.dtype),
+        upper.astype(x.dtype),
         has_lower=True,
         has_upper=True,
         rows=(*map(on_x, region.rows), stated),
     )
     (term,) = leader.terms
-    cost = term.cost and close(lambda a, b: term.cost(a[:n], b[:n]), z, z)
+    own: Any = term.cost
+    cost = with_pattern(close(lambda a, b: own(a[:n], b[:n]), z, z), z)
     gradient = with_pattern(close(lambda z: pad(term.total(z[:n]), 0), z), z)
     layout = replace(leader.layout, hidden=len(z) - n)
     pairs = Pairs(at_least, at_most, first, theirs.has_upper)
-    terms = (Term(gradient, cost=cost and with_pattern(cost, z)),)
+    terms = (Term(gradient, cost=cost),)
     return Form(layout, "MPEC", terms, whole.closed(z, nearest), pairs=pairs, own_rows=count)

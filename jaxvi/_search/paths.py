@@ -115,11 +115,11 @@ def follow(
     if jnp.shape(span := span if isinstance(span, np.ndarray) else jnp.asarray(span)) != (2,):
         raise ValueError(f"`span` must be two numbers, got {span!r}.")
     start = span[0] if start is None else start
-    if not (is_traced(span) or is_traced(start)):
-        if not (np.isfinite(span).all() and span[0] != span[1] and min(span) <= start <= max(span)):
-            raise ValueError(
-                f"`span` must be two different numbers round `start`; got {span} and {start}."
-            )
+    is_known = not (is_traced(span) or is_traced(start))
+    if is_known and not (0 < np.ptp(span) < np.inf and min(span) <= start <= max(span)):
+        raise ValueError(
+            f"`span` must be two different numbers round the start {start}, got {span}."
+        )
     if max_points is not None and (not isinstance(max_points, numbers.Integral) or max_points < 2):
         raise ValueError(f"`max_points` must be a whole number, 2 or more, got {max_points!r}.")
     if not isinstance(problem := family(start if is_traced(start) else float(start)), Problem):
@@ -144,9 +144,7 @@ def _described(family: Any, x: PyTree, duals: Any, status: Array, span: Array, t
             "sampled operator, kinked constraint, `System`, `within` or `MPEC`."
         )
     if not structure(replace(form, must_factorise=True), rows=True).is_direct:
-        raise ValueError(
-            f"`follow` factorises, and this problem of {form.size:,} unknowns is too large for that."
-        )
+        raise ValueError(f"`follow` factorises, and cannot with these {form.size:,} unknowns.")
     return both, guess, status, span, t
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxvi._batch.rare import only_where
 from jaxvi._form.backward_errors import units
 from jaxvi._form.form import Form
+from jaxvi._form.pairs import Finding
 from jaxvi._form.solution import Cause, Diagnosis, Status
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.pytree import select
@@ -37,7 +38,9 @@ def _blank(form: Form, x: Array, otherwise: tuple[Array, Array]) -> tuple[Array,
     A smooth function that is 0 at a point picked at random is so everywhere.
     """
     region, n = form.region, len(x)
-    is_coupled = region.projections or form.resolvent or form.is_noisy or not form.is_plain
+    is_coupled = (
+        region.projections or form.resolvent or form.pairs or form.is_noisy or not form.is_plain
+    )
     if is_coupled or not form.has_tangents or form.is_kinked or form.shape >= Shape.KINKED:
         return otherwise
     move = 1e-2 * units(region, x) * scattered(n, x.dtype)
@@ -98,6 +101,11 @@ def diagnose(form: Form, outcome: Outcome, start: Array, wanted: Any, is_alone: 
     if not form.fast_only:
         failed = wanted & ~is_final(outcome.status)
         found = only_where(failed, lambda: _blame(form, outcome, start), found)
+    if form.pairs is not None and (pieces := outcome.best.pieces) is not None:
+        finding = finite_or(pieces[-1]).astype(jnp.int32)
+        is_told = (finding > Finding.NONE_DESCENDS.value) | (outcome.status == Status.SOLVED.value)
+        cause = finding - Finding.NONE_DESCENDS.value + Cause.NO_PIECE_DESCENDS.value
+        found = jnp.where(is_told, cause, found[0]), found[1]
     if form.is_noisy:
         found = jnp.int32(Cause.SAMPLES.value), jnp.asarray(unknown.suspects)
     error = jnp.where(outcome.tolerance > 0, finite_or(outcome.best.error, jnp.inf), jnp.inf)

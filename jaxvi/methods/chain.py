@@ -25,7 +25,7 @@ class Chain(Method):
     methods: tuple[Any, ...]
 
     # If its members do.
-    _takes = ("resolvent", "moving set", "point-to-set", "system", "within", "samples")
+    _takes = ("resolvent", "moving set", "point-to-set", "system", "within", "samples", "followers")
 
     def __init__(self, *methods: Any) -> None:
         if not methods:

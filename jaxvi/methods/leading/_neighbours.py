@@ -38,6 +38,11 @@ class _Search(NamedTuple):
     nodes: Array
 
 
+def is_searched(form: Form) -> bool:
+    """In a larger problem, only the signs of the multipliers are looked at."""
+    return form.size + form.region.row_count <= CONES
+
+
 def most_nodes(size: int) -> int:
     return min(2 ** (_TIES + 1) - 1, max(3, _WORK // size**3))
 
@@ -129,7 +134,7 @@ def neighbours(
     is_open = (moves != 0).any()
     finding = jnp.where(is_open, Finding.TOO_MANY.value, Finding.NONE_DESCENDS.value)
     found = finding.astype(jnp.int32), moves
-    if len(z) + form.region.row_count <= CONES and pairs.count:
+    if is_searched(form) and pairs.count:
         found = only_where(wanted & is_open, lambda: _branch_and_bound(form, piece, z, ties), found)
     dw, ds = pairs.of(found[1])
     chosen = jnp.where(dw > ds, 0, jnp.where(ds > 0, ties.sides, sides))

@@ -17,7 +17,7 @@ from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import joined, max_norm
 from jaxvi.methods._steps import give_up, running
 from jaxvi.methods.base import Method, Pace
-from jaxvi.methods.leading._neighbours import neighbours
+from jaxvi.methods.leading._neighbours import is_searched, neighbours
 from jaxvi.methods.newton._descent import (
     FIRST_MU,
     Descent,
@@ -146,6 +146,8 @@ def _decided(form: Form, state: _State) -> _State:
     found = select(is_settled, _Found(w[:n], duals, state.sides, finding), state.found)
 
     moves_on = is_settled & (finding != Finding.NONE_DESCENDS.value)
+    # A search that was cut short would only be so again.
+    is_unsettled = is_settled & (finding == Finding.TOO_MANY.value) & is_searched(form)
     # After each failure, the relaxation is followed further before a piece is picked.
     is_tight = inner.mu < near_mu(dtype) * 100.0**-state.failures
     enters = state.is_relaxed & (is_tight | has_failed)
@@ -154,7 +156,7 @@ def _decided(form: Form, state: _State) -> _State:
     failures = state.failures + relaxes
     mu = jnp.where(moves_on, near_mu(dtype), jnp.where(has_failed, near_mu(dtype), inner.mu))
     mu = jnp.where(relaxes, jnp.minimum(1e-3 * 10.0**failures, FIRST_MU), mu).astype(dtype)
-    is_spent = (failures > _FAILURES) | (state.moves + moves_on > _MOVES)
+    is_spent = is_unsettled | (failures > _FAILURES) | (state.moves + moves_on > _MOVES)
     new = state._replace(
         inner=inner._replace(mu=mu, status=running(), pull=0 * mu),
         is_relaxed=relaxes,

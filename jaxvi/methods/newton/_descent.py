@@ -79,7 +79,7 @@ class _Barrier(NamedTuple):
         return self.state.gain * self.state.scale * self.form.region.values(x)
 
     def slacks(self, rows: Array) -> tuple[Array, Array]:
-        """Those that minimise the merit, with 1 for an equality; and the multipliers they ask for."""
+        """Those that minimise the merit, or 1 for an equality; and their multipliers."""
         mu, softness, is_level = self.state.mu, self.state.softness, self.form.region.is_equality
         shifted = rows + softness * self.state.anchor
         root = jnp.hypot(shifted, 2 * jnp.sqrt(softness * mu))

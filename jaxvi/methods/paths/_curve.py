@@ -50,7 +50,7 @@ class Curve(NamedTuple):
         return (slopes @ inner).plus_diagonal(ones)
 
     def _newton(self, v: Array, normal: Array) -> tuple[Point, Array, Array]:
-        """The tangent at v, the step towards the curve that is orthogonal to `normal`, and the misfit.
+        """The tangent at v, the step to the curve at a right angle to `normal`, and the misfit.
 
         The last row and column are eliminated, so any solver will do. Near a fold that loses
         digits, which refinement brings back.
@@ -90,7 +90,11 @@ class Curve(NamedTuple):
         can_change = (
             (~is_held | (self.sides == -signs)) & (bounds[0] < bounds[1]) & self.at(t).is_box
         )
-        return Point(v, tangent, jnp.where(can_change, rooms, jnp.inf), rates), move, max_norm(misfit)
+        return (
+            Point(v, tangent, jnp.where(can_change, rooms, jnp.inf), rates),
+            move,
+            max_norm(misfit),
+        )
 
     def corrected(self, guess: Array, normal: Array) -> tuple[Point, Array, Array]:
         """The point of the curve in the plane through `guess`; whether it was found; the steps."""

@@ -1,0 +1,146 @@
+"""Leaders, against closed forms and against linear programs on each piece."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvi
+from benchmarks.harness import Settings
+from benchmarks.leaders import macmpec, market
+from jaxvi import MPEC, Status, methods, sets
+from jaxvi.methods.leading import _neighbours
+from tests.data import needs_data
+from tests.helpers import close, long, run_portable, solved
+
+START = 0.0, np.zeros(3)
+
+
+def test_an_optimum_on_a_kink_in_a_batch_with_its_derivative():
+    """At q = 13 - cost the cheapest follower is just kept out. With dear ones, it is a monopoly."""
+    run = lambda costs: jaxvi.solve(market(costs), START)
+    costs = np.array([[0.0, 5, 6, 7], [1, 9, 9, 9]])
+    batch, change = jax.jvp(jax.vmap(run), (costs,), (np.array([[1.0, 2, 4, 8]] * 2),))
+    assert batch.success.all() and "B-stationary" in str(batch[0])
+    close(batch.x, ([8, 6], np.zeros((2, 3))))
+    close(change.x[0], [-2, -0.5])
+
+
+@pytest.mark.long
+def test_float32_and_the_portable_program():
+    start, costs = jax.tree.map(np.float32, (START, np.array([[0, 5, 6, 7], [1, 9, 9, 9]])))
+    batch = run_portable(jax.vmap(lambda costs: jaxvi.solve(market(costs), start)), costs)
+    assert batch.success.all() and batch.x[1].dtype == np.float32
+    close(batch.x[0], [8, 6], 1e-3)
+
+
+def tied(count):
+    """Scholtes' fourth example, whose minimum at 0 has no multipliers of the right signs."""
+    loss = lambda u, x: (u[0] + x - u[1]).sum()
+    rows = sets.Sublevel(lambda z: [z[0][1] - 4 * z[0][0], z[0][1] - 4 * z[1]])
+    problem = MPEC(loss, lambda u: jaxvi.mcp(lambda x: u[0] + 0 * x), shared=rows)
+    return problem, (np.ones((2, count)), np.ones(count))
+
+
+@pytest.mark.parametrize("count", [2, long(7)])
+def test_ties_that_no_multipliers_settle(count):
+    solved(jaxvi.solve(*tied(count)), np.zeros(3 * count))
+
+
+@pytest.mark.long
+def test_too_many_ties_are_not_solved_and_it_says_so(monkeypatch):
+    monkeypatch.setattr(_neighbours, "_TIES", 1)
+    found = jaxvi.solve(*tied(3))
+    assert found.status == Status.STALLED and "too many pairs are tied" in str(found)
+
+
+FOLLOWERS = {
+    # Each with a loss, a start for x, and the best u and x.
+    "a corner that is only weakly stationary": (
+        lambda u: jaxvi.mcp(lambda x: u + 0 * x),
+        lambda u, x: (u - 1) ** 2 + (x - 2) ** 2,
+        0.0,
+        (0, 2),
+    ),
+    "a bound that moves": (
+        lambda u: jaxvi.mcp(lambda x: x - 3, 0.0, u),
+        lambda u, x: u**2 - 4 * x,
+        0.0,
+        (2, 2),
+    ),
+    "two bounds": (
+        lambda u: jaxvi.mcp(lambda x: x - u, -1.0, 1.0),
+        lambda u, x: 0.1 * u**2 - x,
+        9.0,
+        (1, 1),
+    ),
+    "no bound": (
+        lambda u: jaxvi.VI(lambda x: x**3 + x - u),
+        lambda u, x: (x - 1) ** 2,
+        0.0,
+        (2, 1),
+    ),
+    "a game with a shared row": (
+        lambda u: jaxvi.nash(
+            [lambda x: (x[0] - u) ** 2, lambda x: (x[1] - 1) ** 2],
+            shared=sets.Sublevel(lambda x: x[0] + x[1] - 2),
+        ),
+        lambda u, x: (u - 3) ** 2 + 4 * (x[1] - 1) ** 2,
+        (0.0, 0.0),
+        (2, 1.5, 0.5),
+    ),
+    "a set that moves": (
+        lambda u: jaxvi.QVI(lambda x: x - 9, lambda x: sets.Box(0.0, u + x / 2)),
+        lambda u, x: u**2 - x,
+        0.0,
+        (1, 2),
+    ),
+    "of several responses the best": (
+        lambda u: jaxvi.VI(lambda x: jnp.array([u, 1.0]), sets.Simplex()),
+        lambda u, x: u**2 - 4 * u * x[0] + (x[0] - 0.75) ** 2 * 16,
+        np.ones(2),
+        (1, 0.875, 0.125),
+    ),
+    "other units": (
+        lambda u: jaxvi.mcp(lambda x: 1e6 * (x - 1e3 * u), 0.0, 1e3),
+        lambda u, x: 1e-6 * (100 * u**2 - x),
+        0.0,
+        (1, 1e3),
+    ),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", FOLLOWERS)
+def test_followers_of_each_kind(name):
+    follower, loss, start, expected = FOLLOWERS[name]
+    solved(jaxvi.solve(MPEC(loss, follower), (0.5, start)), expected, 1e-6)
+
+
+@pytest.mark.long
+def test_a_leader_that_no_response_suits_is_not_solved():
+    out_of_reach = sets.Sublevel(lambda z: [1 - z[1], 1 - z[0]])
+    problem = MPEC(lambda u, x: u + x, lambda u: jaxvi.mcp(lambda x: x + u), shared=out_of_reach)
+    assert not jaxvi.solve(problem, (0.0, 0.0)).success
+
+
+@pytest.mark.parametrize(
+    ("follower", "options", "message"),
+    [
+        (lambda u: u, {}, "must return a problem"),
+        (lambda u: jaxvi.mcp(lambda x: jnp.maximum(x, u) + x), {}, "must be smooth"),
+        (lambda u: jaxvi.Inclusion(lambda x: x - u, jaxvi.l1()), {}, "on bounds and rows"),
+        (lambda u: jaxvi.mcp(lambda x: x - u), {"method": methods.Newton()}, "cannot take.*MPEC"),
+        (lambda u: jaxvi.mcp(lambda x: x - u), {"derivative": "unroll"}, "only the implicit"),
+    ],
+)
+def test_what_is_refused_is_named(follower, options, message):
+    with pytest.raises(TypeError, match=message):
+        jaxvi.solve(MPEC(lambda u, x: x, follower), (0.0, 0.0), **options)
+
+
+@needs_data
+@pytest.mark.parametrize("name", ["bard1", *map(long, ("desilva", "ex9.1.3", "qpec1", "gnash10m"))])
+def test_public_models(name):
+    *_, summary = macmpec(Settings(False, "float64"), [name])
+    assert summary == {"files": 1, "solved_at_best": 1, "solved_but_wrong": 0}
