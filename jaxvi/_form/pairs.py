@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxvi._form.region import Region, Rows
 from jaxvi._jax.pytree import pytree_dataclass, static
-from jaxvi._linalg.vectors import finite_or, joined
+from jaxvi._linalg.vectors import clip, finite_or, joined, max_norm
 from jaxvi._trace.smoothness import Shape
 
 
@@ -49,6 +49,11 @@ class Pairs:
         w, s = self.of(z)
         is_low = (w - self.lower <= s) | (self.lower == self.upper)
         return jnp.where(is_low, -1, jnp.where(w - self.upper >= s, 1, 0)).astype(z.dtype)
+
+    def distance(self, z: Array) -> Array:
+        """To the nearest piece."""
+        w, s = self.of(z)
+        return max_norm(clip(s, w - self.upper, w - self.lower))
 
     def piece(self, region: Region, sides: Array) -> Region:
         bound = finite_or(jnp.where(sides < 0, self.lower, self.upper))

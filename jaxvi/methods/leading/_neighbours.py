@@ -17,7 +17,7 @@ from jaxvi._thresholds import CONES
 from jaxvi.methods._halfspaces import Halfspace, project_on_all
 
 _TIES = 10  # so many are always settled, in a small problem
-_WORK = 2**33  # projections times the cube of the size, at most
+_WORK = 2**31  # projections times the cube of the size, at most
 
 
 class _Ties(NamedTuple):

@@ -82,6 +82,13 @@ def _own_duals(form: Form, inner: DescentState, w: Array) -> Array:
     return (w[form.size :] * inner.scale)[len(inner.scale) - form.region.row_count :]
 
 
+def _has_failed(state: _State) -> Array:
+    """A piece whose rows have had to harden far is most likely empty."""
+    is_hard = state.inner.softness < state.inner.mu * 30.0 ** -(1 + state.failures)
+    is_long = state.age > _LONGEST
+    return (state.inner.status != RUNNING.value) | (~state.is_relaxed & (is_hard | is_long))
+
+
 class Leader(Method):
     """Scholtes' relaxation with a bound that falls with the barrier's mu, then an active set.
 
@@ -113,8 +120,7 @@ class Leader(Method):
     def advance(self, form: Form, state: _State) -> _State:
         inner = Descent().advance(_now(form, state), state.inner)
         state = state._replace(inner=inner, age=state.age + 1, estimate=jnp.inf + state.estimate)
-        is_due = (inner.estimate == 0) | (inner.status != RUNNING.value)
-        is_due |= ~state.is_relaxed & (state.age > _LONGEST)
+        is_due = (inner.estimate == 0) | _has_failed(state)
         return only_where(is_due, lambda: _decided(form, state), state)
 
     def _report(self, form: Form, state: _State) -> Report:
@@ -137,7 +143,7 @@ class Leader(Method):
 def _decided(form: Form, state: _State) -> _State:
     """At the end of a stage: on to a piece, to a better one, or back to the relaxation."""
     inner, n, dtype = state.inner, form.size, state.width.dtype
-    has_failed = (inner.status != RUNNING.value) | (~state.is_relaxed & (state.age > _LONGEST))
+    has_failed = _has_failed(state)
     polish = lambda: polished(_now(form, state), inner)
     w, residual = only_where(~state.is_relaxed, polish, (inner.w, jnp.inf + inner.mu))
     is_settled = residual <= accurate_tolerance(dtype) * (1 + max_norm(w))
@@ -149,7 +155,8 @@ def _decided(form: Form, state: _State) -> _State:
     # A search that was cut short would only be so again.
     is_unsettled = is_settled & (finding == Finding.TOO_MANY.value) & is_searched(form)
     # After each failure, the relaxation is followed further before a piece is picked.
-    is_tight = inner.mu < near_mu(dtype) * 100.0**-state.failures
+    level = near_mu(dtype) * 10.0**-state.failures
+    is_tight = (_pairs(form).distance(w[:n]) < level / 10) | (inner.mu < level**2)
     enters = state.is_relaxed & (is_tight | has_failed)
     relaxes = ~state.is_relaxed & has_failed & ~moves_on
     sides = jnp.where(enters, _pairs(form).sides(w[:n]), jnp.where(moves_on, better, state.sides))
