@@ -22,7 +22,14 @@ from jaxvi._jax.settings import own_settings
 from jaxvi._search.bases import Boxed, of_boxed
 from jaxvi._search.batches import solve_from, width
 from jaxvi._search.listed import Listed, Solutions
-from jaxvi._search.multistart import Search, picked, scattered_round, takes_newton, without_repeats
+from jaxvi._search.multistart import (
+    Search,
+    picked,
+    scattered_round,
+    sizes,
+    takes_newton,
+    without_repeats,
+)
 from jaxvi._search.vertices import of_bimatrix
 from jaxvi._thresholds import ALWAYS_DENSE
 from jaxvi._trace.cache import staged
@@ -85,7 +92,7 @@ def solve_all(
             else:
                 points = _flat_starts(form, starts)
             found = Search(fixed, rng, bar).run(x, points)
-    found = picked(found, np.lexsort(found.x.T[::-1].astype(np.float32)))
+    found = picked(found, np.lexsort((found.x / sizes(found.x)).round(9).T[::-1]))
     solution = solve_from(form, found.x, found.duals, takes_newton(form))
     is_solved = _concrete(solution.success)
     solution = solution if is_solved.all() else solution[is_solved]

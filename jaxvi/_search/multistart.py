@@ -28,7 +28,8 @@ def scattered_round(form: Form, x: np.ndarray, count: int, rng: np.random.Genera
     """Evenly between two bounds, and else at distances of several sizes; some are on a bound."""
     lower, upper = (np.asarray(b, float)[: len(x)] for b in (form.region.lower, form.region.upper))
     size, shape = np.where(x != 0, np.abs(x), np.abs(x).max() or 1), (count, len(x))
-    reach = size * 10 ** rng.uniform(-0.7, 1.3, (count, 1)) * rng.normal(size=shape)
+    near, far = rng.uniform(-0.7, 1.3, (count, 1)), rng.uniform(-4, 7, (count, 1))
+    reach = size * 10 ** np.where(rng.random((count, 1)) < 0.85, near, far) * rng.normal(size=shape)
     with np.errstate(invalid="ignore"):
         points = np.where(x + reach < lower, 2 * lower - x - reach, x + reach)
         points = np.where(points > upper, 2 * upper - points, points)
@@ -73,7 +74,7 @@ def _both(first: Listed, second: Listed) -> Listed:
 def sizes(x: np.ndarray) -> np.ndarray:
     """Each entry's own, so that no rule depends on units."""
     own = np.abs(x).max(0, initial=0)
-    return np.where(own > 0, own, own.max() or 1)
+    return np.where(own > 0, own, own.max(initial=0) or 1)
 
 
 def without_repeats(found: Listed, tol: float) -> Listed:

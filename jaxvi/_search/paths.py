@@ -106,8 +106,8 @@ def follow(
         progress: whether to show a bar. By default a long run shows one to a person.
 
     >>> path = jaxvi.follow(lambda t: jaxvi.VI(lambda x: x**3 - x - t), -2.0, (-1.0, 1.0))
-    >>> print(path.folds.round(6), path.x[-1].round(6))
-    [ 0.3849 -0.3849] 1.324718
+    >>> print(path.folds.round(6), path.x[-1:].round(6))
+    [ 0.3849 -0.3849] [1.324718]
     """
     require_callable("family", family)
     if isinstance(span, (list, tuple)) and not any(map(is_traced, span)):

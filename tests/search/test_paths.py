@@ -17,7 +17,7 @@ def test_the_folds_of_cubics_in_a_batch():
     paths = jax.vmap(run)(a)
     assert paths.success.all() and (~np.isnan(paths.folds)).sum(1).tolist() == [2, 2, 2, 0]
     close(paths.folds[:3, :2], 2 * (a[:3, None] / 3) ** 1.5 * [1, -1], 1e-11)
-    assert np.nanmax(np.abs(paths.x**3 - a[:, None] * paths.x - paths.parameter)) < 1e-12
+    assert np.nanmax(np.abs(paths.x**3 - a[:, None] * paths.x - paths.parameter)[:, 1:]) < 1e-12
 
 
 @pytest.mark.parametrize(

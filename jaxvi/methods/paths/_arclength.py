@@ -159,14 +159,14 @@ def _turned(walk: Walk) -> Walk:
     )
 
 
-def _in_new_units(walk: Walk, old: Array) -> Walk:
+def _in_new_units(walk: Walk, old: Array, widths: Array) -> Walk:
     """They follow the largest sizes. An entry that has none yet takes one from its slope."""
     here, noise = walk.here, jnp.finfo(old.dtype).eps ** 0.7
     size = jnp.where(jnp.abs(here.v) > noise * old, jnp.abs(here.v), 0)[:-1]
     slopes = jnp.where(jnp.abs(here.tangent) > noise, jnp.abs(here.tangent), 0)
-    expected = 0.1 * old[:-1] * slopes[:-1] / jnp.maximum(slopes[-1], _SMALLEST_UNIT)
+    expected = 0.1 * old[:-1] * slopes[:-1] / jnp.maximum(slopes[-1], 0.01)
     known = max_norm(jnp.maximum(walk.units[:-1], size))
-    expected = jnp.minimum(expected, jnp.where(known > 0, known, jnp.inf))
+    expected = jnp.minimum(expected, jnp.minimum(jnp.where(known > 0, known, jnp.inf), widths))
     expected = jnp.where((walk.tries > 0) & (walk.sides == 0), expected, 0)
     units = walk.units.at[:-1].max(jnp.maximum(size, expected))
     factors = old / _usable(units)
@@ -184,21 +184,25 @@ def _arrived(course: Course, walk: Walk, point: Point, length: Array, units: Arr
     lower, upper = course.at(point.v[-1]).bounds()
     w = jnp.where(walk.sides == 0, point.v[:-1], jnp.where(walk.sides < 0, lower, upper))
     point = point._replace(v=point.v.at[:-1].set(w))
-    walk = _turned(_in_new_units(walk._replace(here=point, distance=walk.distance + length), units))
+    walk = _turned(
+        _in_new_units(
+            walk._replace(here=point, distance=walk.distance + length), units, upper - lower
+        )
+    )
     rooms, rates = (part[:, -1] for part in _with_ends(course, walk.here, units[-1]))
     is_home = (walk.distance > course.longest) & (
         max_norm((point.v - walk.origin) / units) <= eps**0.4
     )
     leaves = ((rooms <= eps**0.6) & (rates < 0)).any() & (walk.distance > 0)
     turns = (walk.tries == 0) & (walk.heading * walk.here.tangent[-1] < -(eps**0.4))
-    is_level = jnp.abs(walk.here.tangent[-1]) <= eps**0.2
+    began_on_fold = is_home & (walk.heading != jnp.sign(course.span[1] - course.span[0]))
     status = give_up(walk.status, is_home | leaves, Status.SOLVED)
     status = give_up(status, (ratio(max_norm(w), walk.first_size) > _FAR), Status.DIVERGED)
     return walk._replace(
         limit=jnp.inf + walk.limit,
         heading=jnp.where(turns, -walk.heading, walk.heading),
         is_new=length > 0,
-        fold=jnp.where(turns, before, jnp.where(is_home & is_level, point.v[-1], jnp.nan)),
+        fold=jnp.where(turns, before, jnp.where(began_on_fold, walk.origin[-1], jnp.nan)),
         is_closed=is_home,
         status=give_up(status, walk.tries > _TRIES, Status.STALLED),
     )
