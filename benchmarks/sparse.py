@@ -68,7 +68,7 @@ def lane_game(steps: int, positions: Any, start: int = 0) -> jaxvi.Solution:
     return jaxvi.solve(example.problem, example.starts[start])
 
 
-def _ipopt(casadi: Any, steps: int) -> Any:
+def ipopt_on_lanes(casadi: Any, steps: int) -> Any:
     """On the sum of the costs, which is the game's potential."""
     paths, firsts = casadi.SX.sym("x", 12, steps), casadi.SX.sym("first", 4, 2)
     cost, motion = 0, []
@@ -117,7 +117,9 @@ def lanes(settings: Settings) -> Rows:
         }
         if casadi:
             starts = [np.hstack(jaxvi.examples.lane_change(steps, p).start) for p in positions]
-            runs["ipopt"] = lambda run=_ipopt(casadi, steps), starts=starts: list(map(run, starts))  # noqa: B008
+            runs["ipopt"] = lambda run=ipopt_on_lanes(casadi, steps), starts=starts: list(
+                map(run, starts)
+            )  # noqa: B008
         times = race(runs, 3)
         ours = times["jaxvi"]
         row = {

@@ -5,6 +5,7 @@ Unless a line says otherwise, they count unknowns and multipliers.
 
 # Which method
 PIVOTING = 200  # beyond it, the pivots are too many and each too dear
+PIVOTED_FUNCTION = 16  # beyond it, pivots beat Newton on a plain function that is affine
 INTERIOR = 40  # unknowns, beyond which Newton's steps change too few bounds at a time
 ELLIPSOID = 40  # unknowns: it takes about 40 n^2 steps
 PARALLEL = 200  # components, beyond which a projection on all their halfspaces costs too much
@@ -23,4 +24,6 @@ LIBRARY = 250  # below it, a call of the host costs more than a dense factorisat
 ANALYSED = 300_000  # beyond it, finding the pattern takes longer than Krylov steps do
 FRONT = 4000  # the width of a factor's front, beyond which a factorisation does too
 FILL = 0.3  # the share of entries beyond which a matrix counts as dense
+MOSTLY_ZEROS = 0.05  # the share of entries up to which a concrete dense matrix counts as sparse
+SEARCHED_FOR_ZEROS = 4096  # entries, below which that gains nothing
 COLOURS = 100  # products for one Jacobian, which would also pay for a Krylov solve

@@ -38,6 +38,8 @@ class Affine:
     matrix: Any
     offset: Any = 0.0
 
+    _matrices = ("matrix",)
+
     def __post_init__(self) -> None:
         assign(self, matrix=as_array(self.matrix))
 
@@ -94,6 +96,8 @@ class Stacked:
     """
 
     term: Any
+
+    _matrices = ()  # those in `term` have a leading axis
 
     def _count(self) -> int:
         leaves = jax.tree.leaves(self.term, is_leaf=is_sparse)

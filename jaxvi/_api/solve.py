@@ -41,6 +41,7 @@ from jaxvi.methods._defaults import default_chain, is_worth_polishing, members_o
 from jaxvi.methods.base import Method, require_method, traced
 from jaxvi.methods.chain import Chain
 from jaxvi.methods.newton.interior_point import InteriorPoint
+from jaxvi.methods.newton.semismooth import Newton
 
 _MOST_STEPS = 2**30
 
@@ -249,7 +250,8 @@ def _solve(
         sources = chain[:1] if form.is_kinked else chain
         rough = limits.tol is not None and is_worth_polishing(chain[0], form)
         rough = rough or any(m._pace(form).accept > 1e-3 for m in sources)
-        x, found = implicit(form, best, solved, _outputs, smoothing, rough, basis)
+        seen = chain[0]._seen(form) if isinstance(chain[0], Newton) else form
+        x, found = implicit(seen, best, solved, _outputs, smoothing, rough, basis)
         # The way to an exact solution does not matter to it, but does to all else.
         x, found = constant_only_if(solved, (x, found), (guess, method))
         residual = constant_only_if(solved, best.residual, (form, guess, method))

@@ -153,7 +153,8 @@ def implicit(
     # The functions carry the derivative; declared matrices only save forming a Jacobian.
     rows = tuple(replace(r, matrix=lax.stop_gradient(r.matrix)) for r in form.region.rows)
     region = replace(form.region, rows=rows)
-    form = replace(form, affine=lax.stop_gradient(form.affine), region=region)
+    affine, preconditioner = lax.stop_gradient((form.affine, form.preconditioner))
+    form = replace(form, affine=affine, preconditioner=preconditioner, region=region)
     result = outputs(lax.stop_gradient(form), found.x, found.duals, found.value, None, None)
     prepare = functools.partial(_prepare, rough=rough, seeds=seeds_of(form))
     return guarded(prepare, evaluate, form, (found, smoothing, basis), solved, result)

@@ -99,14 +99,14 @@ class Linearisation(NamedTuple):
         by_dense = lambda: generalised.solve(self._dense(), b, is_transposed, is_rare)
         quick = lambda way: lambda: (way(apply, b, is_transposed), jnp.zeros_like(b))
         if self.is_sparse:
-            ways = [quick(self._by_factors), by_dense if self.is_small else quick(_by_krylov)]
+            ways = [quick(self._by_factors), by_dense if self.is_small else quick(self._by_krylov)]
         elif self.is_small:
             has_basis = basis is not None and self.side is not None
             ways = [quick(functools.partial(self._by_basis, basis))] * has_basis + [by_dense]
         else:
             fits = len(b) <= DENSE_AFTER_KRYLOV
             in_turn = lambda: run_instance(by_dense, Work(64 * len(b) ** 2))
-            ways = [quick(_by_krylov), *[in_turn] * fits]
+            ways = [quick(self._by_krylov), *[in_turn] * fits]
         found = ways[0]()
         for way in ways[1:]:
             found = only_where(~jnp.isfinite(found[0]).all() & jnp.isfinite(b).all(), way, found)
@@ -170,6 +170,18 @@ class Linearisation(NamedTuple):
         allowed = 10 * accurate_tolerance(b.dtype) * norm(left * b)
         return _if_within(x, left * (apply(x) - b), allowed)
 
+    def _by_krylov(self, apply: Linear, b: Array, is_transposed: bool) -> Array:
+        tol, limit = accurate_tolerance(b.dtype), 20 * krylov.budget(len(b))
+        held = 0 * b if self.side is None else jnp.abs(self.side)
+        if (rough := self.lifted.preconditioner(self.w, held, self.step * (1 - held))) is None:
+            rows, columns = probed(apply, transposed(apply, b), b)
+            back = lambda y: columns * y
+        else:
+            rows, back = jnp.ones_like(b), transposed(rough, b) if is_transposed else rough
+        product = lambda y: rows * apply(back(y))
+        y, misfit, _ = krylov.solve(product, transposed(product, b), rows * b, 1e-2 * tol, limit)
+        return _if_within(back(y), misfit[None], 100 * tol * norm(rows * b))
+
     def _by_basis(self, basis: Any, apply: Linear, b: Array, is_transposed: bool) -> Array:
         """If it frees what the equations do, and has lost no digits."""
         form, scale = self.lifted
@@ -191,15 +203,6 @@ class Linearisation(NamedTuple):
 def _if_within(x: Array, misfit: Array, allowed: Array) -> Array:
     """A way that misses says so with NaN."""
     return jnp.where(norm(misfit) <= allowed, x, jnp.nan)
-
-
-def _by_krylov(apply: Linear, b: Array, is_transposed: bool) -> Array:
-    tol, limit = accurate_tolerance(b.dtype), 20 * krylov.budget(len(b))
-    turned = transposed(apply, b)
-    rows, columns = probed(apply, turned, b)
-    pair = lambda v: rows * apply(columns * v), lambda v: columns * turned(rows * v)
-    x, misfit, _ = krylov.solve(*pair, rows * b, 1e-2 * tol, limit)
-    return _if_within(columns * x, misfit[None], 100 * tol * norm(rows * b))
 
 
 def _normal_equations(form: Form, x: Array) -> Callable[[Form, Array], Array]:

@@ -11,7 +11,13 @@ from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
 from jaxvi._form.layout import Layout
 from jaxvi._form.solution import Solution
-from jaxvi._form.validation import as_unknown, cast_floats, raise_if_invalid, working_dtype
+from jaxvi._form.validation import (
+    as_unknown,
+    cast_floats,
+    raise_if_invalid,
+    with_sparse_matrices,
+    working_dtype,
+)
 from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import PyTree
 from jaxvi._trace.closures import close
@@ -65,6 +71,8 @@ def prepare(method: Any, problem: Any, x0: PyTree) -> tuple[Any, Any, PyTree, An
         if (template := problem._template()) is None:
             raise ValueError("The problem does not show the shape of its unknown: pass `x0`.")
         x0 = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), dtype), template)
+    if method is None:  # a named one may be dense, or read the problem's fields itself
+        problem = with_sparse_matrices(problem)
     method, problem, multipliers = cast_floats((method, problem, multipliers), dtype)
     return method, problem, as_unknown(x0, dtype), multipliers
 

@@ -49,6 +49,8 @@ class Form:
     components: tuple["Form", ...] = ()  # the leaves of each have a leading axis
     maps: tuple[Closed, Closed] | None = None  # outer and inner, of a fixed-point problem
     pairs: Pairs | None = None  # then the operator is a gradient, and these must hold too
+    # (x, r) -> roughly the d with F'(x) d = r. With it, linear systems are left to Krylov steps.
+    preconditioner: Closed | None = None
     own_rows: int = static(default=0)  # the last equalities, which the user does not see
     seed: Array | None = None  # from the user's key
     is_guessed: bool = static(
@@ -111,7 +113,8 @@ class Form:
     @property
     def has_tangents(self) -> bool:
         """Whether forward-mode differentiation gets through all its functions."""
-        functions = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Closed))
+        own = replace(self, preconditioner=None)
+        functions = jax.tree.leaves(own, is_leaf=lambda node: isinstance(node, Closed))
         return all(has_tangents(f.jaxpr) for f in functions if isinstance(f, Closed))
 
     def on_piece(self, sides: Array | None) -> "Form":

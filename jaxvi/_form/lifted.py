@@ -136,6 +136,23 @@ class Lifted(NamedTuple):
             return Sparse.jacobian(self.operator, w, pattern)
         return blocks(self._blocks(matrices), pattern)
 
+    def preconditioner(self, w: Array, own: Array, through: Array) -> Any:
+        """Roughly solves with diag(own) + diag(through) G', by the user's; None if there is none.
+
+        That one acts on the entries of x in which F' outweighs the diagonal.
+        """
+        if (rough := self.form.preconditioner) is None:
+            return None
+        n, is_free = self.form.size, (through > 0) & (own <= 0.5)
+        is_free &= jnp.arange(len(w)) < n
+        inverse = jax.linearize(lambda r: rough(w[:n], r), w[:n])[1]  # so that its set-up runs once
+
+        def solve(r: Array) -> Array:
+            found = inverse(jnp.where(is_free, ratio(r, through), 0)[:n])
+            return jnp.where(is_free, jnp.pad(found, (0, len(w) - n)), r)
+
+        return solve
+
     def backward_jacobian(self, w: Array, step: Array) -> Matrix:
         if (pattern := self.structure.backward) is None:
             return Dense(jax.jacfwd(self.backward)(w, step))

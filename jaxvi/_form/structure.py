@@ -30,6 +30,8 @@ class Structure(NamedTuple):
 
 
 def fits_dense(form: Form, duals: int) -> bool:
+    if form.preconditioner is not None:
+        return form.size + duals <= thresholds.ALWAYS_DENSE
     if form.must_factorise:
         return form.size + duals <= thresholds.DENSE_AT_NEED
     stated = form.affine and not (is_sparse(form.affine[0]) or isinstance(form.affine[0], Sparse))
@@ -82,7 +84,7 @@ def structure_of(form: Form, duals: int, find: Any) -> Structure:
     """`find()` gives the patterns of the two Jacobians; None for one that is too dense."""
     fallback = Structure(is_dense=fits_dense(form, duals))
     is_analysed = thresholds.ALWAYS_DENSE < form.size + duals <= thresholds.ANALYSED
-    if not (is_analysed and form.has_tangents):
+    if form.preconditioner is not None or not (is_analysed and form.has_tangents):
         return fallback
     if not (known := _answers(_Question(form, duals))):
         found = find()

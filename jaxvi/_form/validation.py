@@ -3,14 +3,18 @@
 import functools
 import operator
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
-from jaxvi._jax.pytree import PyTree, is_array, is_traced, lists_to_arrays
+from jaxvi._jax.pytree import PyTree, is_array, is_from_jaxvi, is_traced, lists_to_arrays
 from jaxvi._linalg.matrices import require_real
+from jaxvi._thresholds import PIVOTING
+from jaxvi._trace.zeros import is_mostly_zeros
 
 
 def _checked_nodes(leaves: Sequence[Any], structure: Any) -> Iterator[tuple[Sequence[Any], Any]]:
@@ -96,3 +100,24 @@ def cast_floats(tree: PyTree, dtype: np.dtype) -> PyTree:
         return leaf if settled else leaf.astype(dtype)
 
     return jax.tree.map(cast, tree)
+
+
+def with_sparse_matrices(problem: PyTree) -> PyTree:
+    """The large concrete matrices that our own classes hold are sparse, if mostly zeros."""
+    is_large = lambda leaf: leaf.shape[1] > PIVOTING
+    wanted = lambda leaf: (
+        is_array(leaf) and leaf.ndim == 2 and is_large(leaf) and is_mostly_zeros(leaf)
+    )
+    if not any(map(wanted, jax.tree.leaves(problem))):
+        return problem
+
+    def sparser(node: Any) -> Any:
+        if not has_matrices(node) or not is_from_jaxvi(type(node)):
+            return node
+        own = {name: value for name in node._matrices if wanted(value := getattr(node, name))}
+        return replace(
+            node, **{name: scipy.sparse.csr_array(np.asarray(m)) for name, m in own.items()}
+        )
+
+    has_matrices = lambda node: hasattr(node, "_matrices")
+    return jax.tree.map(sparser, problem, is_leaf=has_matrices)

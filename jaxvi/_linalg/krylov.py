@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.loops import loop
+from jaxvi._linalg.scaling import evened, sizes_of
 from jaxvi._linalg.vectors import norm, ratio
 from jaxvi._trace.smoothness import is_transposable, transposed
 
@@ -98,6 +99,21 @@ def solve(matvec: LinearMap, transpose: LinearMap, b: Array, rtol: Any, limit: i
 def budget(size: int) -> int:
     """Products enough for a two-dimensional elliptic problem of this size."""
     return 200 + min(20 * math.isqrt(size), 10 * size)
+
+
+def preconditioned(
+    matvec: LinearMap, b: Array, rough: LinearMap | None
+) -> tuple[LinearMap, LinearMap]:
+    """The map to solve with instead, and the one that takes its solution to x.
+
+    It acts on the right, so that misfits keep their meaning. By default it evens out the columns.
+    """
+    if rough is None:
+        if not is_transposable(matvec, b):
+            return matvec, lambda y: y
+        columns = lax.stop_gradient(evened(sizes_of(transposed(matvec, b), jnp.ones_like(b))))
+        rough = lambda y: columns * y
+    return lambda y: matvec(rough(y)), rough
 
 
 def differentiable_solve(

@@ -44,17 +44,19 @@ def sizes_of(linear: Callable[[Array], Array], lengths: Array) -> Array:
     return finite_or(jnp.abs(jax.vmap(linear)(lengths * ways))).max(0)
 
 
+def evened(sizes: Array) -> Array:
+    """About their inverses."""
+    levels = jnp.round(jnp.log(ratio(sizes, sizes.max(), 1)) / jnp.log(_COARSE) + 0.4)
+    return ratio(_COARSE ** -finite_or(levels), sizes.max(), 1).astype(sizes.dtype)
+
+
 def probed(
     linear: Callable[[Array], Array], transpose: Callable[[Array], Array], like: Array
 ) -> tuple[Array, Array]:
     """Rough scales for a matrix that is known by its products. An even one gets even scales."""
 
-    def inverse(sizes: Array) -> Array:
-        levels = jnp.round(jnp.log(ratio(sizes, sizes.max(), 1)) / jnp.log(_COARSE) + 0.4)
-        return ratio(_COARSE ** -finite_or(levels), sizes.max(), 1).astype(sizes.dtype)
-
     def step(scales: tuple[Array, Array], _: None) -> tuple[Array, Array]:
-        rows = inverse(sizes_of(linear, scales[1]))
-        return rows, inverse(sizes_of(transpose, rows))
+        rows = evened(sizes_of(linear, scales[1]))
+        return rows, evened(sizes_of(transpose, rows))
 
     return scan(step, (jnp.ones_like(linear(like)), jnp.ones_like(like)), None, 2)

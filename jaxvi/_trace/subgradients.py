@@ -23,6 +23,7 @@ from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi._trace.closures import Closed, close
 from jaxvi._trace.interpreter import Interpreter, is_float, rebind
 from jaxvi._trace.invariants import without_invariants
+from jaxvi._trace.zeros import without_zeros
 
 _NUDGED = 1024  # entries of the largest parameter that has a shadow of its own
 _COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
@@ -178,7 +179,7 @@ class UserFunction(Closed):
 
 def close_safely(fn: Callable[..., Any], *args: Any) -> Closed:
     """`close`, for a function that a user wrote."""
-    closed = close(fn, *args)
+    closed = without_zeros(close(fn, *args), *args)
     if names_an_axis(closed.jaxpr):  # the axis is gone once `vmap` has handed the batch over
         closed = close(without_invariants(closed), *args)
     return object.__new__(UserFunction).changed(**vars(closed))

@@ -52,7 +52,6 @@ class Traits:
         self.projects = bool(form.region.projections) or form.resolvent is not None
         self.has_rows, self.has_norm = not region.has_formula, region.shape == Shape.ROOTED
         self.has_many_rows = self.has_rows and form.size > thresholds.INTERIOR
-        self.pivots = form.affine is not None and self.order <= thresholds.PIVOTING
         self.parts = sum(group.count for group in form.components)
         self.cuts = form.size <= thresholds.ELLIPSOID and Ellipsoid._objection(form) is None
 
@@ -67,6 +66,12 @@ class Traits:
     @property
     def is_linear(self) -> bool:
         return self.is_affine and self.region.is_polyhedron
+
+    @property
+    def pivots(self) -> bool:
+        if self.order > thresholds.PIVOTING or self.form.affine is not None:
+            return self.order <= thresholds.PIVOTING
+        return self.order > thresholds.PIVOTED_FUNCTION and self.linear.is_dense
 
     @property
     def may_be_dense(self) -> bool:

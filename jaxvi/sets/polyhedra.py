@@ -69,6 +69,8 @@ class Polyhedron(Set):
     lower: Any = None
     upper: Any = None
 
+    _matrices = ("G", "A")
+
     def __post_init__(self) -> None:
         assign(self, **{name: as_array(getattr(self, name)) for name in "GhAb"})
         for matrix, rhs in ("Gh", "Ab"):

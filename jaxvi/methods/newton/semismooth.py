@@ -1,5 +1,6 @@
 """Semismooth Newton, dense, sparse or matrix-free."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +13,11 @@ from jaxvi._form.lifted import Lifted, dual_size, structure
 from jaxvi._form.slopes import defined_start, step_near
 from jaxvi._form.solution import Status
 from jaxvi._jax.mapping import Work
-from jaxvi._jax.pytree import select
+from jaxvi._jax.pytree import require_callable, select
 from jaxvi._linalg import krylov
 from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import finite_or, joined, max_norm, norm, ratio
+from jaxvi._trace.closures import Closed, close
 from jaxvi.methods._search import backtrack
 from jaxvi.methods._steps import give_up, running
 from jaxvi.methods.base import Method, Pace
@@ -62,12 +64,37 @@ class Newton(Method):
     is added until it succeeds, which also leads out of false minima. A sparse Jacobian is found and
     factorised as such; a large one with no pattern is left to Krylov steps.
 
+    `preconditioner(x)` returns a linear function that roughly solves with the Jacobian at x. With
+    one, the steps and the implicit derivative are Krylov's at any size beyond 64.
+
     >>> problem = jaxvi.mcp(lambda x: x**3 - 8.0, 0.0, jnp.inf)
     >>> print(jaxvi.solve(problem, 1.0, methods.Newton()).x.round(8))
     2.0
     """
 
+    preconditioner: Any = dataclasses.field(default=None, kw_only=True, repr=False)
+
     _takes = ("resolvent", "moving set")
+
+    def _closed(self, problem: Any, form: Form, x: Array) -> Method:
+        if (given := self.preconditioner) is None or isinstance(given, Closed):
+            return super()._closed(problem, form, x)
+        require_callable("preconditioner", given)
+
+        def solve(x: Array, r: Array) -> Array:
+            require_callable("preconditioner(x)", inverse := given(form.layout.unravel(x)))
+            return form.layout.flat_map(inverse, "The preconditioner")(r)
+
+        return dataclasses.replace(self, preconditioner=close(solve, x, x))._closed(
+            problem, form, x
+        )
+
+    def _seen(self, form: Form) -> Form:
+        return (
+            form
+            if self.preconditioner is None
+            else dataclasses.replace(form, preconditioner=self.preconditioner)
+        )
 
     @classmethod
     def _objection(cls, form: Form) -> str | None:
@@ -75,7 +102,7 @@ class Newton(Method):
         return super()._objection(form) or opaque
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
-        x = defined_start(form, x)
+        x = defined_start(form := self._seen(form), x)
         lifted = Lifted.of(form, x, uses_rows(form))
         w = lifted.clip(lifted.join(x, duals))
         equation, value, steps = equation_of(lifted), lifted.operator(w), jnp.ones((), x.dtype)
@@ -105,7 +132,7 @@ class Newton(Method):
         return select(is_other.any(), fresh, state)
 
     def advance(self, form: Form, state: _State) -> _State:
-        lifted = Lifted(form, state.scale)
+        lifted = Lifted(self._seen(form), state.scale)
         equation, at, pull, steps = equation_of(lifted), state.at, state.pull, state.steps
         jacobian = None
         if lifted.structure.is_direct:
@@ -195,6 +222,7 @@ class Newton(Method):
         return 20
 
     def _work(self, form: Form) -> Work:
+        form = self._seen(form)
         size = form.size + dual_size(form, uses_rows(form))
         is_dense = structure(form, uses_rows(form)).is_dense
         return Work(16 * size**2, matrix=size) if is_dense else Work(2**18 + 32 * size)
@@ -242,4 +270,9 @@ def _krylov_move(
         return (a * dz + b * dw + c * operator(dw)) / rows
 
     rtol = jnp.clip(max_norm(residual), 1e-3, 1e-2)
-    return krylov.differentiable_solve(matvec, -residual / rows, rtol, krylov.budget(len(residual)))
+    rough = equation.lifted.preconditioner(at.w, (a + b) / rows, c / rows * jnp.ones_like(a))
+    product, back = krylov.preconditioned(matvec, residual, rough)
+    y, work = krylov.differentiable_solve(
+        product, -residual / rows, rtol, krylov.budget(len(residual))
+    )
+    return back(y), work
