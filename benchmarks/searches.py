@@ -69,18 +69,15 @@ def bimatrix(settings: Settings) -> Rows:
     if gambit:
         enumerated = functools.partial(gambit.nash.enummixed_solve, rational=False)
         runs["pygambit"] = lambda g: enumerated(gambit.Game.from_arrays(*g)).equilibria
-    if nashpy:
-        runs["nashpy"] = lambda g: list(nashpy.Game(*g).vertex_enumeration())
+    elif nashpy:  # which takes minutes for each game
+        runs["nashpy"], games = lambda g: list(nashpy.Game(*g).vertex_enumeration()), games[:1]
     with warnings.catch_warnings(action="ignore"):
         counted = lambda run: lambda: sum(len(run(game)) for game in games)
-        times = race({name: counted(run) for name, run in runs.items()}, 1)
+        times = race({name: counted(run) for name, run in runs.items()}, 2)
     ours, *others = times.values()
     speedup = min((each.best for each in others), default=np.nan) / ours.best
-    yield (
-        columns(times)
-        | {f"{name}_found": t.result for name, t in times.items()}
-        | {"our_speedup": speedup}
-    )
+    found = {f"{name}_found": timing.result for name, timing in times.items()}
+    yield columns(times) | found | {"our_speedup": speedup}
 
 
 def many_players(settings: Settings) -> Rows:

@@ -20,6 +20,7 @@ from jaxvi.methods.base import Method, Pace
 from jaxvi.methods.leading._neighbours import is_searched, neighbours
 from jaxvi.methods.newton._descent import (
     FIRST_MU,
+    SOFT,
     Descent,
     DescentState,
     begun,
@@ -111,7 +112,7 @@ class Leader(Method):
         products = jnp.abs(pairs.products(0 * one, one > 0).values(x))
         width = jnp.maximum(products.sum() / max(len(products), 1), 1) / FIRST_MU
         scale = joined([jnp.ones_like(products) / first.gain, first.scale], x)
-        inner = begun(_smooth(form, width * FIRST_MU, one > 0, sides), x, first.gain, scale)
+        inner = begun(_smooth(form, width * FIRST_MU, one > 0, sides), x, first.gain, scale, SOFT)
         found = _Found(x, 0 * first.scale, sides, zero)
         return _State(
             inner, width, one > 0, sides, found, zero, zero, zero, jnp.inf * one, running()

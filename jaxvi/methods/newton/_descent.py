@@ -24,9 +24,10 @@ from jaxvi.methods.newton._scaled import Scaled, inwards
 
 FIRST_MU = 0.1
 _FORCE = 100  # the size of F in the units of the method, in which each row's slope is 1
-_SOFTNESS = 0.01  # at the start
+# At the start. Soft rows let a relaxation roam; firm ones keep a path out of what it cannot leave.
+SOFT, _FIRM = 0.01, 1e-5
 _CENTRED = 10  # times mu: the error at which a stage ends
-_LONGEST_STAGE = 30  # steps
+_LONGEST_STAGE = 30  # steps, and one more for so many unknowns
 _SPREAD = 1e3  # by which a row's multiplier may differ from the one that its slack asks for
 _REACH = 10  # times the size of x: the longest step
 _POLISHES = 8
@@ -121,7 +122,9 @@ class Descent(Method):
         value = finite_or(form.operator(x))
         gain = _FORCE / jnp.maximum(max_norm(value), slope(form.operator, region, x, value))
         scale = ratio(1, finite_or(region.gradient_norms(x)), 1) / gain
-        return begun(form, x, *lax.stop_gradient((gain, scale)))
+        return begun(
+            form, x, lax.stop_gradient(gain), lax.stop_gradient(scale), max(_FIRM, _hardest(x))
+        )
 
     def advance(self, form: Form, state: DescentState) -> DescentState:
         return _next_stage_if_centred(form, _stepped(form, state))
@@ -131,7 +134,7 @@ class Descent(Method):
         return Lifted(form, state.scale).report(w)
 
     def _pace(self, form: Form) -> Pace:
-        return super()._pace(form)._replace(steps=600, patience=0)
+        return super()._pace(form)._replace(steps=3000, patience=0)
 
     def _gap(self, usual: Any) -> Any:
         return 50
@@ -140,7 +143,7 @@ class Descent(Method):
         return Work(16 * (form.size + dual_size(form, rows=True)) ** 2)
 
 
-def begun(form: Form, x: Array, gain: Array, scale: Array) -> DescentState:
+def begun(form: Form, x: Array, gain: Array, scale: Array, softness: float) -> DescentState:
     """At an x within the bounds, in the units in which F is gain F and the rows gain scale rows."""
     number = lambda value: jnp.full((), value, x.dtype)
     rows = gain * scale * form.region.values(x)
@@ -151,7 +154,7 @@ def begun(form: Form, x: Array, gain: Array, scale: Array) -> DescentState:
         forces=jnp.stack([x, x]),
         anchor=0 * y,
         mu=number(FIRST_MU),
-        softness=number(_SOFTNESS),
+        softness=number(softness),
         pull=number(0),
         probe=0 * x + scattered(len(x), x.dtype),
         violation=number(jnp.inf),
@@ -173,7 +176,7 @@ def recentred(form: Form, state: DescentState, w: Array, mu: Array) -> DescentSt
     margin = mu / jnp.maximum(jnp.abs(finite_or(scaled.operator(w)[:n])), jnp.sqrt(mu))
     margin += 8 * jnp.finfo(w.dtype).eps * jnp.abs(w[:n])
     gaps, barred = _Barrier(form, state).gaps(x := form.region.pushed_in(w[:n], margin))
-    softness = jnp.clip(_CENTRED * mu, _hardest(mu), _SOFTNESS)
+    softness = jnp.clip(_CENTRED * mu, _hardest(mu), SOFT)
     state = state._replace(w=joined([x, w[n:]], w), forces=barred * mu / gaps, anchor=w[n:], mu=mu)
     far = jnp.full_like(mu, jnp.inf)
     return state._replace(softness=softness, violation=far, estimate=far, age=0 * state.age)
@@ -249,7 +252,7 @@ def _next_stage_if_centred(form: Form, state: DescentState) -> DescentState:
     error = max_norm(joined([misfit, off, barred * (gaps * state.forces - mu)], x))
     violation = max_norm(jnp.where(is_level, rows, positive(-rows)))
     allowed = _CENTRED * mu + 100 * eps * max_norm(state.w)
-    ends = (error <= allowed) | (state.age >= _LONGEST_STAGE)
+    ends = (error <= allowed) | (state.age >= _LONGEST_STAGE + n // _LONGEST_STAGE)
     gains = ends & (violation <= allowed)
     smaller = jnp.where(gains, jnp.minimum(0.2 * mu, mu**1.3), mu)
     is_astray = ~ends & (violation > state.worst)
