@@ -13,6 +13,7 @@ HALFSPACES = 400  # the most on which an inner projection uses the active-set me
 CONES = 2500  # of an MPEC, beyond which one dense projection on its cone takes minutes
 POLISHED = 20  # unknowns, beyond which a polish can cost more than a loose `tol` has saved
 BRIEF = 20  # unknowns, up to which a first method takes less time than optimising its program
+BRIEF_LEADER = 400  # the same for an MPEC, whose program is several times as long
 
 # Which linear solver
 ALWAYS_DENSE = 64  # below it, no pattern pays for its indices

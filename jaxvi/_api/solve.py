@@ -35,7 +35,7 @@ from jaxvi._solver.driver import Limits, Outcome, is_final
 from jaxvi._solver.infeasibility import ended_if_empty
 from jaxvi._solver.resumption import no_progress
 from jaxvi._solver.watching import Watch
-from jaxvi._thresholds import BRIEF
+from jaxvi._thresholds import BRIEF, BRIEF_LEADER
 from jaxvi._trace.cache import is_our_object, staged
 from jaxvi.methods._defaults import default_chain, is_worth_polishing, members_of, unrolled_default
 from jaxvi.methods.base import Method, require_method, traced
@@ -131,16 +131,19 @@ def solve(
         smoothing,
         None if unroll is not None else progress,
     )
+    is_whole = problem._is_staged_whole
     size = sum(map(np.size, jax.tree.leaves(x0)))
-    is_brief = method is None and max_steps is None and size <= BRIEF
+    is_brief = (
+        method is None and max_steps is None and size <= (BRIEF_LEADER if is_whole else BRIEF)
+    )
     has_fall_backs = method is None or isinstance(method, (Chain, InteriorPoint))
 
     def attempt(fast_only: bool) -> tuple[Solution, Array]:
         options = dict(history=int(history), unroll=unroll, fast_only=fast_only, watch=watch)
         options["is_alone"] = run.is_concrete
-        return run(_solve, is_brief and (fast_only or problem._is_staged_whole), **options)
+        return run(_solve, is_brief and (fast_only or is_whole), is_whole, **options)
 
-    if problem._is_staged_whole:
+    if is_whole:
         return attempt(fast_only=False)[0]
     if has_fall_backs and not fallback:
         return attempt(fast_only=True)[0]

@@ -4,7 +4,6 @@ So the program does not grow with the number of rows, and its gathers show the s
 """
 
 import collections
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -121,56 +120,66 @@ class Graph:
         layers = collections.defaultdict(list)
         for (depth, _), members in sorted(groups.items()):
             kinds, operands, data = zip(*(self.nodes[i - self.inputs - 1] for i in members))
-            layers[depth].append(_operation(kinds[0], operands, data, places, is_small))
+            layers[depth].append((kinds[0], operands, data))
             places[members], size = size + np.arange(len(members)), size + len(members)
         weights = [tuple(each.values()) for each in expressions]
-        last = _operation("sum", list(map(tuple, expressions)), weights, places, is_small)
+        last = [("sum", list(map(tuple, expressions)), weights)]
+        *inner, outer = (_layer(each, places, is_small) for each in (*layers.values(), last))
 
         def evaluate(x: Array) -> Array:
             pool = jnp.concatenate([jnp.ones(1, x.dtype), x])
-            for layer in layers.values():
-                pool = jnp.concatenate([pool, *(each(pool).astype(x.dtype) for each in layer)])
-            return last(pool)
+            for layer in inner:
+                pool = jnp.concatenate([pool, *layer(pool)])
+            return outer(pool)[0]
 
         return evaluate
 
 
-def _sums(operands: Any, data: Any, places: np.ndarray, is_small: bool) -> Callable[[Array], Array]:
-    at = places[np.array([node for each in operands for node in each], int)]
-    weights = np.array([weight for each in data for weight in each], float)
-    rows = np.repeat(np.arange(len(operands), dtype=np.int32), list(map(len, operands)))
-    if not is_small:
-        terms = lambda pool: weights.astype(pool.dtype) * _take(pool, at)
-        return lambda pool: jax.ops.segment_sum(terms(pool), rows, len(operands), True)
-
-    def by_table(pool: Array) -> Array:
-        table = np.zeros((len(operands), len(pool)), pool.dtype)
-        table[rows, at] = weights
-        # A product alone would pass one row's NaN on to all.
-        return jnp.where(table != 0, table * pool, 0).sum(1)
-
-    return by_table
+def _by_table(pool: Array, rows: np.ndarray, at: np.ndarray, weights: Any, count: int) -> Array:
+    table = np.zeros((count, len(pool)), pool.dtype)
+    table[rows, at] = weights
+    return jnp.where(table != 0, table * pool, 0).sum(1)  # a product would pass one NaN on to all
 
 
-def _take(pool: Array, at: np.ndarray) -> Array:
-    return pool.at[at].get(mode="promise_in_bounds")
-
-
-def _operation(
-    kind: Any, operands: Any, data: Any, places: np.ndarray, is_small: bool
-) -> Callable[[Array], Array]:
-    if kind == "sum":
-        return _sums(operands, data, places, is_small)
-
-    def reader(nodes: np.ndarray) -> Callable[[Array], Array]:
-        if is_small:
-            return _sums(nodes[:, None], np.ones((len(nodes), 1)), places, True)
-        return functools.partial(_take, at=places[nodes])
-
-    first, *others = map(reader, np.array(operands).T)
+def _applied(kind: Any, data: Any, operands: list[Array]) -> Array:
     if kind == "raise":
-        exponents = np.array(data)
-        return lambda pool: first(pool) ** exponents.astype(pool.dtype)
-    if isinstance(kind, int):
-        return lambda pool: first(pool) ** kind
-    return lambda pool: OPERATIONS[kind](*(read(pool) for read in (first, *others)))
+        return operands[0] ** np.array(data, operands[0].dtype)
+    return operands[0] ** kind if isinstance(kind, int) else OPERATIONS[kind](*operands)
+
+
+def _layer(groups: list[Any], places: np.ndarray, is_small: bool) -> Callable[[Array], list[Array]]:
+    """The nodes of one depth, for each kind. They read the pool once, to compile sooner."""
+    parts = [
+        np.array([n for each in operands for n in each], int)
+        if kind == "sum"
+        else np.ravel(np.array(operands).T)
+        for kind, operands, _ in groups
+    ]
+
+    def evaluate(pool: Array) -> list[Array]:
+        at, results = places[np.concatenate(parts)], []
+        if is_small:
+            read = _by_table(pool, np.arange(len(at)), at, 1, len(at))
+        else:
+            read = pool.at[at].get(mode="promise_in_bounds")
+        for (kind, operands, data), nodes, own in zip(
+            groups, parts, jnp.split(read, np.cumsum(list(map(len, parts)))[:-1])
+        ):
+            if kind != "sum":
+                results.append(
+                    _applied(kind, data, jnp.split(own, len(operands[0]))).astype(pool.dtype)
+                )
+                continue
+            weights = np.array([weight for each in data for weight in each], pool.dtype)
+            rows = np.repeat(
+                np.arange(count := len(operands), dtype=np.int32), list(map(len, operands))
+            )
+            if is_small:
+                results.append(_by_table(pool, rows, places[nodes], weights, count))
+            else:
+                results.append(
+                    jax.ops.segment_sum(weights * own, rows, count, True, mode="promise_in_bounds")
+                )
+        return results
+
+    return evaluate

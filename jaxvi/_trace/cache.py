@@ -107,11 +107,20 @@ class Staged(NamedTuple):
         return self.eager and not any(map(is_traced, self.numbers))
 
     @own_settings()
-    def __call__(self, compute: Callable[..., Any], is_brief: bool = False, **fixed: Any) -> Any:
-        """`is_brief` says that it takes few steps, so on small data only its compilation counts."""
+    def __call__(
+        self,
+        compute: Callable[..., Any],
+        is_brief: bool = False,
+        is_long: bool = False,
+        **fixed: Any,
+    ) -> Any:
+        """`is_brief` says that it takes few steps, so on small data only its compilation counts.
+
+        `is_long` says that the program is so long that this holds for larger data too.
+        """
         options = None
         if self.is_concrete:
-            size = sum(map(np.size, self.numbers))
+            size = 0 if is_long and is_brief else sum(map(np.size, self.numbers))
             options = compiler_options(is_large=size > _LARGE, is_tiny=is_brief and size <= _LARGE)
         settings = tuple(fixed.items()), tuple((options or {}).items())
         program = _compiled(*self.key, compute, *settings)

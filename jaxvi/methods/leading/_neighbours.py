@@ -56,8 +56,9 @@ def _ties(form: Form, pairs: Pairs, z: Array, duals: Array) -> _Ties:
     )
     balance = lambda z, duals: form.operator(z) + form.region.normal(z, duals)
     turned = lambda v, seed: v * scattered(len(v), v.dtype, seed)
-    changes = [jax.jvp(balance, (z, duals), (turned(z, k), turned(duals, k)))[1] for k in (0, 1)]
-    sizes = jnp.abs(form.operator(z)) + jnp.abs(finite_or(jnp.stack(changes))).max(0)
+    ways = [jnp.stack([turned(v, 0), turned(v, 1)]) for v in (z, duals)]
+    changes = jax.vmap(lambda *way: jax.jvp(balance, (z, duals), way)[1])(*ways)
+    sizes = jnp.abs(form.operator(z)) + jnp.abs(finite_or(changes)).max(0)
     return _Ties(sides.astype(z.dtype), tol * sizes + jnp.finfo(z.dtype).eps ** 0.7 * sizes.max())
 
 
