@@ -61,7 +61,7 @@ def bimatrix(settings: Settings) -> Rows:
         right += are_the_same(jaxvi.solve_all(jaxvi.normal_form(payoffs)), by_supports(*payoffs))
     yield {"games": count, "as_by_supports": right}
     games, gambit, nashpy = (
-        rng.random((settings.size(4, 1), 2, 12, 12)),
+        rng.random((settings.size(2, 1), 2, 12, 12)),
         peer("pygambit"),
         peer("nashpy"),
     )
@@ -73,7 +73,7 @@ def bimatrix(settings: Settings) -> Rows:
         runs["nashpy"], games = lambda g: list(nashpy.Game(*g).vertex_enumeration()), games[:1]
     with warnings.catch_warnings(action="ignore"):
         counted = lambda run: lambda: sum(len(run(game)) for game in games)
-        times = race({name: counted(run) for name, run in runs.items()}, 2)
+        times = race({name: counted(run) for name, run in runs.items()}, 1)
     ours, *others = times.values()
     speedup = min((each.best for each in others), default=np.nan) / ours.best
     found = {f"{name}_found": timing.result for name, timing in times.items()}

@@ -95,7 +95,7 @@ def inverse_laplacian(r: jax.Array) -> jax.Array:
 
 
 def obstacle_3d(settings: Settings) -> Rows:
-    """An obstacle problem on 100 x 100 x 100 points with its gradient, with and without a preconditioner."""
+    """An obstacle problem on 100 x 100 x 100 points, with its gradient and its compilation."""
     n = settings.size(100, 20)
     axis = np.arange(1, n + 1) / (n + 1) - 0.5
     (bowl,) = settings.cast(4 * sum(np.ix_(*[axis**2] * 3)))

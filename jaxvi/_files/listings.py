@@ -58,16 +58,17 @@ def row_multipliers(problem: Any, solution: Solution) -> dict[str, list[Any]]:
 def _of_problem(problem: Any, solution: Solution, marginals: np.ndarray) -> list[Any]:
     form, guess = flatten(*prepare(None, problem, solution.x))
     region, names = form.region, names_of("x", solution.x)
-    parts: Any = [(names, ["unknown"] * len(names), region.lower, guess.x, region.upper, marginals)]
+    own = (part[: len(names)] for part in (region.lower, guess.x, region.upper))
+    parts: Any = [(names, ["unknown"] * len(names), *own, marginals)]
     values = np.split(np.asarray(region.values(guess.x)), [region.inequalities])
     for (kind, blocks), value, lower in zip(
         _shaped(region, solution).items(), values, (-np.inf, 0)
     ):
         forces, names = getattr(solution.multipliers, kind), []
         for block in blocks:  # a plain vector's rows are numbered as the flat multipliers are
-            own = names_of(kind, block)
+            paths = names_of(kind, block)
             is_plain = jax.tree_util.all_leaves([block]) and block.ndim <= 1
-            names += [f"{kind}[{len(names) + i}]" for i in range(len(own))] if is_plain else own
+            names += [f"{kind}[{len(names) + i}]" for i in range(len(paths))] if is_plain else paths
         n = len(names)
         parts.append((names, [kind] * n, [lower] * n, value[:n], [0.0] * n, forces))
     return parts

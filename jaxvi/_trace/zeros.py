@@ -25,6 +25,8 @@ def is_mostly_zeros(matrix: Any) -> bool:
         return False
     if matrix.ndim != 2 or matrix.size < SEARCHED_FOR_ZEROS or matrix.dtype not in ("f4", "f8"):
         return False
+    if not getattr(matrix, "is_fully_addressable", True):
+        return False
     matrix = np.asarray(matrix)
     parts = (matrix[:: max(len(matrix) // _SAMPLE, 1)], 4), (matrix, 1)
     return all(np.count_nonzero(part) <= k * MOSTLY_ZEROS * part.size for part, k in parts)

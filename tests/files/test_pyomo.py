@@ -95,3 +95,13 @@ def test_integers_are_refused_by_name():
     m.x.domain = pyo.Integers
     with pytest.raises(ValueError, match="x is one"):
         pyo.SolverFactory("jaxvi").solve(m)
+
+
+@pytest.mark.long
+def test_an_objective_and_pairs_are_a_leader_and_its_followers():
+    m = pyo.ConcreteModel()
+    m.y, m.q = pyo.Var(), pyo.Var(bounds=(0, None))
+    m.entry = Complementarity(expr=complements(m.y >= 0, 2 * m.y + m.q >= 8))
+    m.profit = pyo.Objective(expr=(13 - m.q - m.y) * m.q, sense=pyo.maximize)
+    assert pyo.check_optimal_termination(pyo.SolverFactory("jaxvi").solve(m))
+    close([m.q.value, m.y.value], [8, 0])

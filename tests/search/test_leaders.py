@@ -144,3 +144,13 @@ def test_what_is_refused_is_named(follower, options, message):
 def test_public_models(name):
     *_, summary = macmpec(Settings(False, "float64"), [name])
     assert summary == {"files": 1, "solved_at_best": 1, "solved_but_wrong": 0}
+
+
+@pytest.mark.long
+def test_a_history_a_listing_and_the_multipliers_hold_only_the_users_own():
+    cap = sets.Sublevel(lambda z: z[0] + z[1] - 1)
+    problem = MPEC(lambda u, x: -u, lambda u: jaxvi.mcp(lambda x: x - u), shared=cap)
+    found = solved(jaxvi.solve(problem, (0.0, 0.0), history=4), [0.5, 0.5])
+    table = jaxvi.listing(problem, found)
+    assert list(table["name"]) == ["x[0]", "x[1]", "inequality[0]"] and len(found.history.x) == 2
+    close(table["marginal"], [0, 0, 0.5])

@@ -46,6 +46,7 @@ STATEMENTS = {
 }
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("name", STATEMENTS)
 def test_the_zeros_of_a_concrete_matrix_count_as_sparsity(name):
     start = (np.zeros(N),) if name == "cost" else np.zeros(N)
