@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-long core lint notebooks bench gpu-check
+.PHONY: demo test test-long core lint manual notebooks bench gpu-check
 .PRECIOUS: $(VENV)/.%
 
 demo: $(VENV)/.plot
@@ -23,6 +23,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+manual: $(VENV)/.test
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m long tests/uses/test_docs.py
 
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --timeout 900 notebooks/*.ipynb

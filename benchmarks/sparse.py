@@ -117,9 +117,8 @@ def lanes(settings: Settings) -> Rows:
         }
         if casadi:
             starts = [np.hstack(jaxvi.examples.lane_change(steps, p).start) for p in positions]
-            runs["ipopt"] = lambda run=ipopt_on_lanes(casadi, steps), starts=starts: list(
-                map(run, starts)
-            )  # noqa: B008
+            run = ipopt_on_lanes(casadi, steps)
+            runs["ipopt"] = lambda run=run, starts=starts: list(map(run, starts))
         times = race(runs, 3)
         ours = times["jaxvi"]
         row = {

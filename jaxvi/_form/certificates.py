@@ -13,9 +13,9 @@ from jax import Array
 
 from jaxvi._batch.loops import when
 from jaxvi._form.backward_errors import Errors, backward_errors, doubts, needs_closer_look, units
+from jaxvi._form.followers.pairs import Finding
 from jaxvi._form.form import Form
 from jaxvi._form.hiding import lightest_share
-from jaxvi._form.pairs import Finding
 from jaxvi._form.region import Region
 from jaxvi._form.samples import is_sampled, sample
 from jaxvi._form.slopes import slope

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxvi._batch.rare import only_where
 from jaxvi._form.backward_errors import units
+from jaxvi._form.followers.pairs import Finding
 from jaxvi._form.form import Form
-from jaxvi._form.pairs import Finding
 from jaxvi._form.solution import Cause, Diagnosis, Status
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.pytree import select
@@ -53,8 +53,8 @@ def _blank(form: Form, x: Array, otherwise: tuple[Array, Array]) -> tuple[Array,
     if region.rows:
         is_open &= backward(weights * (jnp.arange(len(values)) >= n)) == 0
     is_zero = is_open & (values[:n] == 0)
-    # One that is pushed against a bound is held there, as in a linear program.
-    is_held = x == jnp.where(values[:n] > 0, region.lower, region.upper)
+    # One with a constant push is held by a bound, as in a linear program, or runs away.
+    is_held = forward(move)[:n] == 0
     flags = jnp.where(is_zero.any(), is_zero, is_open & ~is_held & (backward(weights) == 0))
     cause = jnp.where(is_zero.any(), Cause.ALWAYS_ZERO.value, Cause.UNREAD.value).astype(jnp.int32)
     return select(flags.any(), (cause, _largest(flags.astype(x.dtype))), otherwise)

@@ -26,6 +26,7 @@ def test_kinked_costs_and_players_of_different_shapes():
     close(jaxvi.best_response_gains(game, solution.x, starts=2), [0, 0], 1e-6)
 
 
+@pytest.mark.long
 def test_gains_respect_the_shared_constraint():
     game = examples.facchinei_kanzow_a11().problem
     close(jaxvi.best_response_gains(game, (0.75, 0.25)), [0, 0])

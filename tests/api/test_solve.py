@@ -39,6 +39,7 @@ def test_crossed_bounds_are_an_error_or_a_status():
     assert jax.vmap(run)(jnp.array([0.0, 2.0])).status.tolist() == [Status.INVALID, Status.SOLVED]
 
 
+@pytest.mark.long_but_for("empty0")
 @pytest.mark.parametrize(
     "empty",
     [
@@ -99,6 +100,7 @@ def test_a_pytree_comes_back():
     close(solution.multipliers, ([], [0.25] * 2, [0, 0, 1.25] * 2 + [0], [0] * 6 + [2]))
 
 
+@pytest.mark.long
 def test_kinks_written_with_maximum_and_with_a_norm():
     def cb2(x):
         return jnp.maximum(
@@ -162,6 +164,7 @@ def test_limits_and_history():
     assert loose.steps == jaxvi.solve(problem, 1.0, method, tol=1e-2, max_steps=500).steps
 
 
+@pytest.mark.long_but_for("method0")
 @pytest.mark.parametrize("method", [methods.Pivoting(), methods.Newton()])
 def test_a_warm_start_saves_steps(method):
     problem = examples.hphard(20, simplex=True).problem

@@ -17,6 +17,7 @@ from jaxvi import methods, sets
 from tests.helpers import ROOT, close, finish, long, start_script
 
 
+@pytest.mark.long
 @pytest.mark.core
 def test_an_instance_does_not_depend_on_its_neighbours():
     def run(target):
@@ -58,6 +59,7 @@ BATCHES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["schedules", "lcp", long("cournot"), long("layer")])
 def test_a_gpu_gets_the_whole_batch_at_once(name):
     fn, cases = BATCHES[name]
@@ -67,6 +69,7 @@ def test_a_gpu_gets_the_whole_batch_at_once(name):
     assert not re.search(r"dynamic_slice.*\(tensor<1024x.*-> tensor<(?!1024x)", text)
 
 
+@pytest.mark.long_but_for("deleted")
 @pytest.mark.parametrize("way", ["deleted", "JAXVI_BACKEND=portable", "JAXVI_ONE_KERNEL=0"])
 def test_all_works_without_the_machinery_of_the_cpu(way, tmp_path, monkeypatch):
     ignored = shutil.ignore_patterns("__pycache__", *["_cpu"] * (way == "deleted"))

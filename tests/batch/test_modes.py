@@ -122,6 +122,7 @@ def test_complex_numbers_are_refused(call):
         call()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("precision", [None, "bfloat16"])
 @pytest.mark.parametrize("kind", ["rows", "cone", "unroll"])
 def test_no_product_of_ours_runs_in_tf32(kind, precision):
@@ -152,6 +153,7 @@ def test_unstable_parts_of_jax_are_named_in_one_file():
     assert files == ["internals.py"]
 
 
+@pytest.mark.long
 def test_an_untried_version_gets_plain_programs(monkeypatch):
     monkeypatch.setattr("jaxlib.__version__", "9.0.0")
     run = jax.jit(jax.vmap(lambda t: jaxvi.solve(jaxvi.lcp(np.eye(7), -t)).x))

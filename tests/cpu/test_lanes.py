@@ -82,6 +82,7 @@ def test_newton_and_pivoting_across_lanes():
         )  # LLVM fuses multiply-adds
 
 
+@pytest.mark.long
 def test_dense_data_and_scatters_stay_in_lanes(monkeypatch):
     def run(case):
         M, q = case

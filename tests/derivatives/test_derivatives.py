@@ -24,6 +24,7 @@ def test_second_derivatives_in_all_four_orders():
     )
 
 
+@pytest.mark.long
 def test_the_jacobian_is_not_transposed():
     M = np.array([[1e-3, 1], [-1, 1e-3]])
     run = lambda t: jaxvi.solve(jaxvi.VI(lambda x: M @ x - t), np.zeros(2)).x
@@ -129,6 +130,7 @@ PROBLEMS = {
 QUICK = "box", "cone", "polyhedron", "intersection", "inclusion"
 
 
+@pytest.mark.long_but_for("box", "polyhedron")
 @pytest.mark.parametrize("name", [name if name in QUICK else long(name) for name in PROBLEMS])
 def test_against_finite_differences(name):
     def run(t):
@@ -213,6 +215,7 @@ def test_unrolling_differentiates_the_steps_whatever_the_status():
     close(jax.value_and_grad(run, (0, 1))(2.0, 0.1), (2 * 0.9**10, (0.9**10, -20 * 0.9**9)))
 
 
+@pytest.mark.long
 def test_unrolling_through_an_inner_loop():
     def run(t):
         problem = jaxvi.VI(

@@ -34,6 +34,7 @@ TIES = {
 }
 
 
+@pytest.mark.long_but_for("bounds")
 @pytest.mark.parametrize(
     "name", ["bounds", "rows", "kinks", *map(long, ["matrix", "resolvent", "simplex"])]
 )
@@ -51,6 +52,7 @@ def test_the_multipliers_take_that_side_too():
     close(jax.jacfwd(run)(0.0), [1, -1])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("dtype", "has_rows"),
     [("float64", True), long("float32", True), long("float64", False), ("float32", False)],
@@ -71,6 +73,7 @@ def test_curvatures_far_apart(dtype, ratio):
     close(jax.grad(first)(np.array(0.5, dtype)), 1, 1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["system", long("ball"), long("sparse")])
 def test_rows_of_any_size_in_the_other_forms(kind):
     n = 300 if kind == "sparse" else 2
@@ -86,6 +89,7 @@ def test_rows_of_any_size_in_the_other_forms(kind):
     close(jax.jacrev(run)(np.ones(n)), np.eye(n))
 
 
+@pytest.mark.long
 def test_a_sinkhorn_layer_with_entries_far_below_rounding():
     sums = np.vstack([np.kron(np.eye(3), np.ones(3)), np.kron(np.ones(3), np.eye(3))])
     plans = sets.Polyhedron(A=sums, b=np.ones(6), lower=0.0)
@@ -122,6 +126,7 @@ def test_the_value_of_a_game_with_many_equilibria(dtype):
     close((found, slopes), (-1 / 18, reached), 1e-4)
 
 
+@pytest.mark.long
 def test_a_multiple_root_has_no_slope_but_its_neighbour_has():
     run = lambda t: jaxvi.solve(jaxvi.VI(lambda x: x ** np.array([3, 1]) - t), 0 * t, NEWTON).x
     slopes = jax.jacrev(run)(np.zeros(2))
@@ -129,6 +134,7 @@ def test_a_multiple_root_has_no_slope_but_its_neighbour_has():
     close(slopes[1], [0, 1])
 
 
+@pytest.mark.long
 def test_a_history_is_differentiated_by_unrolling_and_else_is_nan():
     def run(step, derivative):
         options = dict(tol=0, max_steps=20, history=8, derivative=derivative)
@@ -144,6 +150,7 @@ def test_a_history_is_differentiated_by_unrolling_and_else_is_nan():
     assert np.isnan(jax.jacrev(run)(0.1, "implicit")).all()
 
 
+@pytest.mark.long
 def test_a_loose_tolerance_gives_the_exact_gradient_from_one_elimination():
     rng = np.random.default_rng(0)
     root, q = rng.normal(size=(8, 8)), rng.normal(size=(5, 8))

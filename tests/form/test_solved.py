@@ -28,6 +28,7 @@ def logit(p):
     return -s * (1 - (p - jnp.array([2, 1.5, 1])) * (1 - s))
 
 
+@pytest.mark.long
 def test_an_economy_with_no_numeraire():
     p, w, y = solved(jaxvi.solve(jaxvi.mcp(one_firm), np.ones(3))).x
     close([w / p, y], [2, 0.5])
@@ -39,11 +40,13 @@ def test_ammonia_in_water():
     close([o / 1.340e-3, h * o / 1e-14], [1, 1], 1e-3)
 
 
+@pytest.mark.long
 def test_logit_prices():
     found = jaxvi.solve(jaxvi.mcp(logit), np.full(3, 4.0), max_steps=5000)
     solved(found, [3.7029272, 2.96526332, 2.295655], 1e-6)
 
 
+@pytest.mark.long_but_for("tails-float64")
 @pytest.mark.parametrize("dtype", ["float64", long("float32")])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_planted_solutions_in_any_units(name, dtype):
@@ -55,6 +58,7 @@ def tails(x):
     return jnp.stack([-jnp.exp(-x[0]), jnp.tanh(x[1]) - 1, (jnp.tanh(x[2]) + 1e3) - 1001])
 
 
+@pytest.mark.long_but_for("feasible0")
 @pytest.mark.parametrize(
     "feasible", [sets.NonNegative(), sets.Ball(1e4), sets.Polyhedron([[1.0, 1, 1]], [1e4])]
 )
@@ -135,6 +139,7 @@ PENALTIES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "dtype"),
     [

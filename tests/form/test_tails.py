@@ -41,6 +41,7 @@ def test_an_american_put_and_its_vega(nodes, expected):
     np.testing.assert_allclose([value, slope], expected, rtol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.long)])
 def test_a_chain_of_reactors_that_underflows(dtype):
     def run(rate, lower):
@@ -56,6 +57,7 @@ def test_a_chain_of_reactors_that_underflows(dtype):
         np.testing.assert_allclose(outflow, inflow, 1e4 * limits.eps**0.75, limits.tiny**0.7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.long)])
 def test_a_softmax_at_any_temperature_with_f_called_only_within_the_bounds(dtype):
     scores, least = np.array([1, 1.02, 0], dtype), []
@@ -81,6 +83,7 @@ ENTROPIES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name", ["entr", *(pytest.param(n, marks=pytest.mark.long) for n in ("x log x", "rel_entr"))]
 )
@@ -110,6 +113,7 @@ def test_bounds_that_stand_for_infinity_in_float32():
         solved(jaxvi.solve(problem, np.zeros(2, "float32")), [-5 / 3, 7 / 3], 1e-4)
 
 
+@pytest.mark.long
 def test_the_conditions_of_a_game_written_out_by_hand():
     def conditions(v):
         x, m = v[:3], v[3:]

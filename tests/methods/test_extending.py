@@ -86,6 +86,7 @@ def test_fields_are_swept_and_differentiated():
     close(jax.value_and_grad(two)(case), [0.36, 0, 3.2])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("method", "damping"), [(Optimistic(0.1), 0.002), long(HeavyBall(), 0.5)])
 def test_inside_restarted_and_chain(method, damping):
     problem = jaxvi.VI(lambda x: rotate(x - T) + damping * (x - T), sets.Box(-3, 3))

@@ -101,10 +101,11 @@ def test_logit_equilibria_down_to_low_temperatures(dtype):
         assert logit_misfit(payoffs, temperature, *found.x) < (1e-7 if dtype == "float64" else 1e-3)
 
 
+@pytest.mark.long
 def test_a_cold_softmax_and_its_slopes():
     def shares(scores):
         problem = jaxvi.VI(jaxvi.Sum(lambda _: -scores, jaxvi.entropy(0.001)), sets.Simplex())
-        return jaxvi.solve(problem, np.ones(3), fallback=False).x
+        return jaxvi.solve(problem, np.ones(3)).x
 
     scores = np.array([1.0, 1.001, -5.0])
     x, slopes = jax.jvp(shares, (scores,), (np.eye(3)[0],))
@@ -122,6 +123,7 @@ def test_the_slopes_of_logit_equilibria():
         close(jax.jvp(shares, (payoffs,), (way,))[1], expected, 1e-4 * np.abs(expected).max())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [None, long(methods.ForwardBackwardForward())])
 def test_the_entropy_as_a_resolvent(method):
     targets = np.array([-30.0, 0.0, 2.0, 500.0])

@@ -20,6 +20,7 @@ POINTS = TARGET + np.random.default_rng(0).normal(size=(500, 2))
 PULLS = jaxvi.Stacked(Partial(lambda point, x: x - point, POINTS))
 
 
+@pytest.mark.long
 def test_the_same_key_gives_the_same_run_and_others_independent_ones():
     run = jax.vmap(
         lambda key: jaxvi.solve(jaxvi.VI(NOISY), 0 * TARGET, tol=0, max_steps=400, key=key)
@@ -33,6 +34,7 @@ def test_the_same_key_gives_the_same_run_and_others_independent_ones():
     close(jax.lax.fori_loop(0, 400, lambda _, s: method.step(problem, s), state).x, x[0], 1e-12)
 
 
+@pytest.mark.long
 def test_the_error_on_a_noisy_bilinear_game_falls_as_the_root_of_the_steps():
     problem, solution = learning.noisy_bilinear_game(2)
     run = lambda key, k: jaxvi.solve(problem, 0 * solution, tol=0, max_steps=k, key=key).x
@@ -41,6 +43,7 @@ def test_the_error_on_a_noisy_bilinear_game_falls_as_the_root_of_the_steps():
     assert -0.65 < np.polyfit(np.log(steps), np.log(errors), 1)[0] < -0.4
 
 
+@pytest.mark.long
 def test_solved_holds_with_its_confidence():
     for row in learning.confidence(Settings(True, "float64")):
         assert row["solved"] == 1 and row["above_their_reported_residual"] <= 0.02
@@ -55,6 +58,7 @@ def test_a_sampled_problem_says_what_it_knows():
     assert found.status == Status.MAX_STEPS and "only to a given `tol`" in str(found)
 
 
+@pytest.mark.long
 def test_noise_and_a_nan_fail_their_own_instances():
     def run(shift):
         noisy = jaxvi.Sampled(lambda x, key: x - shift + jax.random.normal(key))
@@ -105,6 +109,7 @@ def test_variance_reduction_reaches_full_accuracy_with_fewer_terms(feasible):
     assert drawn.evaluations == 2 + 2000 * (1 + drawn.steps // 2000) + 2 * drawn.steps
 
 
+@pytest.mark.long
 def test_splitting_with_a_few_kinked_terms_at_a_time():
     points = 50 + np.random.default_rng(0).normal(size=(4001, 2))
     distances = jaxvi.Subdifferential(Partial(lambda point, x: jnp.abs(x - point).sum(), points))
@@ -112,6 +117,7 @@ def test_splitting_with_a_few_kinked_terms_at_a_time():
     solved(jaxvi.solve(problem, np.zeros(2), method, key=KEY), np.median(points, 0), 0.05)
 
 
+@pytest.mark.long
 def test_splitting_with_a_few_rows_at_a_time():
     angles, target = np.linspace(0, 2 * np.pi, 5000, endpoint=False), np.array([3.0, 4.0])
     disc = sets.Polyhedron(np.stack([np.cos(angles), np.sin(angles)], 1), np.ones(5000))
@@ -168,6 +174,7 @@ def test_a_step_size_for_each_player(kind):
         jaxvi.solve(game, x0, methods.RelaxedSplitting({"a": 1.0, "b": 2.0}))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "most"), [(methods.Pivoting(), 4), (methods.InteriorPoint(), 6)]
 )

@@ -115,6 +115,7 @@ def test_starts_of_your_own_and_rows():
     close(found.x, [[-1, 0], [0, -1], [0, 0], [0, 1], [1, 0]])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scales", [np.ones(3), long(np.array([1e6, 1, 1e-6]))])
 def test_a_game_on_which_newton_stalls(scales):
     payoffs = np.random.default_rng(11).random((3, 4, 4, 4))

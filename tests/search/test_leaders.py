@@ -139,6 +139,7 @@ def test_what_is_refused_is_named(follower, options, message):
         jaxvi.solve(MPEC(lambda u, x: x, follower), (0.0, 0.0), **options)
 
 
+@pytest.mark.long
 @needs_data
 @pytest.mark.parametrize("name", ["bard1", *map(long, ("desilva", "ex9.1.3", "qpec1", "gnash10m"))])
 def test_public_models(name):

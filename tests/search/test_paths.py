@@ -94,6 +94,7 @@ def test_what_ends_a_branch_is_named():
     )
 
 
+@pytest.mark.long
 def test_logit_equilibria_lead_to_a_nash_equilibrium():
     payoffs = np.random.default_rng(0).random((2, 3, 3))
     game = jaxvi.normal_form(payoffs)

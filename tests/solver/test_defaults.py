@@ -37,6 +37,7 @@ KINKED = [examples.cb2(), examples.lq(), examples.maxquad()]
 KINKED += [examples.rosen_suzuki("maximum"), examples.rosen_suzuki("penalty")]
 
 
+@pytest.mark.long_but_for("group15")
 @pytest.mark.parametrize(
     "group",
     [FAMILIES, *(long([e]) if k % 2 else [e] for k, e in enumerate(SMOOTH + GAMES + KINKED))],
@@ -68,6 +69,7 @@ def test_a_thousand_random_starts(example):
     assert example.error(batch.x[batch.success]).max() < 1e-6
 
 
+@pytest.mark.long
 @data.needs_data
 def test_the_siconos_lcps():
     for name, case in data.siconos().items():

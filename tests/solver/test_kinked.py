@@ -16,6 +16,7 @@ def minimise(f, start, feasible=None):
     return jaxvi.solve(jaxvi.VI(jaxvi.Subdifferential(f), feasible or sets.Reals()), start)
 
 
+@pytest.mark.long_but_for("maxq-0")
 @pytest.mark.parametrize(("name", "least"), [("chained_lq", -299 * 2**0.5), ("maxq", 0)])
 def test_published_minima(name, least):
     f, start = objectives(300)[name]
@@ -105,6 +106,7 @@ def test_a_group_lasso_in_its_weight():
     close(found, ([2.4, 3.2, 0, 0], [-0.6, -0.8, 0, 0]), 1e-6)
 
 
+@pytest.mark.long
 def test_the_top_of_a_concave_kink_does_not_pass():
     found = minimise(lambda x: x**2 / 2 - jnp.abs(x), 0.0)
     assert not found.success or abs(abs(found.x) - 1) < 1e-2
@@ -174,6 +176,7 @@ def test_masked_pieces_and_complex_magnitudes():
     close(x[1:], y[1:] * np.maximum(1 - 1 / np.hypot(*y[1:]), 0), 1e-7)
 
 
+@pytest.mark.long
 def test_kinks_that_cancel_are_left_to_the_later_methods():
     y = np.array([3.0, 0.5, -1.5])
     f = lambda x: jnp.sum((x - y) ** 2) / 2 + jnp.abs(x - jnp.clip(x, -1, 1)).sum()

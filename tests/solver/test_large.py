@@ -34,6 +34,7 @@ FIRST_ORDER += [
 ]
 
 
+@pytest.mark.long_but_for("Extragradient-float64")
 @pytest.mark.parametrize("dtype", [np.float64, long(np.float32)])
 @pytest.mark.parametrize("method", FIRST_ORDER, ids=lambda method: type(method).__name__)
 def test_first_order_methods_find_their_own_step(method, dtype):
@@ -61,6 +62,7 @@ def test_the_anchored_residual_falls_as_one_over_k():
     assert products.max() < 1.1 * products.min() < 4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sparse", [False, long(True)])
 def test_the_obstacle_problem_and_its_gradient(sparse):
     def volume(height):
@@ -98,6 +100,7 @@ def test_the_nearest_correlation_matrix():
     close(solution.x, project_on_psd(target - np.diag(solution.multipliers.equality)), 1e-6)
 
 
+@pytest.mark.long
 def test_frictional_contact_on_a_hundred_cones():
     rng = np.random.default_rng(0)
     W, q = monotone_matrix(rng, 300, 0.01), rng.normal(size=300)

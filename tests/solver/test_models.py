@@ -51,6 +51,7 @@ def test_a_diprotic_acid():
         assert h == pytest.approx(scipy.optimize.brentq(charge, 1e-8, 1, xtol=1e-20), rel=1e-6)
 
 
+@pytest.mark.long
 def test_random_logit_markets():
     rng = np.random.default_rng(0)
     draws = [FAMILIES["logit"].draw(rng) for _ in range(100)]
@@ -59,6 +60,7 @@ def test_random_logit_markets():
     solved(jaxvi.sweep(run, (markets, starts)), prices, 1e-5)
 
 
+@pytest.mark.long
 def test_players_with_constraints_of_their_own():
     example = examples.facchinei_kanzow_a8()
     for start in example.starts:

@@ -54,6 +54,7 @@ def test_the_zeros_of_a_concrete_matrix_count_as_sparsity(name):
     assert structure(form, rows=True).pattern.size <= 8 * N
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["function", long("matrix")])
 def test_new_numbers_in_one_pattern_compile_nothing(name):
     run = lambda D: solved(

@@ -220,6 +220,7 @@ def test_four_devices_and_shard_map():
     assert finish(start_script(code, devices=4)).strip() == "4"
 
 
+@pytest.mark.long
 def test_two_processes(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -263,6 +264,7 @@ def test_pictures():
         jaxvi.plot.path(examples.sun().problem, np.zeros(5), methods.Newton())
 
 
+@pytest.mark.long
 def test_hosts_with_unlike_cores_agree_on_the_chunks():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -101,6 +101,7 @@ def test_callable_dataclasses_and_dicts_with_attributes():
         solved(jaxvi.solve(jaxvi.VI(lambda x, bag=bag: x - bag.shift), np.zeros(2)), shift)
 
 
+@pytest.mark.long_but_for("alone")
 @pytest.mark.parametrize("way", ["alone", "vmap", "sweep"])
 def test_a_fall_back_is_compiled_when_it_is_first_needed(way):
     # Principal pivoting solves the first. The second has no positive pivot, and needs Lemke.

@@ -13,6 +13,7 @@ from jaxvi._trace.formulas import is_hypot, is_own_derivative
 from tests.helpers import close, finish, solved, start_script
 
 
+@pytest.mark.long_but_for("3")
 @pytest.mark.parametrize("seed", range(8))
 def test_every_operation_of_the_grammar_through_every_fast_path(seed):
     choices = np.random.default_rng(0).permutation(len(OPERATIONS))[seed::8]
@@ -65,6 +66,7 @@ def test_functions_of_jax_are_known_by_what_they_compute():
     assert not any(is_hypot(last(jax.jit(fn), x, x)) for fn in (hypot, with_rule))
 
 
+@pytest.mark.long
 def test_a_game_of_slices_and_pads_compiles_in_little_memory():
     code = """
     from benchmarks.grammar import sliced_game

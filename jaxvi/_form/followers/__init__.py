@@ -1,0 +1,1 @@
+"""What a leader's problem has beyond a smooth one."""
