@@ -53,6 +53,7 @@ def test_pieces_give_every_solution_of_an_lcp_in_any_units():
         assert not marks.any()
 
 
+@pytest.mark.core
 def test_lcps_with_several_solutions_a_segment_and_none():
     run = lambda M: solve_all(jaxvi.lcp(np.array(M, float), [-3.0, -3.0]))
     close(run([[1, 2], [2, 1]]).x, [[0, 3], [1, 1], [3, 0]])

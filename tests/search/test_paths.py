@@ -11,6 +11,7 @@ from jaxvi import VI, Status, follow, mcp, sets
 from tests.helpers import close, long, project_on_cone
 
 
+@pytest.mark.core
 def test_the_folds_of_cubics_in_a_batch():
     run = lambda a: follow(lambda t: VI(lambda x: x**3 - a * x - t), -2.0, (-2.0, 2.0))
     a = np.array([1.0, 2.0, 0.01, -1.0])
