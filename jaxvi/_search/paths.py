@@ -21,6 +21,7 @@ from jaxvi._form.lifted import Lifted, structure
 from jaxvi._form.solution import RUNNING, Solution, Status
 from jaxvi._form.validation import cast_floats
 from jaxvi._jax.loops import loop
+from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.progress import progress_bar
 from jaxvi._jax.pytree import PyTree, is_traced, require_callable
 from jaxvi._jax.settings import own_settings
@@ -136,6 +137,7 @@ def follow(
 
 
 def _described(family: Any, x: PyTree, duals: Any, status: Array, span: Array, t: Array) -> Any:
+    span, t = vary((span, t), varying_axes(x))
     at = lambda t: flatten(None, cast_floats(family(t), t.dtype), x, duals)
     form, guess = (both := close(at, t))(t)
     if form.is_kinked or form.is_noisy or form.pairs or not (form.is_plain and form.has_tangents):

@@ -12,6 +12,7 @@ from jaxvi._form.followers.pairs import Finding
 from jaxvi._form.form import Form
 from jaxvi._form.solution import Cause, Diagnosis, Status
 from jaxvi._jax.directions import scattered
+from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import clip, finite_or, joined
 from jaxvi._solver.driver import Outcome, is_final
@@ -48,7 +49,8 @@ def _blank(form: Form, x: Array, otherwise: tuple[Array, Array]) -> tuple[Array,
     values, forward = jax.linearize(equations, region.pushed_in(x + move, jnp.abs(move)))
     if not is_transposable(forward, x):
         return otherwise
-    weights, backward = scattered(len(values), x.dtype, 2), transposed(forward, x)
+    weights = vary(scattered(len(values), x.dtype, 2), varying_axes(values))
+    backward = transposed(forward, x)
     is_open = region.lower < region.upper
     if region.rows:
         is_open &= backward(weights * (jnp.arange(len(values)) >= n)) == 0
