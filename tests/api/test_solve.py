@@ -164,7 +164,7 @@ def test_limits_and_history():
     assert loose.steps == jaxvi.solve(problem, 1.0, method, tol=1e-2, max_steps=500).steps
 
 
-@pytest.mark.long_but_for("method0")
+@pytest.mark.long
 @pytest.mark.parametrize("method", [methods.Pivoting(), methods.Newton()])
 def test_a_warm_start_saves_steps(method):
     problem = examples.hphard(20, simplex=True).problem

@@ -69,6 +69,7 @@ def test_a_batch_stays_split_over_eight_devices(kind, backend, monkeypatch):
     finish(start_script(code, kind, backend, devices=8))
 
 
+@pytest.mark.long
 def test_strict_modes():
     t = jnp.array([2.0, 10.0])
     start = jnp.ones(2)
@@ -98,6 +99,7 @@ def test_a_named_axis_and_a_symbolic_batch():
     is_right(exported.call(t), t)
 
 
+@pytest.mark.long
 def test_a_while_loop_in_a_large_problem():
     def operator(x):
         doubled = jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, 2 * c[1]), (0, x))[1]

@@ -21,6 +21,7 @@ from jaxvi._trace.closures import close as closed
 from tests.helpers import close, monotone_matrix, solved
 
 
+@pytest.mark.long
 def test_loops_branches_and_products_agree_with_vmap():
     def fn(x, matrix):
         y = lax.while_loop(lambda v: v @ v < 50, lambda v: 1.5 * v + matrix @ v / 9, x)
@@ -98,6 +99,7 @@ def test_dense_data_and_scatters_stay_in_lanes(monkeypatch):
     assert (verdicts and None not in verdicts) or not may_tune()
 
 
+@pytest.mark.long
 @pytest.mark.core
 @pytest.mark.parametrize("n", [1, 2, 10, 11])
 def test_across_lanes_each_matrix_has_its_own_pivots(n):

@@ -19,7 +19,7 @@ SETS = {
 }
 
 
-@pytest.mark.long_but_for("orthant")
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name", ["orthant", "lower", "box", pytest.param("rows", marks=pytest.mark.core)]
 )

@@ -130,7 +130,7 @@ PROBLEMS = {
 QUICK = "box", "cone", "polyhedron", "intersection", "inclusion"
 
 
-@pytest.mark.long_but_for("box", "polyhedron")
+@pytest.mark.long_but_for("box")
 @pytest.mark.parametrize("name", [name if name in QUICK else long(name) for name in PROBLEMS])
 def test_against_finite_differences(name):
     def run(t):

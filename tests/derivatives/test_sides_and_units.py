@@ -63,6 +63,7 @@ def test_planted_derivatives_in_any_units_and_with_ties(dtype, has_rows):
         assert is_solved.mean() > 0.95 and not is_wrong.any()
 
 
+@pytest.mark.long
 @pytest.mark.core
 @pytest.mark.parametrize(("dtype", "ratio"), [long("float64", 1e14), ("float32", 1e6)])
 def test_curvatures_far_apart(dtype, ratio):

@@ -117,6 +117,7 @@ def test_a_failure_names_its_entries():
     )
 
 
+@pytest.mark.long
 def test_a_row_pins_an_entry_to_0_beside_a_tail_that_decays_below_its_rounding():
     motion = sets.Level(lambda x: jnp.concatenate([x[:1], x[1:2] - 1, x[2:] - 1e-3 * x[1:-1]]))
     exact = np.append(0, 1e-3 ** np.arange(15))

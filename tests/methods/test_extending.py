@@ -71,6 +71,7 @@ def test_needs_that_it_does_not_meet_are_named(problem):
             jaxvi.solve(problem, T, method)
 
 
+@pytest.mark.long
 @pytest.mark.core
 def test_fields_are_swept_and_differentiated():
     def run(case, **options):

@@ -54,6 +54,7 @@ def test_a_treeplex_that_is_none(parents, actions, message):
         sets.Treeplex(parents, actions)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("build", "value"),
     [(examples.kuhn_poker, -1 / 18), long(examples.leduc_poker, -0.085606424078)],
@@ -80,6 +81,7 @@ def test_a_mirror_step_on_a_treeplex_is_in_the_dilated_entropy():
     close(iterates(methods.MirrorProx(0.5), problem, x0, 1), plan(best), 1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", ["float64", long("float32")])
 def test_restarted_mirror_steps_in_any_units_and_from_a_corner(dtype):
     payoffs, corner = (

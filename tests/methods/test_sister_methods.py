@@ -86,6 +86,7 @@ def test_outer_approximation_steps():
     follows(method, jaxvi.Equilibrium(lambda x, y: 0 * x @ y, sets.Box(-1, 1), F, within), step)
 
 
+@pytest.mark.long
 def test_on_the_rotation_only_the_plain_step_fails():
     problem, start = examples.rotation().problem, np.ones(2)
     distances = np.linalg.norm(iterates(methods.ProjectedGradient(0.1), problem, start, 50), axis=1)
@@ -121,6 +122,7 @@ def test_the_default_solves_a_system_and_refuses_one_with_no_solution():
     assert not jaxvi.solve(apart, 0.0, max_steps=500).success
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [methods.OuterApproximation(), None])
 @pytest.mark.parametrize(
     "within",

@@ -63,6 +63,7 @@ def test_the_reference_iterates(method, feasible, x0, expected):
     close(iterates(method, jaxvi.VI(TERMS, feasible), x0, 10)[np.array([0, 1, 9])], expected, 1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("example", "tol"),
     [
@@ -82,6 +83,7 @@ def test_the_default_schedule_finds_the_solution(example, tol):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("example", [examples.cb2(), examples.maxquad()])
 def test_the_default_schedule_finds_the_optimal_value(example):
     x = jaxvi.solve(example.problem, example.start, SPLITTING, max_steps=200_000).x

@@ -70,6 +70,7 @@ def test_each_solution_has_its_derivative_but_no_program_can_hold_the_list():
         jax.jit(run)(jnp.ones(2))
 
 
+@pytest.mark.long
 def test_both_solutions_of_kojima_and_shindo():
     example = examples.kojima_shindo()
     found = solve_all(example.problem, example.start)

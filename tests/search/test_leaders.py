@@ -16,6 +16,7 @@ from tests.helpers import close, long, run_portable, solved
 START = 0.0, np.zeros(3)
 
 
+@pytest.mark.long
 @pytest.mark.core
 def test_an_optimum_on_a_kink_in_a_batch_with_its_derivative():
     """At q = 13 - cost the cheapest follower is just kept out. With dear ones, it is a monopoly."""

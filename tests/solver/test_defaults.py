@@ -53,12 +53,14 @@ def test_classic_problems_from_every_start(group):
                 close(solution.multipliers.inequality, example.multipliers, 1e-6)
 
 
+@pytest.mark.long
 def test_the_transport_model():
     example = examples.transport()
     x = solved(jaxvi.solve(example.problem, example.start)).x
     close((example.objective(x), x[6:]), (153.675, [0, 0, 0.225, 0.153, 0.126]), 1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("example", [examples.kojima_shindo(), examples.cournot()])
 def test_a_thousand_random_starts(example):
     starts = np.vstack(
@@ -145,6 +147,7 @@ def cubic(M, q, factor, x):
     return (factor * (M @ x.ravel() + q + 0.1 * x.ravel() ** 3)).reshape(x.shape)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("name", PROJECTIONS)
 @settings(max_examples=25)

@@ -16,7 +16,7 @@ def minimise(f, start, feasible=None):
     return jaxvi.solve(jaxvi.VI(jaxvi.Subdifferential(f), feasible or sets.Reals()), start)
 
 
-@pytest.mark.long_but_for("maxq-0")
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "least"), [("chained_lq", -299 * 2**0.5), ("maxq", 0)])
 def test_published_minima(name, least):
     f, start = objectives(300)[name]

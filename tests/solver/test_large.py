@@ -34,7 +34,7 @@ FIRST_ORDER += [
 ]
 
 
-@pytest.mark.long_but_for("Extragradient-float64")
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float64, long(np.float32)])
 @pytest.mark.parametrize("method", FIRST_ORDER, ids=lambda method: type(method).__name__)
 def test_first_order_methods_find_their_own_step(method, dtype):
@@ -127,6 +127,7 @@ def test_a_large_sparse_polyhedron_and_a_large_sublevel_set():
     close(x, 2 * target / np.linalg.norm(target))
 
 
+@pytest.mark.long
 def test_a_matrix_free_derivative_is_right_in_any_units_or_else_nan():
     def slopes(weights):
         operator = lambda x, t: weights * (x + x.mean()) - t

@@ -21,6 +21,7 @@ from tests import data
 from tests.helpers import central_difference, close, solved
 
 
+@pytest.mark.long
 def test_exchange_economies():
     rng = np.random.default_rng(0)
     shares, owned = rng.dirichlet(np.ones(6), (20, 4)), rng.uniform(size=(20, 4, 6))
@@ -84,6 +85,7 @@ def test_a_qvi_with_its_multipliers_and_derivatives():
         jaxvi.QVI(lambda x: x, sets.Reals())
 
 
+@pytest.mark.long
 def test_a_curved_level_set():
     def run(radius):
         circle = sets.Level(lambda x: x @ x - radius**2)

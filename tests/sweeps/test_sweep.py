@@ -172,6 +172,7 @@ def slow(case):
     return jax.lax.fori_loop(0, 300_000, lambda _, x: jnp.cos(x) * case, 0.0)
 
 
+@pytest.mark.long
 def test_killed_or_interrupted_it_resumes(tmp_path):
     code = """
     import signal

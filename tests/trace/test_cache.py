@@ -16,6 +16,7 @@ from jaxvi._batch import deferral
 from tests.helpers import close, compilations, finish, solved, start_script
 
 
+@pytest.mark.long
 @pytest.mark.core
 def test_whatever_a_function_reads_is_read_again_and_compiles_nothing():
     table, queue = pandas.DataFrame({"t": [1.0]}), collections.deque([1.0])
@@ -55,6 +56,7 @@ def test_a_gradient_is_read_again_and_compiles_nothing():
         jaxvi.solve(jaxvi.VI(jax.grad(jnp.sin)), np.ones(2))
 
 
+@pytest.mark.long
 def test_schedules_and_rules_for_derivatives_are_read_again():
     now = {"step": 0.5, "slope": 1.0}
     method = methods.ProjectedGradient(lambda k: now["step"])
@@ -82,6 +84,7 @@ def test_a_sweep_follows_the_settings_of_jit():
             close(jaxvi.sweep(draw, np.arange(1), chunk=1), jax.vmap(draw)(np.arange(1)), 1e-14)
 
 
+@pytest.mark.long
 def test_callable_dataclasses_and_dicts_with_attributes():
     @dataclasses.dataclass
     class Shifted:

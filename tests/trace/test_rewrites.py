@@ -39,6 +39,7 @@ def leaky_rule():
     return relu
 
 
+@pytest.mark.long
 @pytest.mark.core
 def test_a_rule_of_the_users_holds_whatever_its_name_and_whatever_it_wraps():
     slope = lambda fn: jax.grad(lambda t: jaxvi.solve(jaxvi.VI(lambda x: x - fn(t)), 0.0).x)(-1.0)

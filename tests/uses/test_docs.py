@@ -14,7 +14,7 @@ def snippets(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.long_but_for("README.md", "extending.md", "leaders.md")
+@pytest.mark.long_but_for("README.md")
 @pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
 def test_snippets(page):
     names = {}

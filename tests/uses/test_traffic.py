@@ -218,6 +218,7 @@ def test_scenarios_from_a_base_case(capsys):
         traffic.assign(batch, tolls=tolls[:2])
 
 
+@pytest.mark.long
 def test_no_trips_and_costs_that_rotate():
     none = np.zeros(0, int)
     empty = traffic.assign(traffic.Network([1], [2], 1.0, 1.0, none, none, np.zeros(0)))
