@@ -190,10 +190,10 @@ def _arrived(course: Course, walk: Walk, point: Point, length: Array, units: Arr
         )
     )
     rooms, rates = (part[:, -1] for part in _with_ends(course, walk.here, units[-1]))
-    is_home = (walk.distance > course.longest) & (
-        max_norm((point.v - walk.origin) / units) <= eps**0.4
-    )
     leaves = ((rooms <= eps**0.6) & (rates < 0)).any() & (walk.distance > 0)
+    # Round a fold on the edge, it stops short of its start by the root of the room in t.
+    is_near = max_norm((point.v - walk.origin) / units) <= jnp.where(leaves, eps**0.25, eps**0.4)
+    is_home = is_near & (walk.distance > course.longest)
     turns = (walk.tries == 0) & (walk.heading * walk.here.tangent[-1] < -(eps**0.4))
     began_on_fold = is_home & (walk.heading != jnp.sign(course.span[1] - course.span[0]))
     status = give_up(walk.status, is_home | leaves, Status.SOLVED)
