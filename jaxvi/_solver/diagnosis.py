@@ -62,6 +62,16 @@ def _blank(form: Form, x: Array, otherwise: tuple[Array, Array]) -> tuple[Array,
     return select(flags.any(), (cause, _largest(flags.astype(x.dtype))), otherwise)
 
 
+def _overruled(
+    found: tuple[Array, Array], cause: Cause, scores: Array, like: Array
+) -> tuple[Array, Array]:
+    """By this cause, if any entry has a score."""
+    if not len(scores):
+        return found
+    own = jnp.int32(cause.value), _largest(scores.astype(like.dtype))
+    return select(scores.any(), own, found)
+
+
 def _blame(form: Form, outcome: Outcome, start: Array) -> tuple[Array, Array]:
     region, best = form.region, outcome.best
     where = region.clip(jnp.where(jnp.isfinite(outcome.last).all(), outcome.last, best.x))
@@ -75,20 +85,12 @@ def _blame(form: Form, outcome: Outcome, start: Array) -> tuple[Array, Array]:
         project = form.project if region.has_formula else lambda z, _: region.base(z)
         misfit = jnp.abs(finite_or(best.x - project(best.x - force, 1.0)))
     found = jnp.int32(Cause.RESIDUAL.value), _largest(misfit)
-    signs = (  # each overrules those before it
-        (Cause.RAN_AWAY, jnp.where(growth > _RUNAWAY, growth, 0)),
-        (Cause.UNREAD, None),
-        (Cause.NOT_FINITE, ~jnp.isfinite(form.operator(where))),
-        (Cause.ROW_NOT_FINITE, jnp.isnan(region.values(where))),
-        (Cause.BOUND_NOT_FINITE, bad_bounds),
-    )
-    for cause, scores in signs:
-        if scores is None:
-            found = _blank(form, best.x, found)
-        elif len(scores):
-            own = jnp.int32(cause.value), _largest(scores.astype(start.dtype))
-            found = select(scores.any(), own, found)
-    return found
+    # Each finding overrules those before it.
+    found = _overruled(found, Cause.RAN_AWAY, jnp.where(growth > _RUNAWAY, growth, 0), start)
+    found = _blank(form, best.x, found)
+    found = _overruled(found, Cause.NOT_FINITE, ~jnp.isfinite(form.operator(where)), start)
+    found = _overruled(found, Cause.ROW_NOT_FINITE, jnp.isnan(region.values(where)), start)
+    return _overruled(found, Cause.BOUND_NOT_FINITE, bad_bounds, start)
 
 
 def diagnose(form: Form, outcome: Outcome, start: Array, wanted: Any, is_alone: bool) -> Diagnosis:

@@ -162,7 +162,7 @@ def _decided(form: Form, state: _State) -> _State:
     relaxes = ~state.is_relaxed & has_failed & ~moves_on
     sides = jnp.where(enters, _pairs(form).sides(w[:n]), jnp.where(moves_on, better, state.sides))
     failures = state.failures + relaxes
-    mu = jnp.where(moves_on, near_mu(dtype), jnp.where(has_failed, near_mu(dtype), inner.mu))
+    mu = jnp.where(moves_on | has_failed, near_mu(dtype), inner.mu)
     mu = jnp.where(relaxes, jnp.minimum(1e-3 * 10.0**failures, FIRST_MU), mu).astype(dtype)
     is_spent = is_unsettled | (failures > _FAILURES) | (state.moves + moves_on > _MOVES)
     new = state._replace(
