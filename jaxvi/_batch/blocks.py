@@ -5,6 +5,7 @@ accelerator wait for the host at every pass, which costs more than a small step 
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -191,4 +192,22 @@ def run_all(
 
     plain = lambda steps, carry: loop(lambda c: any_instance(steps.active(c)), steps.step, carry)
     portable = batched_by(alone, together, plain)
-    return per_instance(portable, work, instead=plain)(*_closed(active, step, carry, True))
+    steps, carry = _closed(active, step, carry, True)
+    steps, moving, whole = _without_fixed_parts(steps, carry)
+    return whole(per_instance(portable, work, instead=plain)(steps, moving))
+
+
+def _without_fixed_parts(steps: Steps, carry: C) -> tuple[Steps, list[Any], Callable[[Any], C]]:
+    """What a step only passes on becomes a constant, which a batch can share and need not copy."""
+    (leaves, structure), jaxpr = jax.tree.flatten(carry), steps.step.jaxpr
+    moves = [new is not old for new, old in zip(jaxpr.outvars, jaxpr.invars[-len(leaves) :])]
+    part = lambda carry: list(itertools.compress(jax.tree.leaves(carry), moves))
+
+    def whole(moving: list[Any]) -> C:
+        rest = iter(moving)
+        return jax.tree.unflatten(
+            structure, [next(rest) if m else v for v, m in zip(leaves, moves)]
+        )
+
+    active, step = lambda c: steps.active(whole(c)), lambda c: part(steps.step(whole(c)))
+    return Steps(close(active, part(carry)), close(step, part(carry)), True), part(carry), whole

@@ -1,9 +1,11 @@
 """How a CPU runs a batch: side by side in the lanes of a kernel, one by one, or in small tiles."""
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxvi._cpu.compaction import packed
@@ -20,10 +22,12 @@ from jaxvi._jax.mapping import (
     over_batched,
 )
 from jaxvi._trace.closures import Closed, close
+from jaxvi._trace.invariants import PRODUCTS, without_invariants
 
 T = TypeVar("T")
 
 _CACHE = 2**18  # numbers
+_COSTLY = PRODUCTS | {"custom_vmap_call"}  # which is what `run_instance` leaves
 _GROUP = 4096  # instances whose states are held at once
 
 
@@ -53,6 +57,21 @@ def _fitted(fn: Callable[..., T], args: Any, batched: Any, is_loop: bool) -> Any
     return fn, parts, jax.tree.unflatten(jax.tree.structure(parts), jax.tree.leaves(batched))
 
 
+def _sharing(fn: Callable[..., T], args: Any, batched: Any) -> tuple[Any, Any, Any]:
+    """With the costly work on matrices that all instances have in common done now, as `vmap` would."""
+    (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(batched)
+    if not any(jnp.ndim(leaf) > 1 and not flag for leaf, flag in zip(leaves, flags)):
+        return fn, args, batched
+
+    def on_own(*own: Any) -> T:
+        rest = iter(own)
+        return fn(*structure.unflatten([next(rest) if f else v for v, f in zip(leaves, flags)]))
+
+    own = tuple(compress(leaves, flags))
+    rest = without_invariants(close(on_own, *(leaf[0] for leaf in own)), _COSTLY)
+    return rest, own, (True,) * len(own)
+
+
 def in_batch(
     fn: Callable[..., T], args: Any, result: Any, batched: Any, size: int, work: Work
 ) -> T:
@@ -60,6 +79,8 @@ def in_batch(
     if isinstance(args[-1], Closed) and len(args) == 2:
         args = args[0], with_parts_opened(args[1])
         batched = jax.tree.unflatten(jax.tree.structure(args), jax.tree.leaves(batched))
+    if result is None and not work.library:
+        fn, args, batched = _sharing(fn, args, batched)
     if work.library or not (found := _fitted(fn, args, batched, result is not None)):
         tile = min(max(_CACHE // (work.numbers or _CACHE), 1), 512 if work.vector else 32)
         return in_tiles(fn, args, batched, size, most_for_lapack(work) if work.library else tile)

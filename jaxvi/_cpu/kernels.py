@@ -20,7 +20,7 @@ from jaxvi._trace.walker import called
 LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
 VECTORS = 16  # entries of an innermost loop from which vector instructions matter
 _FEW_ROWS = 16
-_LARGEST_MATRIX = 2**13  # times a vector; beyond, a batch gains more from a product of matrices
+_LARGEST_MATRIX = 2**15  # times a vector; beyond, a batch gains more from a product of matrices
 SAFE = frozenset(
     """
     abs add add_any and any_instance argmax argmin atan atan2 bitcast_convert_type broadcast_in_dim

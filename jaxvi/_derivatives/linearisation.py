@@ -12,7 +12,7 @@ from jaxvi._batch.batching import run_instance
 from jaxvi._batch.rare import only_where
 from jaxvi._derivatives.smoothing import barrier_equations
 from jaxvi._form.backward_errors import accurate_tolerance
-from jaxvi._form.basis import Basis
+from jaxvi._form.basis import Basis, WorkingSet
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
 from jaxvi._form.residuals import stacked
@@ -186,18 +186,22 @@ class Linearisation(NamedTuple):
         """If it frees what the equations do, and has lost no digits."""
         form, scale = self.lifted
         units = jnp.concatenate([jnp.ones_like(self.w[: form.size]), scale])
-        rows = jnp.where(basis.all_free(), 1 / (self.step * units), units)
+        rows = jnp.where(basis.all_free(form), 1 / (self.step * units), units)
 
         def attempt() -> Array:
             before, after = (1 / units, rows) if is_transposed else (rows, 1 / units)
+            refined = lambda x, _: (
+                x + after * basis.solve(form, before * (b - apply(x)), is_transposed)
+            )
             x = after * basis.solve(form, before * b, is_transposed)
+            x = refined(x, None) if isinstance(basis, WorkingSet) else x
             allowed = _ROUNDING * jnp.finfo(b.dtype).eps * (norm(b) + norm(x))
             return _if_within(x, apply(x) - b, jnp.where(self.is_that_of(basis), allowed, -1))
 
         return run_instance(attempt)
 
     def is_that_of(self, basis: Basis) -> Array:
-        return jnp.all((self.side == 0) == basis.all_free())
+        return jnp.all((self.side == 0) == basis.all_free(self.lifted.form))
 
 
 def _if_within(x: Array, misfit: Array, allowed: Array) -> Array:

@@ -100,7 +100,7 @@ class Lifted(NamedTuple):
         form = self.form
         if form.affine is None or (len(self.scale) and not form.region.is_polyhedron):
             return None
-        matrices = [form.affine[0], *(rows.matrix for rows in form.region.rows if len(self.scale))]
+        matrices = [form.affine[0], *(rows.present for rows in form.region.rows if len(self.scale))]
         return None if any(m is None or is_sparse(m) for m in matrices) else matrices
 
     def _blocks(self, matrices: list[Any]) -> list[tuple[int, int, Sparse]]:

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxvi._form.layout import Layout
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.pytree import pytree_dataclass, static
-from jaxvi._linalg.sparse import as_dense
+from jaxvi._linalg.sparse import Sparse, as_dense
 from jaxvi._linalg.trees import Tree
 from jaxvi._linalg.vectors import clip, joined, max_norm, norm, positive, ratio
 from jaxvi._thresholds import ALWAYS_DENSE
@@ -44,9 +44,24 @@ class Rows:
     # For a set that moves with x: (x, y) -> the rows of the set at x, evaluated at y.
     moving: Callable[[Array, Array], Array] | None = None
     layout: Layout | None = static(default=None)  # of what a user's function returned
+    # Rows with no limit. Their value is the constant -1, whatever `matrix` holds for them.
+    is_absent: Array | None = None
+
+    def stated(self, x: Array) -> Array:
+        """The Jacobian with the absent rows left in, so that it does not depend on the limits."""
+        return jax.jacfwd(self.values)(x) if self.matrix is None else as_dense(self.matrix)
+
+    @property
+    def present(self) -> Any:
+        """The matrix, with zeros for the absent rows."""
+        if self.is_absent is None or self.matrix is None:
+            return self.matrix
+        if isinstance(self.matrix, Sparse):
+            return self.matrix.scaled(~self.is_absent)
+        return jnp.where(self.is_absent[:, None], 0, self.matrix)
 
     def jacobian(self, x: Array) -> Array:
-        return jax.jacfwd(self.values)(x) if self.matrix is None else as_dense(self.matrix)
+        return self.stated(x) if self.matrix is None else as_dense(self.present)
 
     def gradient_norms(self, x: Array) -> Array:
         if self.norms is not None:
@@ -207,6 +222,14 @@ class Region:
 
     def jacobian(self, x: Array) -> Array:
         return jnp.concatenate([rows.jacobian(x) for rows in self.rows] or [x[None][:0]])
+
+    def stated(self, x: Array) -> Array:
+        return jnp.concatenate([rows.stated(x) for rows in self.rows] or [x[None][:0]])
+
+    @property
+    def is_absent(self) -> Array:
+        own = lambda rows: jnp.zeros(rows.size, bool) if rows.is_absent is None else rows.is_absent
+        return jnp.concatenate([*map(own, self.rows)] or [jnp.zeros(0, bool)])
 
     def gradient_norms(self, x: Array) -> Array:
         return joined([rows.gradient_norms(x) for rows in self.rows], x)

@@ -145,15 +145,21 @@ def solve(matrix: Array, rhs: Array) -> Array:
     return differentiated_as(functools.partial(faster, factored, **hints), factored)(matrix, rhs)
 
 
+def inverse(matrix: Array) -> Array:
+    """Not finite if there is none."""
+    factored = lambda matrix: Factors.of(matrix).solve(jnp.eye(len(matrix), dtype=matrix.dtype))
+    if len(matrix) > tiny.SIZE:
+        return factored(matrix)
+    looped = lambda matrix: run_instance(lambda: tiny.inverse(matrix))
+    return differentiated_as(functools.partial(faster, factored, instead=looped), factored)(matrix)
+
+
 def reusable(matrix: Array) -> Callable[[Array], Array]:
     """Solves with one matrix for several vectors. Refine them, since it may be by the inverse."""
     if len(matrix) > tiny.SIZE:
         # LAPACK reads by columns, so factorising the transpose saves a copy.
         return functools.partial(Factors.of(matrix.T).solve, transposed=True)
-    looped = lambda matrix: run_instance(lambda: tiny.inverse(matrix))
-    factored = lambda matrix: Factors.of(matrix).solve(jnp.eye(len(matrix), dtype=matrix.dtype))
-    quick = functools.partial(faster, factored, instead=looped)
-    return functools.partial(jnp.matmul, differentiated_as(quick, factored)(matrix))
+    return functools.partial(jnp.matmul, inverse(matrix))
 
 
 def condensed(matrix: Array, block: range) -> Callable[[Array], Array]:
@@ -166,15 +172,15 @@ def condensed(matrix: Array, block: range) -> Callable[[Array], Array]:
     def others(x: Array, axis: int = 0) -> Array:
         return jnp.concatenate([p for p in jnp.split(x, [a, b], axis)[::2] if p.size], axis)
 
-    inverse, rows = 1 / (matrix.ravel()[:: len(matrix) + 1][a:b] + eps**0.5), others(matrix)
-    above, below = rows[:, a:b] * inverse, others(matrix[a:b], 1)
+    pivots, rows = 1 / (matrix.ravel()[:: len(matrix) + 1][a:b] + eps**0.5), others(matrix)
+    above, below = rows[:, a:b] * pivots, others(matrix[a:b], 1)
     # The product's rounding would swamp the shift that keeps a singular matrix regular.
     noise = 16 * eps * jnp.abs(above * below.T).sum(1)
     solve_others = reusable(with_diagonal(others(rows, 1) - above @ below, noise))
 
     def solve(rhs: Array) -> Array:
         x = solve_others(others(rhs) - above @ rhs[a:b])
-        return joined([x[:a], inverse * (rhs[a:b] - below @ x), x[a:]], x)
+        return joined([x[:a], pivots * (rhs[a:b] - below @ x), x[a:]], x)
 
     return solve
 

@@ -12,7 +12,13 @@ from jaxvi._linalg.vectors import near_argmax
 SIZE = 52  # up to here, a loop of our own beats a call of LAPACK
 # LLVM unrolls a shorter row than the wide one into scalar code, so zeros are cheaper than none.
 _NARROW, _WIDE = 14, 40
+VECTOR = 8  # entries
 _WRITTEN_OUT = 10  # unknowns
+
+
+def padded(size: int) -> int:
+    """A length, at least this, that leaves no scalar code in a loop over it."""
+    return size if size <= _NARROW else max(size + -size % VECTOR, _WIDE)
 
 
 def _all_but(place: Array, like: Array) -> Array:
@@ -20,6 +26,11 @@ def _all_but(place: Array, like: Array) -> Array:
     # From 1, or XLA would convert a counter for each entry rather than load a constant.
     places = np.arange(1, len(like) + 1, dtype=like.dtype)
     return (places != place.astype(like.dtype) + 1).astype(like.dtype)
+
+
+def marked(place: Array, like: Array, wanted: Any = True) -> Array:
+    """Zeros, with a 1 at that place if it is `wanted`."""
+    return 1 - _all_but(jnp.where(wanted, place, len(like)), like)
 
 
 class Exchange(NamedTuple):

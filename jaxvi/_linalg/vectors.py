@@ -51,19 +51,20 @@ def folded_max(x: Array) -> Array:
     return x.max(-1)
 
 
-@jax.jit
-def near_argmax(x: Array) -> Array:
+@functools.partial(jax.jit, static_argnames="is_fine")
+def near_argmax(x: Array, is_fine: bool = False) -> Array:
     """The first place of an entry within a few per cent of the largest, which is 0 or more.
 
     Floats order as their leading bits do, and the trailing bits make room for the place. So one
-    maximum of integers does it, at a fifth of the cost of `argmax`.
+    maximum of integers does it, at a fifth of the cost of `argmax`. If it `is_fine` all the other
+    bits count, and the entry is within about len(x) roundings of the largest.
     """
     if len(x) > 2**15:
         return lax.argmax(x, 0, jnp.uint32)
     mask = 2 ** (len(x) - 1).bit_length() - 1
     bits = lax.bitcast_convert_type(lax.stop_gradient(x), f"int{8 * x.dtype.itemsize}")
-    leading = (bits >> (8 * x.dtype.itemsize - 32)).astype(jnp.int32)
-    keys = (leading | mask) - jnp.arange(len(x), dtype=jnp.int32)
+    leading = bits if is_fine else (bits >> (8 * x.dtype.itemsize - 32)).astype(jnp.int32)
+    keys = (leading | mask) - jnp.arange(len(x), dtype=leading.dtype)
     return (~folded_max(keys) & mask).astype(jnp.uint32)
 
 

@@ -26,6 +26,7 @@ from jaxvi.methods.halfspaces.outer_approximation import OuterApproximation
 from jaxvi.methods.halfspaces.parallel_halfspaces import ParallelHalfspaces
 from jaxvi.methods.newton.interior_point import InteriorPoint
 from jaxvi.methods.newton.semismooth import Newton
+from jaxvi.methods.pivoting.active_set import ActiveSet
 from jaxvi.methods.pivoting.principal import Pivoting
 from jaxvi.methods.splitting.direct_splitting import DirectSplitting
 from jaxvi.methods.splitting.explicit_projection import ExplicitProjection
@@ -35,6 +36,7 @@ from jaxvi.methods.stochastic.stochastic_extragradient import StochasticExtragra
 from jaxvi.methods.stochastic.variance_reduced import VarianceReduced
 
 __all__ = [
+    "ActiveSet",
     "AnchoredExtragradient",
     "Averaged",
     "Chain",

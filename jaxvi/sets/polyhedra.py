@@ -12,7 +12,7 @@ from jaxvi._form.region import Region, Rows
 from jaxvi._jax.pytree import PyTree, Requirements, as_array, assign
 from jaxvi._jax.settings import exact_product
 from jaxvi._linalg.matrices import in_dtype, is_sparse, require_real, row_norms
-from jaxvi._linalg.sparse import Sparse, declared
+from jaxvi._linalg.sparse import declared
 from jaxvi._linalg.vectors import dot, positive, ratio
 from jaxvi._trace.smoothness import Shape
 from jaxvi.sets.base import Set, bound_requirements, scalar, template_of
@@ -41,12 +41,8 @@ def _linear_rows(matrix: Any, rhs: Any, names: str, x: Array, equality: bool) ->
     rhs = jnp.where(absent, 0, rhs)
     norms = jnp.where(absent, 0, row_norms(lax.stop_gradient(matrix)))
     values = lambda y: jnp.where(absent, -1, exact_product(matrix, y) - rhs)
-    given = declared(matrix)
-    if isinstance(given, Sparse):
-        given = given.scaled(~absent)
-    else:
-        given = None if is_sparse(matrix) else jnp.where(absent[:, None], 0, matrix)
-    rows = Rows(values, size, Shape.AFFINE, equality, norms, matrix=given)
+    given = None if is_sparse(given := declared(matrix)) else given
+    rows = Rows(values, size, Shape.AFFINE, equality, norms, matrix=given, is_absent=absent)
     return (rows,) if size else ()
 
 

@@ -1,27 +1,22 @@
 """Pivoting for small affine problems."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.loops import when
-from jaxvi._form.basis import Basis
+from jaxvi._form.basis import Basis, Table
 from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, dual_size
-from jaxvi._form.solution import Status
 from jaxvi._jax.mapping import Work
 from jaxvi._linalg import dense
-from jaxvi._linalg.vectors import finite_or, max_norm
-from jaxvi._trace.smoothness import Shape
-from jaxvi.methods._steps import give_up, running
+from jaxvi._linalg.vectors import max_norm
 from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.pivoting._frame import NEAR, Exchanging, has_moved, reported, status_at, unscaled
 from jaxvi.methods.pivoting._lemke import lemke_on_box
 from jaxvi.methods.pivoting._tableau import Tableau
-
-_NEAR = 1e-3  # of its terms: the slack within which a row counts as binding at a guess
 
 
 class _Lcp(NamedTuple):
@@ -44,10 +39,10 @@ class _State(NamedTuple):
 
     @property
     def status(self) -> Array:
-        return give_up(running(), self.estimate == 0, Status.STALLED)
+        return status_at(self.estimate)
 
 
-class Pivoting(Method):
+class Pivoting(Exchanging):
     """Principal pivoting, for an affine operator on a box or a polyhedron.
 
     Each step exchanges the one index that most violates complementarity. Where that stalls or
@@ -58,21 +53,8 @@ class Pivoting(Method):
     [1. 2.]
     """
 
-    _terminates = True
-    _checks_start = False
-    _block = 4
-
-    _takes = ()
-
-    @classmethod
-    def _objection(cls, form: Form) -> str | None:
-        if (objection := super()._objection(form)) is None and form.shape > Shape.AFFINE:
-            return "an operator that is not affine"
-        curved = None if form.region.is_polyhedron else "a set that is not a polyhedron"
-        return objection or curved
-
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
-        region, n, lifted = form.region, form.size, _lifted(form)
+        region, n, lifted = form.region, form.size, unscaled(form)
         size = n + region.row_count
         dense.require_memory(size**2, x.dtype, "Pivoting", "Newton or a first-order method")
         origin = jnp.zeros(size, x.dtype)
@@ -99,11 +81,10 @@ class Pivoting(Method):
     def _refreshed(self, form: Form, state: _State) -> _State:
         """The tableau holds the whole problem, so another one gets its own, near the same point."""
         fresh = self.start(form, state.guess[: form.size])
-        data = lambda each: jax.tree.leaves((each.lcp, each.tableau.lower, each.tableau.upper))
-        noise = lambda old: 16 * jnp.finfo(old.dtype).eps * max_norm(finite_or(old))
-        moved = [(jnp.abs(a - b) > noise(b)).any() for a, b in zip(data(fresh), data(state))]
+        data = lambda each: (each.lcp, each.tableau.lower, each.tableau.upper)
         near = _reported(form, state, state.tableau.point())
-        return when(jnp.stack(moved).any(), lambda _: self.start(form, near.x, near.duals), state)
+        afresh = lambda _: self.start(form, near.x, near.duals)
+        return when(has_moved(data(fresh), data(state)), afresh, state)
 
     def advance(self, form: Form, state: _State) -> _State:
         tableau, steps = state.tableau, state.evaluations + state.tableau.wants_pivot
@@ -124,16 +105,10 @@ class Pivoting(Method):
         if _often_stalls(form):
             return None
         tableau, lift = state.tableau, state.lcp.lift
-        return Basis(tableau.free > 0, tableau.table, None if lift is None else lift[:, :-1])
+        return Table(tableau.free > 0, tableau.table, None if lift is None else lift[:, :-1])
 
     def _second_look(self, form: Form) -> tuple[Method, ...]:
         return super()._second_look(form) if _often_stalls(form) else (_Lemke(),)
-
-    def _pace(self, form: Form) -> Pace:
-        return super()._pace(form)._replace(steps=self._gap(0), patience=0)
-
-    def _gap(self, usual: Any) -> Any:
-        return 2**20  # it says itself when it is done
 
     def _work(self, form: Form) -> Work:
         size = form.size + dual_size(form, rows=True)
@@ -149,16 +124,11 @@ def _with_forces(form: Form, x: Array) -> Array:
     """A guess at x, with multipliers that balance F there, for the rows that nearly bind."""
     region, rows = form.region, form.region.jacobian(x)
     sizes = jnp.abs(rows) @ jnp.abs(x) + jnp.abs(region.values(0 * x))
-    binds = region.is_equality | (region.values(x) > -_NEAR * sizes)
+    binds = region.is_equality | (region.values(x) > -NEAR * sizes)
     rows = jnp.where(binds[:, None] & (x > region.lower) & (x < region.upper), rows, 0)
     gram = rows @ rows.T
     shift = jnp.where(jnp.diag(gram) > 0, jnp.finfo(x.dtype).eps ** 0.5 * jnp.diag(gram), 1)
     return jnp.concatenate([x, dense.solve(gram + jnp.diag(shift), -rows @ form.operator(x))])
-
-
-def _lifted(form: Form) -> Lifted:
-    # Pivoting does not depend on the scale of the rows.
-    return Lifted(form, jnp.ones(form.region.row_count, form.layout.dtype))
 
 
 class _Lemke(Pivoting):
@@ -181,6 +151,6 @@ class _Lemke(Pivoting):
 
 
 def _reported(form: Form, state: _State, z: Array) -> Report:
-    lift, lifted = state.lcp.lift, _lifted(form)
+    lift = state.lcp.lift
     w = z if lift is None else jnp.concatenate([lift[:, :-1] @ z + lift[:, -1], z])
-    return Report(*lifted.split(lifted.clip(jnp.where(jnp.isfinite(w).all(), w, state.guess))))
+    return reported(form, w, state.guess)

@@ -68,6 +68,7 @@ class Draws(NamedTuple):
         picks, whole = jnp.concatenate([self.rows.kept, fresh]), region.rows[block]
         matrix, offsets = whole.matrix[picks], self.rows.offsets[picks]
         norms = jnp.asarray(whole.norms)[picks]
+        matrix = jnp.where(norms[:, None] == 0, 0, matrix)  # as for a row that is absent
         few = Rows(lambda y: matrix @ y + offsets, len(picks), whole.shape, norms=norms)
         rows = (*region.rows[:block], few, *region.rows[block + 1 :])
         return replace(part, region=replace(region, rows=rows)), picks
