@@ -23,6 +23,8 @@ BENCHMARKS = {
     "batch_size": "small",
     "qp_layer": "layers",
     "cournot_gradient": "layers",
+    "many_rows": "many_rows",
+    "control_loop": "many_rows",
     "planted": "planted",
     "planted_slopes": "planted_slopes",
     "differential": "rewrites",

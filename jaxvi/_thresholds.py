@@ -6,6 +6,10 @@ Unless a line says otherwise, they count unknowns and multipliers.
 # Which method
 PIVOTING = 200  # beyond it, the pivots are too many and each too dear
 PIVOTED_FUNCTION = 16  # beyond it, pivots beat Newton on a plain function that is affine
+PIVOTED_WITH_BOUNDS = 16  # beyond it, a working set beats pivots on rows beside bounds
+WORKING_SET = 1000  # unknowns, beyond which a working set's explicit inverses lose too many digits
+WORKING_SET_ENTRIES = 2**25  # of the dense matrices that it holds
+WORKING_SET_FILL = 0.1  # the share of those below which sparse factors are quicker
 INTERIOR = 40  # unknowns, beyond which Newton's steps change too few bounds at a time
 ELLIPSOID = 40  # unknowns: it takes about 40 n^2 steps
 PARALLEL = 200  # components, beyond which a projection on all their halfspaces costs too much

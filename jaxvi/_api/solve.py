@@ -42,6 +42,7 @@ from jaxvi.methods.base import Method, require_method, traced
 from jaxvi.methods.chain import Chain
 from jaxvi.methods.newton.interior_point import InteriorPoint
 from jaxvi.methods.newton.semismooth import Newton
+from jaxvi.methods.pivoting.active_set import ActiveSet
 
 _MOST_STEPS = 2**30
 
@@ -136,7 +137,7 @@ def solve(
     is_brief = (
         method is None and max_steps is None and size <= (BRIEF_LEADER if is_whole else BRIEF)
     )
-    has_fall_backs = method is None or isinstance(method, (Chain, InteriorPoint))
+    has_fall_backs = method is None or isinstance(method, (Chain, InteriorPoint, ActiveSet))
 
     def attempt(fast_only: bool) -> tuple[Solution, Array]:
         options = dict(history=int(history), unroll=unroll, fast_only=fast_only, watch=watch)

@@ -82,7 +82,7 @@ def _polished(form: Form, found: Verdict, sound: Array, basis: Basis | None) -> 
     closed = close(polish)
     unused = closed.zeros()[1]
     is_rough = sound & (found.error > accurate_tolerance(found.x.dtype))
-    otherwise = unused if basis is None or unused is None else basis
+    otherwise = basis if type(basis) is type(unused) else unused
     return only_where(is_rough, closed, (found, otherwise))
 
 

@@ -101,12 +101,13 @@ class Linearisation(NamedTuple):
         if self.is_sparse:
             ways = [quick(self._by_factors), by_dense if self.is_small else quick(self._by_krylov)]
         elif self.is_small:
-            has_basis = basis is not None and self.side is not None
-            ways = [quick(functools.partial(self._by_basis, basis))] * has_basis + [by_dense]
+            ways = [by_dense]
         else:
             fits = len(b) <= DENSE_AFTER_KRYLOV
             in_turn = lambda: run_instance(by_dense, Work(64 * len(b) ** 2))
             ways = [quick(self._by_krylov), *[in_turn] * fits]
+        if basis is not None and self.side is not None:
+            ways.insert(0, quick(functools.partial(self._by_basis, basis)))
         found = ways[0]()
         for way in ways[1:]:
             found = only_where(~jnp.isfinite(found[0]).all() & jnp.isfinite(b).all(), way, found)
@@ -190,11 +191,10 @@ class Linearisation(NamedTuple):
 
         def attempt() -> Array:
             before, after = (1 / units, rows) if is_transposed else (rows, 1 / units)
-            refined = lambda x, _: (
-                x + after * basis.solve(form, before * (b - apply(x)), is_transposed)
-            )
-            x = after * basis.solve(form, before * b, is_transposed)
-            x = refined(x, None) if isinstance(basis, WorkingSet) else x
+            solve = lambda rhs: after * basis.solve(form, before * rhs, is_transposed)
+            x = solve(b)
+            if isinstance(basis, WorkingSet):  # its Schur complement squares the rows' condition
+                x += solve(b - apply(x))
             allowed = _ROUNDING * jnp.finfo(b.dtype).eps * (norm(b) + norm(x))
             return _if_within(x, apply(x) - b, jnp.where(self.is_that_of(basis), allowed, -1))
 

@@ -79,8 +79,9 @@ def run_chain(
         form = replace(form, kept_pieces=form.pairs.count + 1)
     first, *others = chain
     # What the first method seldom needs is left to the fall-backs, so a batch's program is small.
-    rest = [*first._second_look(form), *others] if others else []
-    quick = replace(form, fast_only=form.fast_only or len(rest) > len(others))
+    second = first._second_look(form) if others else ()
+    rest = [*second, *(method for method in others if type(method) not in map(type, second))]
+    quick = replace(form, fast_only=form.fast_only or bool(second))
     form = replace(form, is_guessed=False)  # a fall-back starts where another method failed
     groups = [list(group) for _, group in itertools.groupby(rest, lambda m: m._kind_of_test(form))]
 

@@ -36,6 +36,7 @@ from jaxvi.methods.newton._rescue import Rescue
 from jaxvi.methods.newton.interior_point import InteriorPoint
 from jaxvi.methods.newton.semismooth import Newton
 from jaxvi.methods.paths._homotopy import Homotopy
+from jaxvi.methods.pivoting.active_set import ActiveSet
 from jaxvi.methods.pivoting.principal import Pivoting
 from jaxvi.methods.splitting.relaxed_splitting import RelaxedSplitting
 from jaxvi.methods.stochastic.stochastic_extragradient import StochasticExtragradient
@@ -72,6 +73,23 @@ class Traits:
         if self.order > thresholds.PIVOTING or self.form.affine is not None:
             return self.order <= thresholds.PIVOTING
         return self.order > thresholds.PIVOTED_FUNCTION and self.linear.is_dense
+
+    @property
+    def has_dense_inequalities(self) -> bool:
+        """So many that a tableau is the larger system; or beside bounds, where it often stalls."""
+        n, m, region = self.form.size, self.region.row_count, self.region
+        if not (self.has_rows and region.inequalities) or ActiveSet._objection(self.form):
+            return False
+        if self.order <= thresholds.PIVOTING:
+            is_stalling = region.has_bounds and self.order > thresholds.PIVOTED_WITH_BOUNDS
+            return region.inequalities > n or is_stalling
+        entries, pattern = n * (n + 2 * m), self.linear.pattern
+        is_sparse = pattern is not None and pattern.size < thresholds.WORKING_SET_FILL * entries
+        return (
+            n <= thresholds.WORKING_SET
+            and entries <= thresholds.WORKING_SET_ENTRIES
+            and not is_sparse
+        )
 
     @property
     def may_be_dense(self) -> bool:
@@ -143,6 +161,11 @@ _KINKED = (
 _FINITE = BriefNewton(), Homotopy(), Newton()
 _SMOOTH = _if(lambda p: p.is_smooth, LeastSquares())
 _PIVOTING = _if(lambda p: p.pivots, Pivoting())
+_MANY_ROWS = (
+    ActiveSet(),
+    _if(lambda p: p.linear.is_direct, InteriorPoint(), _PIVOTING, Newton()),
+    _if(lambda p: not p.linear.is_direct, *_KRYLOV),
+)
 
 # The first that applies. Every member costs compile time, so each has cases that need it.
 RULES = (
@@ -154,6 +177,7 @@ RULES = (
     Rule("with `within`", lambda p: p.form.within, (_SMOOTH, OuterApproximation())),
     Rule("point-to-set, or a kinked constraint", lambda p: p.form.is_kinked, _KINKED),
     Rule("no forward-mode derivative", lambda p: not p.is_smooth, _FIRST_ORDER[:1]),
+    Rule("affine, many dense rows", lambda p: p.has_dense_inequalities, _MANY_ROWS),
     Rule("too large to factorise", lambda p: not p.linear.is_direct, _KRYLOV),
     Rule("affine, projections", lambda p: p.projects and p.is_affine, (Newton(), *_FIRST_ORDER)),
     Rule("nonlinear, projections", lambda p: p.projects, _REMEDIES),

@@ -16,23 +16,27 @@ SETS = {
     "lower": lambda G, h: sets.Box(h[0] - 1),
     "box": lambda G, h: sets.Box(-h, 2 * h),
     "rows": lambda G, h: sets.Polyhedron(G[:3], h[:3], G[3:], h[3:]),
+    "working set": lambda G, h: sets.Polyhedron(G[:3], h[:3], G[3:], 0 * h[3:], -h, 2 * h),
 }
 
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "name", ["orthant", "lower", "box", pytest.param("rows", marks=pytest.mark.core)]
+    "name", ["orthant", "lower", "box", pytest.param("rows", marks=pytest.mark.core), "working set"]
 )
 def test_both_modes_against_differences_with_no_other_solver(name, monkeypatch):
     monkeypatch.setattr(generalised, "solve", lambda system, b, *_: (jnp.nan * b, 0 * b))
-    rng = np.random.default_rng(0)
+    rng, method = (
+        np.random.default_rng(0),
+        methods.ActiveSet() if name == "working set" else PIVOTING,
+    )
     M, G = monotone_matrix(rng, 4), rng.normal(size=(4, 4)) * [[1], [30], [0.1], [1]]
     data = M, 3 * rng.normal(size=(20, 4)), G, rng.uniform(0.1, 1, 4)
     way = jax.tree.map(lambda part: rng.normal(size=part.shape), data)
 
     def run(t):
         M, qs, G, h = (part + t * change for part, change in zip(data, way))
-        one = lambda q: jaxvi.solve(jaxvi.VI(jaxvi.Affine(M, q), SETS[name](G, h)), None, PIVOTING)
+        one = lambda q: jaxvi.solve(jaxvi.VI(jaxvi.Affine(M, q), SETS[name](G, h)), None, method)
         found = jax.vmap(one)(qs)
         return jnp.sin(found.x).sum() + found.multipliers.inequality.sum()
 

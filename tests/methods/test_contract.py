@@ -20,7 +20,7 @@ SYSTEMS = "ParallelHalfspaces", "CyclicHalfspaces"
 
 def build(name, number):
     """The method, with `number` in a parameter of its own if it has one."""
-    if name in ("Pivoting", "Newton", "InteriorPoint"):
+    if name in ("Pivoting", "ActiveSet", "Newton", "InteriorPoint"):
         return getattr(methods, name)()
     if name == "FromOptax":
         return methods.FromOptax(optax.sgd(number, momentum=0.3))
@@ -97,7 +97,13 @@ def test_a_refusal_names_the_methods_that_fit(name):
 
 @pytest.mark.parametrize(
     "method",
-    [methods.Pivoting(), methods.InteriorPoint(), methods.Ellipsoid(), methods.GoldenRatio()],
+    [
+        methods.Pivoting(),
+        methods.ActiveSet(),
+        methods.InteriorPoint(),
+        methods.Ellipsoid(),
+        methods.GoldenRatio(),
+    ],
 )
 def test_a_loop_of_your_own(method):
     problem = jaxvi.lcp([[2.0, 1.0], [1.0, 2.0]], [-5.0, -6.0])
@@ -133,6 +139,7 @@ def test_optimistic_descent_solves_a_bilinear_game_on_which_plain_descent_fails(
         (methods.Popov(0.5), 0.0),  # and this one's looks ahead with it
         (methods.Newton(), 1.0),
         (methods.Pivoting(), 1.0),
+        (methods.ActiveSet(), 1.0),
     ],
     ids=lambda value: type(value).__name__,
 )

@@ -17,6 +17,7 @@ from jaxvi._jax.pytree import select
 from jaxvi._linalg import dense
 from jaxvi._linalg.tiny import marked
 from jaxvi._linalg.vectors import finite_or, folded_max, joined, near_argmax, positive
+from jaxvi.methods.base import Method
 from jaxvi.methods.pivoting._constraints import (
     Normals,
     is_signed,
@@ -27,7 +28,7 @@ from jaxvi.methods.pivoting._constraints import (
 )
 from jaxvi.methods.pivoting._frame import Exchanging, has_moved, reported, status_at
 
-_REFINEMENTS = 3
+_REFINEMENTS = 2
 
 
 class _Point(NamedTuple):
@@ -151,7 +152,7 @@ class ActiveSet(Exchanging):
     def _report(self, form: Form, state: _State) -> Report:
         """The point at which the working set binds. Rounding on the way does not enter it."""
         region, working = form.region, lax.stop_gradient(state.working)
-        slots = working.slots
+        slots, is_short = working.slots, jnp.finfo(state.t.dtype).bits < 64
 
         def refined(point: tuple[Array, Array], _: None) -> tuple[Array, Array]:
             x, (rows, lower, upper) = point[0], apart(region, point[1])
@@ -159,7 +160,9 @@ class ActiveSet(Exchanging):
             move, change = working.correction(-force, -finite_or(values_at(region, x)), slots)
             return x + move, point[1] + change
 
-        x, duals = scan(refined, (state.guess, jnp.zeros_like(slots)), None, _REFINEMENTS)
+        x, duals = scan(
+            refined, (state.guess, jnp.zeros_like(slots)), None, _REFINEMENTS + is_short
+        )
         _, at_lower, at_upper = apart(region, slots)
         x = jnp.where(at_lower > 0, region.lower, jnp.where(at_upper > 0, region.upper, x))
         w = joined([x, duals[: region.row_count]], x)
@@ -172,12 +175,24 @@ class ActiveSet(Exchanging):
         afresh = lambda old: self.start(form, *self._report(form, old)[:2])
         return when(has_moved(data(fresh), data(state)), afresh, state)
 
+    def _members(self) -> tuple[Method, ...]:
+        return self, _Again()
+
+    def _second_look(self, form: Form) -> tuple[Method, ...]:
+        return (_Again(),)
+
     def _basis(self, form: Form, state: _State) -> Basis:
         return state.working
 
     def _work(self, form: Form) -> Work:
         n, m = form.size, form.region.row_count
         return Work(16 * n * (n + m))
+
+
+class _Again(ActiveSet):
+    """From the last working set, with new factors: a long path gathers rounding in the old ones."""
+
+    _restarts = False
 
 
 def _followed(at: _Point, slopes: Array, rates: Array, most: Array) -> tuple[_Point, Array]:
