@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
+from jaxvi._jax.callbacks import call_back
 from jaxvi._jax.mapping import Work, in_groups, most_for_lapack
 
 T = TypeVar("T")
@@ -66,4 +67,4 @@ def on_host(fn: Callable[..., Any], like: Any, *args: Any, who: str, instead: st
             f"{who} runs on the host, but JAX has no CPU backend here. Add it, as in "
             f"JAX_PLATFORMS=cuda,cpu, or {instead}."
         ) from None
-    return jax.pure_callback(fn, like, *args, vmap_method="sequential")
+    return call_back(fn, like, *args)

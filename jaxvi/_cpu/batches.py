@@ -58,7 +58,7 @@ def _fitted(fn: Callable[..., T], args: Any, batched: Any, is_loop: bool) -> Any
 
 
 def _sharing(fn: Callable[..., T], args: Any, batched: Any) -> tuple[Any, Any, Any]:
-    """With the costly work on matrices that all instances have in common done now, as `vmap` would."""
+    """With the costly work on matrices that all instances share done now, as `vmap` would."""
     (leaves, structure), flags = jax.tree.flatten(args), jax.tree.leaves(batched)
     if not any(jnp.ndim(leaf) > 1 and not flag for leaf, flag in zip(leaves, flags)):
         return fn, args, batched

@@ -182,6 +182,15 @@ def called_back(equation: Any) -> Any:
     return getattr(equation.params.get("callback"), "callback_func", None)
 
 
+def lower_callback(context: Any, fn: Callable[..., Any], operands: Sequence[Any]) -> Any:
+    """A call of `fn` on NumPy arrays, as the lowering of an equation."""
+    own = jax._src.callback  # type: ignore[attr-defined]
+    types = context.avals_in, context.avals_out
+    sharding = own._callback_op_sharding(context.module_context.axis_context, None, types[1])
+    options = dict(has_side_effect=False, returns_token=False, sharding=sharding)
+    return own.emit_python_callback(context, fn, None, list(operands), *types, **options)[0]
+
+
 def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:
     """How many of a scan's operands are constants, and how many are carried."""
     if "num_consts" in params:

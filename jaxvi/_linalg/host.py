@@ -27,12 +27,27 @@ except ImportError:  # it has no wheel for this machine
 
 _SHIFT = 1e-11  # beside a row's largest entry
 _REFINEMENTS = 8
-_ACCURATE = 1e-12  # the relative misfit at which refinement ends
-_USABLE = 1e-5  # and beyond which a solve has failed
+_HOPELESS = 1e6  # a misfit that no refinement mends
 _WIDE_FRONT = 200  # below it, SuperLU's dense blocks cost more than they save
 _NARROW_PANELS = {"relax": 3, "panel_size": 3}
 _lock = threading.Lock()
 _UNPIVOTED = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+
+
+class Need(NamedTuple):
+    """What a caller asks of a solve, in relative misfits."""
+
+    accurate: float = 1e-12  # at which refinement ends
+    usable: float = 1e-5  # beyond which other factors are tried
+    is_strict: bool = True  # a result beyond that is NaN, where else it is the best that was found
+
+
+STEP = Need(is_strict=False)
+ROUGH_STEP = Need(1e-6, 1e-3, False)  # of a method that converges linearly anyway
+
+
+def _largest(vector: np.ndarray) -> float:
+    return max(vector.max(), -vector.min())
 
 
 class _Solver:
@@ -43,7 +58,8 @@ class _Solver:
         self.ldl: Any = None
         self.order: Any = None
         self.inverse: Any = None
-        self.misfit = self.best = np.inf  # with the last factors, and the least with any
+        self.keeper: Keeper | None = None
+        self.signs: Any = None
         self.values = self.diagonal = np.zeros(0)
 
     def _matrix(self, values: np.ndarray) -> Any:
@@ -60,6 +76,10 @@ class _Solver:
             own, mirrored = np.abs(values[part]), values[places[part]]
             if (np.abs(own - np.abs(mirrored)) > 1e-12 * own).any():
                 return None
+        if (old := self.signs) is not None:
+            turned = old[pattern.rows] * values
+            if not (turned * turned[places] < 0).any():
+                return old
         # Each row has a copy for either sign, and entries join the copies that fit together.
         real = values != 0
         rows = pattern.rows[real]
@@ -71,25 +91,36 @@ class _Solver:
         return None if (plus == minus).any() else np.where(plus < minus, 1.0, -1.0)
 
     def _read(self, values: np.ndarray) -> None:
-        self.values = values.astype(float)
-        self.matrix = self._matrix(self.values)
-        largest = np.maximum.reduceat(np.abs(self.matrix.data), self.matrix.indptr[:-1])
+        self.values, self.diagonal = values.astype(float), np.zeros(0)
+        self.matrix = self._matrix(self.values.copy())  # which also gets the diagonal
+        self.own = self.values[self.pattern.diagonal]
+        largest = np.maximum.reduceat(np.abs(self.values), self.matrix.indptr[:-1])
         self.sizes = np.where(largest > 0, largest, 1)
-        self.signs = self._signs(self.matrix.data) if qdldl else None
+        self.signs = self._signs(self.values) if qdldl else None
         if self.signs is not None:
-            symmetric = self._matrix(self.signs[self.pattern.rows] * self.matrix.data)
-            self.lower = sp.tril(symmetric, format="csr").T
-            self.own = self.lower.data[self.lower.indptr[1:] - 1]
+            if self.ldl is None:
+                self._order_once()
+            self.lower.data[:] = self.signs[self.lower_rows] * self.values[self.lower_places]
+
+    def _order_once(self) -> None:
+        numbered = sp.tril(self._matrix(np.arange(1, self.pattern.size + 1)), format="csr")
+        self.lower_places = numbered.data - 1
+        self.lower_rows = self.pattern.rows[self.lower_places]
+        self.lower = numbered.T.astype(float)
+        # A constructor that meets a zero pivot leaks, so it gets the identity.
+        self.lower.data[:] = self.lower_rows == self.pattern.columns[self.lower_places]
+        self.ldl = qdldl.Solver(self.lower, upper=True)
 
     def _symmetric(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        diagonal = self.lower.indptr[1:] - 1
-        if self.ldl is None:  # a constructor that meets a zero pivot leaks, so it gets the identity
-            identity = self.lower.copy()
-            identity.data[:], identity.data[diagonal] = 0, 1
-            self.ldl = qdldl.Solver(identity, upper=True)
-        self.lower.data[diagonal] = self.own + self.signs * added
-        self.ldl.update(self.lower, upper=True)
-        return lambda rhs: self.ldl.solve(self.signs * rhs)
+        ldl, signs = self.ldl, self.signs
+        self.lower.data[self.lower.indptr[1:] - 1] = signs * (self.own + added)
+        ldl.update(self.lower, upper=True)
+        return lambda rhs: ldl.solve(signs * rhs)
+
+    def _superlu(self, *args: Any, **options: Any) -> Callable[[np.ndarray], np.ndarray]:
+        keeper = self.keeper = self.keeper or Keeper()
+        keeper.replace(lambda: splu(*args, **options))
+        return lambda rhs: keeper.kept.solve(rhs)
 
     def _unsymmetric(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         if self.order is None:
@@ -106,70 +137,74 @@ class _Solver:
         matrix = sp.csc_array(parts, numbered.shape)
         matrix.eliminate_zeros()  # the rows of entries that a bound or a cone holds
         panels = _NARROW_PANELS if self.pattern.front < _WIDE_FRONT else {}
-        factors = splu(matrix, "NATURAL", **panels, **_UNPIVOTED)
-        return lambda rhs: factors.solve(rhs[self.order])[self.rank]
+        solve = self._superlu(matrix, "NATURAL", **panels, **_UNPIVOTED)
+        order, rank = self.order, self.rank
+        return lambda rhs: solve(rhs[order])[rank]
 
     def _pivoted(self, added: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        rows = 1 / (self.sizes + np.abs(added))
-        factors = splu((sp.diags_array(rows) @ (self.matrix + sp.diags_array(added))).tocsc())
-        return lambda rhs: factors.solve(rows * rhs)
+        rows, matrix = 1 / (self.sizes + np.abs(added)), self._matrix(self.values)
+        solve = self._superlu((sp.diags_array(rows) @ (matrix + sp.diags_array(added))).tocsc())
+        return lambda rhs: solve(rows * rhs)
 
-    def _refined(self, rhs: np.ndarray) -> tuple[np.ndarray, float]:
-        rows = 1 / (self.sizes + np.abs(self.diagonal))
-        x, lacking, size = np.zeros_like(rhs), rhs, np.abs(rows * rhs).max()
-        misfit = np.inf
+    def _refined(self, rhs: np.ndarray, size: float, need: Need) -> tuple[np.ndarray, float]:
+        x, misfit, new = None, np.inf, self.inverse(rhs)
         for _ in range(_REFINEMENTS):
-            new = x + self.inverse(lacking)
-            lacking = rhs - self.matrix @ new - self.diagonal * new
-            before, misfit = misfit, np.abs(rows * lacking).max() / size
+            lacking = self.matrix @ new
+            np.subtract(rhs, lacking, out=lacking)
+            before, misfit = misfit, _largest(self.weights * lacking) / size
             if not misfit < before:
-                return x, before
+                return np.zeros_like(rhs) if x is None else x, before
             x = new
-            if misfit <= _ACCURATE or misfit > before / 3:
+            if misfit <= need.accurate or misfit > min(before / 3, _HOPELESS):
                 break
+            new = x + self.inverse(lacking)
         return x, misfit
 
-    def _attempts(self) -> Iterator[tuple[Any, float]]:
-        """Ways to factorise, each chosen by how the one before has failed."""
+    def _attempt(self) -> tuple[Any, float] | None:
+        """The next way to factorise, by how the one before has failed."""
         if self.signs is None:
-            yield from ((self._unsymmetric, _SHIFT), (self._pivoted, 1e-3 * _SHIFT))
-            return
-        yield self._symmetric, _SHIFT
-        if self.misfit < 1:  # the factors are sound, but the shift hides part of the matrix
-            yield self._symmetric, 1e-4 * _SHIFT
-            if self.misfit > self.best:
-                yield self._symmetric, _SHIFT
-        for larger in (1e2, 1e4):
-            if self.misfit >= 1:
-                yield self._symmetric, larger * _SHIFT
+            ways = (self._unsymmetric, _SHIFT), (self._pivoted, 1e-3 * _SHIFT)
+            return ways[len(self.tried)] if len(self.tried) < len(ways) else None
+        if not self.tried:
+            return self._symmetric, _SHIFT
+        last, misfit = self.tried[-1]
+        if len(self.tried) == 1 and misfit < 1:  # sound, but the shift hides part of the matrix
+            return self._symmetric, 1e-4 * _SHIFT
+        if last < _SHIFT:
+            return (self._symmetric, _SHIFT) if misfit > self.tried[0][1] else None
+        return (self._symmetric, 100 * last) if misfit >= 1 and last < 1e3 * _SHIFT else None
 
-    def solve(self, values: np.ndarray, diagonal: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, values: Any, diagonal: Any, rhs: np.ndarray, need: Need) -> np.ndarray:
         if not np.array_equal(values, self.values):
+            if not np.isfinite(values).all():
+                return np.nan * rhs
             self._read(values)
-            self.diagonal = np.zeros(0)
         if not np.array_equal(diagonal, self.diagonal):
+            if not np.isfinite(diagonal).all():
+                return np.nan * rhs
             self.diagonal, self.inverse = diagonal.astype(float), None
-            self.untried = self._attempts()
-        x, self.misfit = self._refined(rhs) if self.inverse else (np.nan * rhs, np.inf)
-        self.best = self.misfit
-        while not self.best <= _USABLE and (attempt := next(self.untried, None)):
-            factorise, shift = attempt
-            self.inverse = None  # so that two factors are never held at once
+            self.tried: list[tuple[float, float]] = []  # each shift, with its latest misfit
+            self.matrix.data[self.pattern.diagonal] = self.own + self.diagonal
+            self.weights = 1 / (self.sizes + np.abs(self.diagonal))
+        if not (size := _largest(self.weights * rhs)) < np.inf:
+            return np.nan * rhs
+        x, best = None, np.inf
+        if self.inverse:
+            x, best = self._refined(rhs, size, need)
+            self.tried[-1] = self.tried[-1][0], best
+        while not best <= need.usable and (attempt := self._attempt()):
+            (factorise, shift), self.inverse, misfit = attempt, None, np.inf
             with contextlib.suppress(RuntimeError, ValueError):  # exactly singular
                 self.inverse = factorise(self.diagonal + shift * self.sizes)
-                found, self.misfit = self._refined(rhs)
-                if self.misfit < self.best:
-                    x, self.best = found, self.misfit
-        return x
-
-
-class _Idle(NamedTuple):
-    keeper: Keeper  # of a `_Solver`
-    diagonal: np.ndarray  # of its factors
+                found, misfit = self._refined(rhs, size, need)
+                if misfit < best:
+                    x, best = found, misfit
+            self.tried.append((shift, misfit))
+        return np.nan * rhs if x is None or (need.is_strict and best > need.usable) else x
 
 
 @functools.lru_cache(8)
-def _idle(pattern: Pattern) -> list[_Idle]:
+def _idle(pattern: Pattern) -> list[_Solver]:
     return []
 
 
@@ -178,33 +213,23 @@ if hasattr(os, "register_at_fork"):  # a child has none of the threads
 
 
 @contextlib.contextmanager
-def _borrowed(pattern: Pattern, diagonal: np.ndarray) -> Iterator[Keeper]:
+def _borrowed(pattern: Pattern, diagonal: np.ndarray) -> Iterator[_Solver]:
     """The solver that already has these factors, if any. Each serves one caller at a time."""
     with _lock:
         idle = _idle(pattern)
-        ready = [each for each in idle if np.array_equal(each.diagonal, diagonal)] or idle
-        keeper = ready[-1].keeper if ready else Keeper(functools.partial(_Solver, pattern))
-        idle[:] = [each for each in idle if each.keeper is not keeper]
-    yield keeper
+        ready = [each for each in idle[:-1] if np.array_equal(each.diagonal, diagonal)]
+        solver = (ready or idle or [_Solver(pattern)])[-1]
+        idle[:] = [each for each in idle if each is not solver]
+    yield solver
     with _lock:
-        idle.append(_Idle(keeper, diagonal.copy()))
+        idle.append(solver)
 
 
-def solve(pattern: Pattern, values: Any, diagonal: Any, rhs: Any, rough: bool = False) -> Any:
-    """The x with (matrix + diag(diagonal)) x = rhs, to five digits at least; else NaN.
-
-    A `rough` one is as near as can be had, which still serves as a method's step.
-    """
+def solve(pattern: Pattern, values: Any, diagonal: Any, rhs: Any, need: Need = Need()) -> Any:  # noqa: B008
+    """The x with (matrix + diag(diagonal)) x = rhs; by default to five digits at least, or NaN."""
     values, diagonal, rhs = map(np.asarray, (values, diagonal, rhs))
     if not rhs.any():
-        return rhs
-    if not all(np.isfinite(part).all() for part in (values, diagonal, rhs)):
-        return np.full_like(rhs, np.nan)
-
-    def task(solver: _Solver) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            x = solver.solve(values, diagonal, rhs.astype(float)).astype(rhs.dtype)
-        return x if rough or solver.best <= _USABLE else np.full_like(x, np.nan)
-
-    with _borrowed(pattern, diagonal) as keeper:
-        return keeper.run(task)
+        return rhs.copy()
+    with _borrowed(pattern, diagonal) as solver, np.errstate(all="ignore"):
+        x = solver.solve(values, diagonal, np.asarray(rhs, float), need)
+        return np.asarray(x, rhs.dtype)

@@ -1,4 +1,4 @@
-"""Objects that are made, used and dropped on a thread of their own.
+"""Objects that are made and dropped on a thread of their own.
 
 SciPy's SuperLU frees a factor only on the Python thread state that made it, and each callback
 from XLA gets a fresh one. So a factor that outlived its callback would never be freed.
@@ -11,16 +11,17 @@ from collections.abc import Callable
 from typing import Any
 
 
-def _serve(make: Callable[[], Any], inbox: queue.SimpleQueue[Any]) -> None:
-    kept = make()
+def _serve(held: list[Any], inbox: queue.SimpleQueue[Any]) -> None:
     while (job := inbox.get()) is not None:
-        task, outbox = job
+        make, outbox = job
+        held.clear()  # first, so that two are never held at once
         try:
-            outbox.put((task(kept), None))
-        except BaseException as error:  # its traceback would take the object to the caller
-            outbox.put((None, error.with_traceback(None)))
-        del job, task
-    vars(kept).clear()  # it may refer to itself, and the collector runs on any thread
+            held.append(make())
+            outbox.put(None)
+        except BaseException as error:  # its traceback would take objects to the caller
+            outbox.put(error.with_traceback(None))
+        del job, make
+    held.clear()
 
 
 def _dismiss(inbox: queue.SimpleQueue[Any], thread: threading.Thread) -> None:
@@ -30,20 +31,24 @@ def _dismiss(inbox: queue.SimpleQueue[Any], thread: threading.Thread) -> None:
 
 
 class Keeper:
-    """Holds `make()` until the keeper itself is dropped, or the process ends."""
+    """Holds one object until the keeper itself is dropped, or the process ends."""
 
-    def __init__(self, make: Callable[[], Any]) -> None:
+    def __init__(self) -> None:
         self._inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        arguments = make, self._inbox
+        self._held: list[Any] = []
+        arguments = self._held, self._inbox
         thread = threading.Thread(target=_serve, args=arguments, name="jaxvi.factors", daemon=True)
         thread.start()
         weakref.finalize(self, _dismiss, self._inbox, thread)
 
-    def run(self, task: Callable[[Any], Any]) -> Any:
-        """The result of `task(the object)`."""
+    def replace(self, make: Callable[[], Any]) -> None:
+        """Hold `make()` from now on."""
         outbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._inbox.put((task, outbox))
-        result, error = outbox.get()
-        if error is not None:
+        self._inbox.put((make, outbox))
+        if (error := outbox.get()) is not None:
             raise error
-        return result
+
+    @property
+    def kept(self) -> Any:
+        """For use on any thread, which must keep no reference to it."""
+        return self._held[0]

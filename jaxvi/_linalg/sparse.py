@@ -141,9 +141,10 @@ class Sparse:
             least = 1e-20 * jnp.abs(own)
             if refinements > 1:  # then it must be huge beside its own row, of whatever size
                 least = ratio(least, jnp.maximum(fixed.row_max(), fixed.T.row_max()), least)
-            left, rough, refinements = jnp.maximum(left, least), refinements <= 1, 0
-            forward = lambda b: _on_host(fixed, own / left, b / left, rough)
-            backward = lambda b: _on_host(fixed.T, own / left, b, rough) / left
+            need = (host.STEP, host.ROUGH_STEP, host.Need())[min(refinements, 2)]
+            left, refinements = jnp.maximum(left, least), 0
+            forward = lambda b: _on_host(fixed, own / left, b / left, need)
+            backward = lambda b: _on_host(fixed.T, own / left, b, need) / left
 
         def refined(solve: Any) -> Any:
             """One refinement is left out: the shift is tiny, and a method's next step mends it."""
@@ -166,8 +167,8 @@ def _augmented(pattern: Pattern) -> Pattern:
     return Pattern(scipy.sparse.block_array(parts))
 
 
-def _on_host(matrix: Sparse, diagonal: Array, rhs: Array, rough: bool) -> Array:
-    solve = functools.partial(host.solve, matrix.pattern, rough=rough)
+def _on_host(matrix: Sparse, diagonal: Array, rhs: Array, need: host.Need) -> Array:
+    solve = functools.partial(host.solve, matrix.pattern, need=need)
     args = matrix.values, diagonal, rhs
     who, instead = "The sparse factorisation for this problem", "name a first-order method"
     return on_host(solve, jax.typeof(rhs), *args, who=who, instead=instead)

@@ -14,13 +14,13 @@ from jaxvi._form.certificates import Verdict
 from jaxvi._form.layout import Layout
 
 _TURN = 2**31  # milliseconds, after which the clock begins again
+_NUMBER = jax.ShapeDtypeStruct((), jnp.int32)
 
 
 def clock(*after: Any) -> Array:
     """In milliseconds. The operands keep XLA from reading it earlier, or only once."""
     read = lambda *_: np.int32(int(1000 * time.monotonic()) % _TURN)
-    like = jax.ShapeDtypeStruct((), jnp.int32)
-    return on_host(read, like, *after, who="A `time_limit`", instead="use `max_steps`")
+    return on_host(read, _NUMBER, *after, who="A `time_limit`", instead="use `max_steps`")
 
 
 def is_late(started: Array, limit: Array, *after: Any) -> Array:
@@ -32,13 +32,20 @@ class Watch(NamedTuple):
     callback: Callable[..., Any] | None = None
 
     def tell(self, layout: Layout, counts: Array, method: str, step: Array, found: Verdict) -> None:
-        def told(counts: Any, step: Any, x: Any, residual: Any) -> None:
+        def print_line(counts: Any, step: Any, residual: Any, *_: Any) -> None:
             if counts and self.verbose:
                 print(
                     f"step {int(step):>8,}  residual {float(residual):9.2e}  {method}", flush=True
                 )
+
+        def call(counts: Any, step: Any, residual: Any, x: Any) -> np.int32:
             if counts and self.callback is not None:
                 self.callback(int(step), layout.unravel(np.array(x)), float(residual))
+            return np.int32(0)
 
-        if self.verbose or self.callback is not None:
-            jax.debug.callback(told, counts, step, found.x, found.residual)
+        told: tuple[Array, ...] = counts, step, found.residual
+        if self.callback is not None:  # JAX's own call could wait for ever for a large x
+            names = dict(who="A `callback`", instead="use `history`")
+            told += (on_host(call, _NUMBER, *told, found.x, **names),)
+        if self != Watch():
+            jax.debug.callback(print_line, *told)

@@ -66,7 +66,7 @@ def _in_whole_vectors(matrix: Array) -> Array:
 
 
 def _inverted(matrix: Array) -> tuple[Array, Array, Array]:
-    """Units that give it a diagonal of ones, its transposed inverse in those, and a flag for none."""
+    """Units that give it a diagonal of ones, its transposed inverse in those, and if singular."""
     eps, ones = jnp.finfo(matrix.dtype).eps, jnp.ones(len(matrix), matrix.dtype)
     own, sums = jnp.abs(matrix.ravel()[:: len(matrix) + 1]), jnp.abs(matrix) @ ones
     sizes = jnp.where(own > eps * sums, own, jnp.where(sums > 0, sums, sums.mean()))

@@ -19,7 +19,7 @@ NEAR = 1e-3  # of its terms: the slack within which a row counts as binding at a
 
 
 class Exchanging(Method):
-    """For an affine operator on a polyhedron. A state's `estimate` is 0 once it has no step left."""
+    """For an affine operator on a polyhedron. A state's `estimate` is 0 after its last step."""
 
     _terminates = True
     _checks_start = False

@@ -196,7 +196,7 @@ class _Again(ActiveSet):
 
 
 def _followed(at: _Point, slopes: Array, rates: Array, most: Array) -> tuple[_Point, Array]:
-    """On at these rates to where a slack or a multiplier is 0, but by `most` at most; and how far."""
+    """On at these rates until a slack or a multiplier is 0, by `most` at most; and how far."""
     least = jnp.finfo(most.dtype).tiny ** 0.5
 
     def first(values: Array, rates: Array) -> tuple[Array, Array]:

@@ -1,0 +1,47 @@
+"""A call of Python from a compiled program, on the arrays where they lie.
+
+`jax.pure_callback` first copies its operands to a device. A large copy waits for one of XLA's
+threads, for ever if all of those are in callbacks, as the only one is on a machine with one core.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvi._jax.internals import Primitive, ShapedArray, batching, is_tried, lower_callback, mlir
+
+
+@dataclasses.dataclass(frozen=True)
+class _Function:
+    callback_func: Callable[..., Any]
+
+
+# With the name and the parameter of JAX's own, it is the same to all that reads a program.
+_call = Primitive("pure_callback")
+_call.def_impl(lambda *args, callback, like: jnp.asarray(callback.callback_func(*map(np.asarray, args))))
+_call.def_abstract_eval(lambda *_, callback, like: like)
+
+
+def _lowered(context: Any, *args: Any, callback: _Function, like: Any) -> Any:
+    return lower_callback(context, lambda *arrays: (callback.callback_func(*arrays),), args)
+
+
+def _in_turn(args: Any, axes: Any, **params: Any) -> tuple[Any, int]:
+    mapped = {i: jnp.moveaxis(args[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
+    one = lambda own: _call.bind(*(own.get(i, arg) for i, arg in enumerate(args)), **params)
+    return jax.lax.map(one, mapped), 0
+
+
+mlir.register_lowering(_call, _lowered, cacheable=False)
+batching.primitive_batchers[_call] = _in_turn
+
+
+def call_back(fn: Callable[..., Any], like: Any, *args: Any) -> Any:
+    """`fn(*args)`, an instance at a time. Its arguments are lent: it must copy what it keeps."""
+    if not is_tried():
+        return jax.pure_callback(fn, like, *args, vmap_method="sequential")
+    return _call.bind(*args, callback=_Function(fn), like=ShapedArray(like.shape, like.dtype))
