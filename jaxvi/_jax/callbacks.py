@@ -22,7 +22,9 @@ class _Function:
 
 # With the name and the parameter of JAX's own, it is the same to all that reads a program.
 _call = Primitive("pure_callback")
-_call.def_impl(lambda *args, callback, like: jnp.asarray(callback.callback_func(*map(np.asarray, args))))
+_call.def_impl(
+    lambda *args, callback, like: jnp.asarray(callback.callback_func(*map(np.asarray, args)))
+)
 _call.def_abstract_eval(lambda *_, callback, like: like)
 
 

@@ -27,6 +27,7 @@ except ImportError:  # it has no wheel for this machine
 
 _SHIFT = 1e-11  # beside a row's largest entry
 _REFINEMENTS = 8
+_LOPSIDED = 30  # from this ratio on, a balanced shift is worth a try
 _HOPELESS = 1e6  # a misfit that no refinement mends
 _WIDE_FRONT = 200  # below it, SuperLU's dense blocks cost more than they save
 _NARROW_PANELS = {"relax": 3, "panel_size": 3}
@@ -42,8 +43,9 @@ class Need(NamedTuple):
     is_strict: bool = True  # a result beyond that is NaN, where else it is the best that was found
 
 
+EXACT = Need()
 STEP = Need(is_strict=False)
-ROUGH_STEP = Need(1e-6, 1e-3, False)  # of a method that converges linearly anyway
+ROUGH_STEP = Need(1e-6, is_strict=False)  # of a method that converges linearly anyway
 
 
 def _largest(vector: np.ndarray) -> float:
@@ -60,6 +62,7 @@ class _Solver:
         self.inverse: Any = None
         self.keeper: Keeper | None = None
         self.signs: Any = None
+        self.misfit = np.inf  # with the last factors
         self.values = self.diagonal = np.zeros(0)
 
     def _matrix(self, values: np.ndarray) -> Any:
@@ -151,7 +154,7 @@ class _Solver:
         for _ in range(_REFINEMENTS):
             lacking = self.matrix @ new
             np.subtract(rhs, lacking, out=lacking)
-            before, misfit = misfit, _largest(self.weights * lacking) / size
+            before, misfit = misfit, _largest(self.rows * lacking) / size
             if not misfit < before:
                 return np.zeros_like(rhs) if x is None else x, before
             x = new
@@ -160,21 +163,28 @@ class _Solver:
             new = x + self.inverse(lacking)
         return x, misfit
 
-    def _attempt(self) -> tuple[Any, float] | None:
-        """The next way to factorise, by how the one before has failed."""
+    def _attempts(self, balance: np.ndarray) -> Iterator[tuple[Any, Any]]:
+        """Ways to factorise and their shifts, each chosen by how those before have failed."""
         if self.signs is None:
-            ways = (self._unsymmetric, _SHIFT), (self._pivoted, 1e-3 * _SHIFT)
-            return ways[len(self.tried)] if len(self.tried) < len(ways) else None
-        if not self.tried:
-            return self._symmetric, _SHIFT
-        last, misfit = self.tried[-1]
-        if len(self.tried) == 1 and misfit < 1:  # sound, but the shift hides part of the matrix
-            return self._symmetric, 1e-4 * _SHIFT
-        if last < _SHIFT:
-            return (self._symmetric, _SHIFT) if misfit > self.tried[0][1] else None
-        return (self._symmetric, 100 * last) if misfit >= 1 and last < 1e3 * _SHIFT else None
+            yield from ((self._unsymmetric, _SHIFT), (self._pivoted, 1e-3 * _SHIFT))
+            return
+        yield self._symmetric, _SHIFT
+        best, least = _SHIFT, self.misfit
+        others: list[Any] = [_SHIFT * balance] * bool(balance.max() > _LOPSIDED)
+        # A misfit below 1 shows sound factors, whose shift hides part of the matrix.
+        for shift in others + [1e-4 * _SHIFT] * bool(least < 1):
+            yield self._symmetric, shift
+            if self.misfit < least:
+                best, least = shift, self.misfit
+        if least < min(1, self.misfit):
+            yield self._symmetric, best
+        for larger in (1e3, 1e4):
+            if not self.misfit < 1:
+                yield self._symmetric, larger * _SHIFT
 
-    def solve(self, values: Any, diagonal: Any, rhs: np.ndarray, need: Need) -> np.ndarray:
+    def solve(
+        self, values: Any, diagonal: Any, rhs: np.ndarray, balance: Any, need: Need
+    ) -> np.ndarray:
         if not np.array_equal(values, self.values):
             if not np.isfinite(values).all():
                 return np.nan * rhs
@@ -183,23 +193,23 @@ class _Solver:
             if not np.isfinite(diagonal).all():
                 return np.nan * rhs
             self.diagonal, self.inverse = diagonal.astype(float), None
-            self.tried: list[tuple[float, float]] = []  # each shift, with its latest misfit
+            self.untried = self._attempts(np.array(balance, float))
             self.matrix.data[self.pattern.diagonal] = self.own + self.diagonal
-            self.weights = 1 / (self.sizes + np.abs(self.diagonal))
-        if not (size := _largest(self.weights * rhs)) < np.inf:
+            self.rows = 1 / (self.sizes + np.abs(self.diagonal))
+        if not (size := _largest(self.rows * rhs)) < np.inf:
             return np.nan * rhs
         x, best = None, np.inf
         if self.inverse:
             x, best = self._refined(rhs, size, need)
-            self.tried[-1] = self.tried[-1][0], best
-        while not best <= need.usable and (attempt := self._attempt()):
+            self.misfit = best
+        while not best <= need.usable and (attempt := next(self.untried, None)):
             (factorise, shift), self.inverse, misfit = attempt, None, np.inf
             with contextlib.suppress(RuntimeError, ValueError):  # exactly singular
                 self.inverse = factorise(self.diagonal + shift * self.sizes)
                 found, misfit = self._refined(rhs, size, need)
                 if misfit < best:
                     x, best = found, misfit
-            self.tried.append((shift, misfit))
+            self.misfit = misfit
         return np.nan * rhs if x is None or (need.is_strict and best > need.usable) else x
 
 
@@ -225,11 +235,16 @@ def _borrowed(pattern: Pattern, diagonal: np.ndarray) -> Iterator[_Solver]:
         idle.append(solver)
 
 
-def solve(pattern: Pattern, values: Any, diagonal: Any, rhs: Any, need: Need = Need()) -> Any:  # noqa: B008
-    """The x with (matrix + diag(diagonal)) x = rhs; by default to five digits at least, or NaN."""
+def solve(
+    pattern: Pattern, values: Any, diagonal: Any, rhs: Any, balance: Any = 1.0, need: Need = EXACT
+) -> Any:
+    """The x with (matrix + diag(diagonal)) x = rhs; by default to five digits at least, or NaN.
+
+    `balance` weighs each row's shift, should the same shift for all rows hide too much.
+    """
     values, diagonal, rhs = map(np.asarray, (values, diagonal, rhs))
     if not rhs.any():
         return rhs.copy()
     with _borrowed(pattern, diagonal) as solver, np.errstate(all="ignore"):
-        x = solver.solve(values, diagonal, np.asarray(rhs, float), need)
+        x = solver.solve(values, diagonal, np.asarray(rhs, float), balance, need)
         return np.asarray(x, rhs.dtype)

@@ -120,9 +120,14 @@ class Sparse:
         return matrix.solver(jnp.ones_like(root), root)(jnp.pad(rhs, (0, n)))[n:]
 
     def solver(
-        self, rows: Array, diagonal: Array, refinements: int = 0, is_reused: bool = False
+        self,
+        rows: Array,
+        diagonal: Array,
+        refinements: int = 0,
+        is_reused: bool = False,
+        balance: Any = 1.0,
     ) -> Callable[[Array], Array]:
-        """Solves (diag(rows) self + diag(diagonal)) x = rhs."""
+        """Solves (diag(rows) self + diag(diagonal)) x = rhs. For `balance`, see `host.solve`."""
         pattern, matvec = self.pattern, lambda x: rows * (self @ x) + diagonal * x
 
         def inverse(matrix: Sparse) -> Callable[[Array], Array]:
@@ -141,10 +146,11 @@ class Sparse:
             least = 1e-20 * jnp.abs(own)
             if refinements > 1:  # then it must be huge beside its own row, of whatever size
                 least = ratio(least, jnp.maximum(fixed.row_max(), fixed.T.row_max()), least)
-            need = (host.STEP, host.ROUGH_STEP, host.Need())[min(refinements, 2)]
+            need = (host.STEP, host.ROUGH_STEP, host.EXACT)[min(refinements, 2)]
             left, refinements = jnp.maximum(left, least), 0
-            forward = lambda b: _on_host(fixed, own / left, b / left, need)
-            backward = lambda b: _on_host(fixed.T, own / left, b, need) / left
+            added = own / left, lax.stop_gradient(balance)
+            forward = lambda b: _on_host(fixed, b / left, *added, need)
+            backward = lambda b: _on_host(fixed.T, b, *added, need) / left
 
         def refined(solve: Any) -> Any:
             """One refinement is left out: the shift is tiny, and a method's next step mends it."""
@@ -167,9 +173,9 @@ def _augmented(pattern: Pattern) -> Pattern:
     return Pattern(scipy.sparse.block_array(parts))
 
 
-def _on_host(matrix: Sparse, diagonal: Array, rhs: Array, need: host.Need) -> Array:
+def _on_host(matrix: Sparse, rhs: Array, diagonal: Array, balance: Any, need: host.Need) -> Array:
     solve = functools.partial(host.solve, matrix.pattern, need=need)
-    args = matrix.values, diagonal, rhs
+    args = matrix.values, diagonal, rhs, balance
     who, instead = "The sparse factorisation for this problem", "name a first-order method"
     return on_host(solve, jax.typeof(rhs), *args, who=who, instead=instead)
 

@@ -52,7 +52,12 @@ class Dense:
         return dense.solve(normal, rhs @ self.values)
 
     def solver(
-        self, rows: Array, diagonal: Array, refinements: int = 0, is_reused: bool = False
+        self,
+        rows: Array,
+        diagonal: Array,
+        refinements: int = 0,
+        is_reused: bool = False,
+        balance: Any = 1.0,
     ) -> Callable[[Array], Array]:
         """Solves (diag(rows) self + diag(diagonal)) x = rhs.
 

@@ -17,13 +17,13 @@ from jaxvi._jax.mapping import Work
 from jaxvi._jax.pytree import select
 from jaxvi._linalg import dense
 from jaxvi._linalg.square import Matrix
-from jaxvi._linalg.vectors import clip, finite_or, max_norm, norm, ratio, total
+from jaxvi._linalg.vectors import clip, finite_or, greatest, max_norm, norm, ratio, total
 from jaxvi._trace.smoothness import Shape
 from jaxvi.methods._search import backtrack
 from jaxvi.methods._steps import give_up, running
 from jaxvi.methods.base import Method, Pace
 from jaxvi.methods.newton._descent import Descent
-from jaxvi.methods.newton._scaled import Scaled, inwards
+from jaxvi.methods.newton._scaled import Scaled, equilibrating, inwards
 
 _COSTLY = 200  # beyond this size, a factorisation is worth several more solves
 _CORRECTORS = 4
@@ -56,16 +56,15 @@ class _State(NamedTuple):
         return (self.units * self.at.w)[: len(self.units) - len(self.scale)]
 
 
-def _ruiz(matrix: Matrix, gain: Array, like: Array) -> Array:
-    """Units in which every row and column, taken together, has largest entry near 1."""
-    both = matrix, matrix.T
-    largest = lambda d: gain * jnp.maximum(*(side.scaled(None, d).row_max() for side in both))
-    step = lambda d, _: d * lax.rsqrt(ratio(1, ratio(1, d * largest(d), 1)))
-    return scan(step, jnp.ones_like(like), None, 8)
+class _Room(NamedTuple):
+    """The reciprocals of a point's slacks and multipliers; 0 where there is no barrier."""
 
+    slacks: Array
+    duals: Array
 
-def _longest(at: _Point, slacks: Array, duals: Array) -> Array:
-    return 1 / jnp.maximum(jnp.maximum(-slacks / at.slacks, -ratio(duals, at.duals)).max(), 1e-3)
+    def longest(self, slacks: Array, duals: Array) -> Array:
+        shares = greatest(jnp.maximum(-slacks * self.slacks, -duals * self.duals), 0)
+        return 1 / jnp.maximum(shares.max(), 1e-3)
 
 
 def _absorbing(duals: Array, error: Array) -> Array:
@@ -74,7 +73,9 @@ def _absorbing(duals: Array, error: Array) -> Array:
     return duals + is_larger * clip(inwards(error) * error, -0.7 * duals, 2 * duals)
 
 
-def _lengthened(direction: Any, at: _Point, aims: Array, target: Array, tries: int) -> Any:
+def _lengthened(
+    direction: Any, at: _Point, room: _Room, aims: Array, target: Array, tries: int
+) -> Any:
     """`direction(aims)`, with Gondzio's corrections for the products that would block the step."""
     if not tries:
         return direction(aims)
@@ -82,13 +83,13 @@ def _lengthened(direction: Any, at: _Point, aims: Array, target: Array, tries: i
     def correct(carry: Any) -> Any:
         best, length, aims, k = carry
         _, slacks, duals = new = direction(aims)
-        reached = jnp.minimum(_longest(at, slacks, duals), 1)
+        reached = jnp.minimum(room.longest(slacks, duals), 1)
         wanted = jnp.minimum(1.5 * reached + 0.1, 1)
         products = (at.slacks + wanted * slacks) * (at.duals + wanted * duals)
         shift = jnp.maximum(clip(products, 0.1 * target, 10 * target) - products, -10 * target)
         gains = (k == 0) | (reached > 1.01 * length)
         k = jnp.where(gains & (reached < 0.95), k + 1, tries + 1)
-        return select(gains, new, best), reached, aims + shift / wanted, k
+        return select(gains, new, best), reached, aims + shift * (1 / wanted), k
 
     zeros = jax.tree.map(jnp.zeros_like, ((at.w, at.slacks, at.duals), target))
     start = *zeros, aims, jnp.int32(0)
@@ -150,7 +151,7 @@ class InteriorPoint(Method):
         matrix = lax.stop_gradient(jacobian)
         by_value = ratio(1, max_norm(lax.stop_gradient(lifted.operator(w))), 1)
         gain = ratio(1, matrix.row_max().max(), by_value)
-        scaled = Scaled(lifted, _ruiz(matrix, gain, w), gain)
+        scaled = Scaled(lifted, equilibrating(matrix, gain, w, linear), gain)
         (bounds, barred, fixed), w = scaled.bounds(), w / scaled.units
         margin = jnp.where(jnp.arange(size) < form.size, 0, jnp.ones_like(w))
         widths = jnp.where(barred.all(0), bounds[1] - bounds[0], 0)
@@ -158,6 +159,11 @@ class InteriorPoint(Method):
             scaled = scaled._replace(constant=scaled.equilibrated(jacobian))
             w = w + scaled.solver(scaled.jacobian(w), jnp.ones_like(w), fixed)(-scaled.operator(w))
             outside = jnp.where(barred, inwards(w) * (bounds - w), 0).max()
+            # The ones below are floors, which a problem in tiny units must not sink beneath.
+            extent = lax.stop_gradient(10 * jnp.maximum(max_norm(w), outside))
+            extent = jnp.where(extent > jnp.finfo(w.dtype).eps, jnp.minimum(extent, 1), 1)
+            w, bounds, widths, outside = (v / extent for v in (w, bounds, widths, outside))
+            scaled = scaled._replace(units=scaled.units * extent, gain=gain / extent**2)
             margin = 1 + 1.5 * outside + jnp.sqrt(widths.max())  # wide boxes hint at a large x
         margin = jnp.minimum(margin, jnp.where(widths > 0, widths / 4, jnp.inf))
         inner = jnp.where(barred, bounds + inwards(w) * margin, -inwards(w) * jnp.inf)
@@ -170,7 +176,7 @@ class InteriorPoint(Method):
         if form.is_guessed:
             at = _near(scaled, lifted.clip(lifted.join(guess, duals)) / scaled.units, at)
         far, count = jnp.full((), jnp.inf, w.dtype), jnp.int32(2)
-        scaling = scaled.units, gain, lifted.scale, scaled.constant
+        scaling = scaled.units, scaled.gain, lifted.scale, scaled.constant
         return _State(at, *scaling, far, count - 2, jnp.zeros_like(far), count, running())
 
     def _refreshed(self, form: Form, state: _State) -> _State:
@@ -190,27 +196,29 @@ class InteriorPoint(Method):
         (_, barred, fixed), signs = scaled.bounds(), inwards(at.w)
         count, floor = jnp.maximum(barred.sum(dtype=at.w.dtype), 1), floor * state.gain
         pull = jnp.where(jnp.arange(len(at.w)) < form.size, state.pull, 0)
-        solve = scaled.solver(scaled.jacobian(at.w), total(at.duals / at.slacks, 0) + pull, fixed)
+        room = _Room(jnp.where(barred, 1 / at.slacks, 0), ratio(1, at.duals))
+        stiffness = at.duals * room.slacks
+        solve = scaled.solver(scaled.jacobian(at.w), total(stiffness, 0) + pull, fixed, at.w)
 
         def direction(target: Array) -> tuple[Array, Array, Array]:
-            pushes = jnp.where(barred, target / at.slacks, 0)
+            pushes = target * room.slacks
             dw = solve(total(signs * pushes, 0) - at.value)
             slacks = jnp.where(barred, signs * dw, 0)
-            return dw, slacks, pushes - at.duals - at.duals * slacks / at.slacks
+            return dw, slacks, pushes - at.duals - stiffness * slacks
 
         def misfit(p: _Point) -> Array:
             return jnp.where(fixed, 0, p.value - total(signs * p.duals, 0))
 
         mu = (at.slacks * at.duals).sum() / count
         _, slacks, duals = direction(jnp.zeros_like(at.slacks))
-        length = jnp.minimum(_longest(at, slacks, duals), 1)
+        length = jnp.minimum(room.longest(slacks, duals), 1)
         reachable = ((at.slacks + length * slacks) * (at.duals + length * duals)).sum() / count
         share = jnp.clip(ratio(reachable, mu) ** 3, jnp.where(state.setbacks > 0, 0.3, 1e-6), 1)
         corrected = (state.setbacks == 0) & (share * mu > floor)
         target = jnp.maximum(share * mu, floor)
         aims = target - jnp.where(corrected, length * slacks * duals, 0)
         extra = _CORRECTORS if state.constant is not None and len(at.w) > _COSTLY else 0
-        dw, slacks, duals = _lengthened(direction, at, aims, target, extra)
+        dw, slacks, duals = _lengthened(direction, at, room, aims, target, extra)
 
         def merit(p: _Point) -> Array:
             products = jnp.abs(jnp.where(barred, p.slacks * p.duals - floor, 0))
@@ -229,8 +237,11 @@ class InteriorPoint(Method):
             allowed = jnp.inf if linear else 0.9 * length * merit(at) + 0.1 * jnp.sqrt(mu)
             return jnp.isfinite(bent) & (bent <= allowed), new
 
-        first = jnp.minimum(0.995 * _longest(at, slacks, duals), 1)
-        passed, new, length, tries = backtrack(attempt, first, 0.5, 12)
+        first = jnp.minimum(0.995 * room.longest(slacks, duals), 1)
+        if state.constant is None:
+            passed, new, length, tries = backtrack(attempt, first, 0.5, 12)
+        else:
+            (passed, new), length, tries = attempt(first), first, jnp.int32(1)
         at = select(passed, new, at)
         gaps = jnp.where(barred, at.slacks * at.duals - floor, 0)
         estimate = jnp.maximum(max_norm(misfit(at)), max_norm(gaps)) / (1 + max_norm(at.w))
@@ -260,7 +271,7 @@ class InteriorPoint(Method):
         def polish(w: Array) -> Array:
             active = barred & (at.duals > at.slacks)
             moved = jnp.where(active[0], bounds[0], jnp.where(active[1], bounds[1], w))
-            solve = scaled.solver(scaled.jacobian(w), jnp.zeros_like(w), fixed | active.any(0))
+            solve = scaled.solver(scaled.jacobian(w), jnp.zeros_like(w), fixed | active.any(0), w)
             moved = scan(lambda v, _: v + solve(-scaled.operator(v)), moved, None, 2)
             moved = lifted.clip(state.units * moved) / state.units
             return jnp.where(residual(moved) <= residual(w), moved, w)
