@@ -65,7 +65,8 @@ def _sharing(fn: Callable[..., T], args: Any, batched: Any) -> tuple[Any, Any, A
 
     def on_own(*own: Any) -> T:
         rest = iter(own)
-        return fn(*structure.unflatten([next(rest) if f else v for v, f in zip(leaves, flags)]))
+        mixed = [next(rest) if flag else leaf for leaf, flag in zip(leaves, flags)]
+        return fn(*jax.tree.unflatten(structure, mixed))
 
     own = tuple(compress(leaves, flags))
     rest = without_invariants(close(on_own, *(leaf[0] for leaf in own)), _COSTLY)

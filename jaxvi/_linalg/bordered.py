@@ -39,7 +39,7 @@ class Bordered(NamedTuple):
     images: Array  # M^-1 times each of those
     schur: Array  # the inverse of N M^-1 N'
     used: Array  # 1 or 0 for each slot
-    count: Array
+    rank: Array  # how many are used
 
     @classmethod
     def of(cls, turned: Array, most: int) -> "Bordered":
@@ -84,7 +84,7 @@ class Bordered(NamedTuple):
         column, row = normals @ image, images @ normal + out * at
         right, left = self.schur @ (column + out * at), row @ self.schur
         pivot = column[slot] - row @ right
-        joins = _is_clear(pivot, column[slot], left) & (self.count < len(self.turned))
+        joins = _is_clear(pivot, column[slot], left) & (self.rank < len(self.turned))
         responses = ((1 - out) * at - vector * (1 - at) for vector in (right, left))
         change = Change(slot, at, 1 - 2 * out, *responses, pivot, leaves | joins)  # type: ignore[call-arg]
         return self._replace(normals=normals, images=images), change
@@ -94,8 +94,8 @@ class Bordered(NamedTuple):
         moves = change.right * jnp.where(is_made, 1 / change.pivot, 0)
         sign, others = jnp.where(is_made, change.sign, 0), 1 - change.at
         schur = Exchange(-moves, change.left, others, others).apply(self.schur)
-        used, count = self.used + sign * change.at, self.count + sign
-        return self._replace(schur=schur, used=used, count=count), moves
+        used, rank = self.used + sign * change.at, self.rank + sign
+        return self._replace(schur=schur, used=used, rank=rank), moves
 
     def spread(self, y: Array) -> Array:
         """M^-1 N' y."""

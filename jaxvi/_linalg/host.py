@@ -150,13 +150,13 @@ class _Solver:
         return lambda rhs: solve(rows * rhs)
 
     def _refined(self, rhs: np.ndarray, size: float, need: Need) -> tuple[np.ndarray, float]:
-        x, misfit, new = None, np.inf, self.inverse(rhs)
+        x, misfit, new = np.zeros(0), np.inf, self.inverse(rhs)
         for _ in range(_REFINEMENTS):
             lacking = self.matrix @ new
             np.subtract(rhs, lacking, out=lacking)
             before, misfit = misfit, _largest(self.rows * lacking) / size
             if not misfit < before:
-                return np.zeros_like(rhs) if x is None else x, before
+                return x if len(x) else np.zeros_like(rhs), before
             x = new
             if misfit <= need.accurate or misfit > min(before / 3, _HOPELESS):
                 break

@@ -89,8 +89,8 @@ def _centring(matrix: Matrix, gain: Array, ones: Array) -> Array:
     logs = matrix.mapped(lambda v: jnp.log(jnp.where(counted.values > 0, gain * jnp.abs(v), 1)))
     counts, sums = counted @ ones, logs @ ones
     step = lambda u, _: (u - ratio(sums + counted @ u, counts)) / 2
-    logs = scan(step, 0 * ones, None, 8)
-    return jnp.exp(logs - jnp.clip(logs, -_FAIR, _FAIR))
+    powers = scan(step, 0 * ones, None, 8)
+    return jnp.exp(powers - jnp.clip(powers, -_FAIR, _FAIR))
 
 
 def inwards(like: Array) -> Array:

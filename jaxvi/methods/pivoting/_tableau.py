@@ -5,9 +5,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._batch.loops import when
+from jaxvi._jax.pytree import select
 from jaxvi._linalg import dense
 from jaxvi._linalg.tiny import Exchange
 from jaxvi._linalg.vectors import clip, finite_or, folded_max, near_argmax, positive, ratio
+
+
+def _exchanged(corner: Any, near: Array, lower: Array, upper: Any) -> Any:
+    """The table, offset, held values and free entries for a point; the corner's, if singular."""
+    matrix, offset = corner[:2]
+    landed = clip(near - (matrix @ near + offset), lower, upper)
+    free, eye = (landed > lower) & (landed < upper), jnp.eye(len(near), dtype=matrix.dtype)
+    both, other = jnp.where(free, matrix, -eye), jnp.where(free, eye, -matrix)
+    solved = dense.solve(both, jnp.column_stack([other, -offset]))
+    usable = folded_max(folded_max(jnp.abs(solved))) < jnp.finfo(matrix.dtype).eps ** -0.75
+    return select(usable, (solved[:, :-1], solved[:, -1], jnp.where(free, 0, landed), free), corner)
 
 
 class Tableau(NamedTuple):
@@ -40,17 +53,11 @@ class Tableau(NamedTuple):
         """Start at a corner, or with the basis that suits the point `near`."""
         top, eps = jnp.inf if upper is None else upper, jnp.finfo(matrix.dtype).eps
         held = finite_or(lower, finite_or(jnp.zeros_like(lower) + top))
-        free, table = jnp.zeros(len(lower), bool), matrix
-        if near is not None:
-            landed = clip(near - (matrix @ near + offset), lower, top)
-            free = (landed > lower) & (landed < top)
-            both = jnp.where(free, matrix, -jnp.eye(len(free), dtype=matrix.dtype))
-            other = jnp.where(free, jnp.eye(len(free), dtype=matrix.dtype), -matrix)
-            solved = dense.solve(both, jnp.column_stack([other, -offset]))
-            usable = folded_max(folded_max(jnp.abs(solved))) < eps**-0.75
-            free, held = free & usable, jnp.where(usable, jnp.where(free, 0, landed), held)
-            table = jnp.where(usable, solved[:, :-1], matrix)
-            offset = jnp.where(usable, solved[:, -1], offset)
+        corner = table, _, _, free = matrix, offset, held, jnp.zeros(len(lower), bool)
+        if near is not None:  # the corner itself says nothing, and is a common way to give a shape
+            near_basis = lambda start: _exchanged(start, near, lower, top)
+            is_elsewhere = (clip(near, lower, top) != held).any()
+            table, offset, held, free = when(is_elsewhere, near_basis, corner)
         noise = jnp.abs(matrix) @ jnp.full_like(offset, eps**0.75 / len(offset) ** 0.5)
         basic, pivots = table @ held + offset, table.ravel()[:: len(table) + 1]
         if upper is None:
