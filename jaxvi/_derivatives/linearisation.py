@@ -174,14 +174,18 @@ class Linearisation(NamedTuple):
     def _by_krylov(self, apply: Linear, b: Array, is_transposed: bool) -> Array:
         tol, limit = accurate_tolerance(b.dtype), 20 * krylov.budget(len(b))
         held = 0 * b if self.side is None else jnp.abs(self.side)
-        if (rough := self.lifted.preconditioner(self.w, held, self.step * (1 - held))) is None:
-            rows, columns = probed(apply, transposed(apply, b), b)
-            back = lambda y: columns * y
-        else:
-            rows, back = jnp.ones_like(b), transposed(rough, b) if is_transposed else rough
-        product = lambda y: rows * apply(back(y))
-        y, misfit, _ = krylov.solve(product, transposed(product, b), rows * b, 1e-2 * tol, limit)
-        return _if_within(back(y), misfit[None], 100 * tol * norm(rows * b))
+        rough = self.lifted.preconditioner(self.w, held, self.step * (1 - held))
+        if rough and is_transposed:
+            rough = rough._replace(solve=transposed(rough.solve, b))
+        rows, columns = probed(apply, transposed(apply, b), b)
+        product, inverse = (
+            lambda y: rows * apply(columns * y),
+            rough and rough.scaled(rows, columns),
+        )
+        y, misfit, _ = krylov.solve(
+            product, transposed(product, b), rows * b, 1e-2 * tol, limit, inverse
+        )
+        return _if_within(columns * y, misfit[None], 100 * tol * norm(rows * b))
 
     def _by_basis(self, basis: Any, apply: Linear, b: Array, is_transposed: bool) -> Array:
         """If it frees what the equations do, and has lost no digits."""

@@ -1,5 +1,6 @@
 """A problem restated in x and its multipliers, so that it needs no projection on rows."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,9 @@ from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
 from jaxvi._form.slopes import slope
 from jaxvi._form.structure import Structure, structure_of
+from jaxvi._linalg.krylov import Rough
 from jaxvi._linalg.matrices import is_sparse
+from jaxvi._linalg.multilevel import is_grid, multilevel
 from jaxvi._linalg.sparse import Sparse, as_dense, as_sparse, block_pattern, blocks
 from jaxvi._linalg.square import Dense, Matrix
 from jaxvi._linalg.vectors import finite_or, joined, max_norm, positive, ratio
@@ -136,22 +139,26 @@ class Lifted(NamedTuple):
             return Sparse.jacobian(self.operator, w, pattern)
         return blocks(self._blocks(matrices), pattern)
 
-    def preconditioner(self, w: Array, own: Array, through: Array) -> Any:
-        """Roughly solves with diag(own) + diag(through) G', by the user's; None if there is none.
+    def preconditioner(self, w: Array, own: Array, through: Array) -> Rough | None:
+        """Roughly solves with diag(own) + diag(through) G': by the user's, or ours for a grid.
 
-        That one acts on the entries of x in which F' outweighs the diagonal.
+        It acts on the entries of x in which F' outweighs the diagonal.
         """
-        if (rough := self.form.preconditioner) is None:
+        n, shapes, given = self.form.size, self.form.layout.shapes, self.form.preconditioner
+        is_free = (through > 0) & (own <= 0.5) & (jnp.arange(len(w)) < n)
+        if given is not None:  # linearised, so that its set-up runs once
+            inner = Rough(jax.linearize(lambda r: given(w[:n], r), w[:n])[1])
+        elif self.is_box and is_grid(shapes[0]) and len(w) == math.prod(shapes[0]):
+            linear, added = jax.linearize(self.operator, w)[1], is_free * ratio(own, through)
+            inner = multilevel(lambda v: linear(v) + added * v, is_free.astype(w.dtype), shapes[0])
+        else:
             return None
-        n, is_free = self.form.size, (through > 0) & (own <= 0.5)
-        is_free &= jnp.arange(len(w)) < n
-        inverse = jax.linearize(lambda r: rough(w[:n], r), w[:n])[1]  # so that its set-up runs once
 
         def solve(r: Array) -> Array:
-            found = inverse(jnp.where(is_free, ratio(r, through), 0)[:n])
+            found = inner.solve(jnp.where(is_free, ratio(r, through), 0)[:n])
             return jnp.where(is_free, jnp.pad(found, (0, len(w) - n)), r)
 
-        return solve
+        return Rough(solve, inner.is_apt)
 
     def backward_jacobian(self, w: Array, step: Array) -> Matrix:
         if (pattern := self.structure.backward) is None:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvi._jax.internals import Primitive, ShapedArray, batching, is_tried, lower_callback, mlir
+from jaxvi._jax.internals import Primitive, ShapedArray, batching, is_tried, lower_as_callback
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,17 +28,13 @@ _call.def_impl(
 _call.def_abstract_eval(lambda *_, callback, like: like)
 
 
-def _lowered(context: Any, *args: Any, callback: _Function, like: Any) -> Any:
-    return lower_callback(context, lambda *arrays: (callback.callback_func(*arrays),), args)
-
-
 def _in_turn(args: Any, axes: Any, **params: Any) -> tuple[Any, int]:
     mapped = {i: jnp.moveaxis(args[i], axis, 0) for i, axis in enumerate(axes) if axis is not None}
     one = lambda own: _call.bind(*(own.get(i, arg) for i, arg in enumerate(args)), **params)
     return jax.lax.map(one, mapped), 0
 
 
-mlir.register_lowering(_call, _lowered, cacheable=False)
+lower_as_callback(_call)
 batching.primitive_batchers[_call] = _in_turn
 
 

@@ -182,13 +182,18 @@ def called_back(equation: Any) -> Any:
     return getattr(equation.params.get("callback"), "callback_func", None)
 
 
-def lower_callback(context: Any, fn: Callable[..., Any], operands: Sequence[Any]) -> Any:
-    """A call of `fn` on NumPy arrays, as the lowering of an equation."""
-    own = jax._src.callback  # type: ignore[attr-defined]
-    types = context.avals_in, context.avals_out
-    sharding = own._callback_op_sharding(context.module_context.axis_context, None, types[1])
-    options = dict(has_side_effect=False, returns_token=False, sharding=sharding)
-    return own.emit_python_callback(context, fn, None, list(operands), *types, **options)[0]
+def lower_as_callback(primitive: Primitive) -> None:
+    """Compile it to a call of its `callback`, on NumPy arrays, which returns one."""
+
+    def lowered(context: Any, *operands: Any, callback: Any, **_: Any) -> Any:
+        own = jax._src.callback  # type: ignore[attr-defined]
+        fn = lambda *arrays: (callback.callback_func(*arrays),)
+        types = context.avals_in, context.avals_out
+        sharding = own._callback_op_sharding(context.module_context.axis_context, None, types[1])
+        options = dict(has_side_effect=False, returns_token=False, sharding=sharding)
+        return own.emit_python_callback(context, fn, None, list(operands), *types, **options)[0]
+
+    mlir.register_lowering(primitive, lowered, cacheable=False)
 
 
 def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:

@@ -52,6 +52,10 @@ def _largest(vector: np.ndarray) -> float:
     return max(vector.max(), -vector.min())
 
 
+class _Outcome:
+    misfit = np.inf  # with the last factors
+
+
 class _Solver:
     """For one pattern. It keeps the last factors, since several solves in a row share them."""
 
@@ -62,7 +66,7 @@ class _Solver:
         self.inverse: Any = None
         self.keeper: Keeper | None = None
         self.signs: Any = None
-        self.misfit = np.inf  # with the last factors
+        self.last = _Outcome()
         self.values = self.diagonal = np.zeros(0)
 
     def _matrix(self, values: np.ndarray) -> Any:
@@ -163,25 +167,6 @@ class _Solver:
             new = x + self.inverse(lacking)
         return x, misfit
 
-    def _attempts(self, balance: np.ndarray) -> Iterator[tuple[Any, Any]]:
-        """Ways to factorise and their shifts, each chosen by how those before have failed."""
-        if self.signs is None:
-            yield from ((self._unsymmetric, _SHIFT), (self._pivoted, 1e-3 * _SHIFT))
-            return
-        yield self._symmetric, _SHIFT
-        best, least = _SHIFT, self.misfit
-        others: list[Any] = [_SHIFT * balance] * bool(balance.max() > _LOPSIDED)
-        # A misfit below 1 shows sound factors, whose shift hides part of the matrix.
-        for shift in others + [1e-4 * _SHIFT] * bool(least < 1):
-            yield self._symmetric, shift
-            if self.misfit < least:
-                best, least = shift, self.misfit
-        if least < min(1, self.misfit):
-            yield self._symmetric, best
-        for larger in (1e3, 1e4):
-            if not self.misfit < 1:
-                yield self._symmetric, larger * _SHIFT
-
     def solve(
         self, values: Any, diagonal: Any, rhs: np.ndarray, balance: Any, need: Need
     ) -> np.ndarray:
@@ -193,7 +178,7 @@ class _Solver:
             if not np.isfinite(diagonal).all():
                 return np.nan * rhs
             self.diagonal, self.inverse = diagonal.astype(float), None
-            self.untried = self._attempts(np.array(balance, float))
+            self.untried = _attempts(self.signs is not None, np.array(balance, float), self.last)
             self.matrix.data[self.pattern.diagonal] = self.own + self.diagonal
             self.rows = 1 / (self.sizes + np.abs(self.diagonal))
         if not (size := _largest(self.rows * rhs)) < np.inf:
@@ -201,16 +186,39 @@ class _Solver:
         x, best = None, np.inf
         if self.inverse:
             x, best = self._refined(rhs, size, need)
-            self.misfit = best
+            self.last.misfit = best
         while not best <= need.usable and (attempt := next(self.untried, None)):
             (factorise, shift), self.inverse, misfit = attempt, None, np.inf
             with contextlib.suppress(RuntimeError, ValueError):  # exactly singular
-                self.inverse = factorise(self.diagonal + shift * self.sizes)
+                self.inverse = factorise(self, self.diagonal + shift * self.sizes)
                 found, misfit = self._refined(rhs, size, need)
                 if misfit < best:
                     x, best = found, misfit
-            self.misfit = misfit
+            self.last.misfit = misfit
         return np.nan * rhs if x is None or (need.is_strict and best > need.usable) else x
+
+
+def _attempts(is_symmetric: bool, balance: np.ndarray, last: _Outcome) -> Iterator[tuple[Any, Any]]:
+    """Ways to factorise and their shifts, each chosen by how those before have failed.
+
+    It holds no solver, so that one that is dropped frees its factors at once.
+    """
+    if not is_symmetric:
+        yield from ((_Solver._unsymmetric, _SHIFT), (_Solver._pivoted, 1e-3 * _SHIFT))
+        return
+    yield _Solver._symmetric, _SHIFT
+    best, least = _SHIFT, last.misfit
+    others: list[Any] = [_SHIFT * balance] * bool(balance.max() > _LOPSIDED)
+    # A misfit below 1 shows sound factors, whose shift hides part of the matrix.
+    for shift in others + [1e-4 * _SHIFT] * bool(least < 1):
+        yield _Solver._symmetric, shift
+        if last.misfit < least:
+            best, least = shift, last.misfit
+    if least < min(1, last.misfit):
+        yield _Solver._symmetric, best
+    for larger in (1e3, 1e4):
+        if not last.misfit < 1:
+            yield _Solver._symmetric, larger * _SHIFT
 
 
 @functools.lru_cache(8)

@@ -24,7 +24,20 @@ class Result(NamedTuple):
     products: Array
 
 
-def _bicgstab(matvec: LinearMap, b: Array, target: Array, limit: Any) -> tuple[Array, Array]:
+class Rough(NamedTuple):
+    """A preconditioner, which a guess of ours may find at run time not to suit the matrix."""
+
+    solve: LinearMap
+    is_apt: Any = True
+
+    def scaled(self, rows: Any, columns: Any) -> LinearMap:
+        """For diag(rows) A diag(columns); the identity if it is not apt."""
+        return lambda y: jnp.where(self.is_apt, self.solve(y / rows) / columns, y)
+
+
+def _bicgstab(
+    matvec: LinearMap, rough: LinearMap, b: Array, target: Array, limit: Any
+) -> tuple[Array, Array]:
     def goes_on(carry: Any) -> Array:
         _, r, _, rho, k = carry
         size = jnp.sqrt(r @ r)
@@ -32,15 +45,15 @@ def _bicgstab(matvec: LinearMap, b: Array, target: Array, limit: Any) -> tuple[A
 
     def step(carry: Any) -> Any:
         x, r, p, rho, k = carry
-        v = matvec(p)
+        v = matvec(first := rough(p))
         alpha = ratio(rho, b @ v)
         s = r - alpha * v
-        t = matvec(s)
+        t = matvec(second := rough(s))
         omega = ratio(t @ s, t @ t)
         r = s - omega * t
         rho_next = jnp.where((alpha == 0) | (omega == 0), 0, b @ r)
         beta = ratio(rho_next * alpha, rho * omega)
-        return x + alpha * p + omega * s, r, r + beta * (p - omega * v), rho_next, k + 2
+        return x + alpha * first + omega * second, r, r + beta * (p - omega * v), rho_next, k + 2
 
     x, *_, k = loop(goes_on, step, (jnp.zeros_like(b), b, b, b @ b, jnp.int32(0)))
     return x, k
@@ -66,11 +79,19 @@ def least_squares(
     return x, k
 
 
-def solve(matvec: LinearMap, transpose: LinearMap, b: Array, rtol: Any, limit: int) -> Result:
+def solve(
+    matvec: LinearMap,
+    transpose: LinearMap,
+    b: Array,
+    rtol: Any,
+    limit: int,
+    rough: LinearMap | None = None,
+) -> Result:
     """Bring |b - A x| to rtol |b| in about `limit` products or fewer for each of two solvers.
 
     BiCGStab is fast on elliptic problems but breaks down on nearly skew or singular ones, where
     the normal equations take over. Each round starts from the true residual of the best x.
+    The preconditioner serves BiCGStab, on the right, so that misfits keep their meaning.
     """
     target = rtol * norm(b)
 
@@ -83,7 +104,9 @@ def solve(matvec: LinearMap, transpose: LinearMap, b: Array, rtol: Any, limit: i
 
     def fast_round(carry: tuple[Result, Array]) -> tuple[Result, Array]:
         best = carry[0]
-        found = _bicgstab(matvec, b - matvec(best.x), target, limit - best.products)
+        found = _bicgstab(
+            matvec, rough or (lambda y: y), b - matvec(best.x), target, limit - best.products
+        )
         return keep_better(best, *found), best.misfit
 
     def gains(carry: tuple[Result, Array]) -> Array:
@@ -101,23 +124,20 @@ def budget(size: int) -> int:
     return 200 + min(20 * math.isqrt(size), 10 * size)
 
 
-def preconditioned(
-    matvec: LinearMap, b: Array, rough: LinearMap | None
-) -> tuple[LinearMap, LinearMap]:
-    """The map to solve with instead, and the one that takes its solution to x.
-
-    It acts on the right, so that misfits keep their meaning. By default it evens out the columns.
-    """
-    if rough is None:
-        if not is_transposable(matvec, b):
-            return matvec, lambda y: y
-        columns = lax.stop_gradient(evened(sizes_of(transposed(matvec, b), jnp.ones_like(b))))
-        rough = lambda y: columns * y
-    return lambda y: matvec(rough(y)), rough
+def even_columns(matvec: LinearMap, b: Array) -> Array:
+    """Scales for the columns under which they are of one size."""
+    if not is_transposable(matvec, b):
+        return jnp.ones_like(b)
+    return lax.stop_gradient(evened(sizes_of(transposed(matvec, b), jnp.ones_like(b))))
 
 
 def differentiable_solve(
-    matvec: LinearMap, b: Array, rtol: Any, limit: int, needed: float = math.inf
+    matvec: LinearMap,
+    b: Array,
+    rtol: Any,
+    limit: int,
+    needed: float = math.inf,
+    rough: LinearMap | None = None,
 ) -> tuple[Array, Array]:
     """x and the number of products, with the derivatives of an exact solve.
 
@@ -125,11 +145,14 @@ def differentiable_solve(
     """
     rtol = lax.stop_gradient(rtol)
 
-    def run(linear: LinearMap, rhs: Array) -> tuple[Array, Array]:
-        x, misfit, products = solve(linear, transposed(linear, rhs), rhs, rtol, limit)
+    def run(linear: LinearMap, rhs: Array, rough: LinearMap | None = rough) -> tuple[Array, Array]:
+        x, misfit, products = solve(linear, transposed(linear, rhs), rhs, rtol, limit, rough)
         missed = (misfit > needed * norm(rhs)) | jnp.isnan(misfit)
         return jnp.where(missed, jnp.nan, x), products.astype(x.dtype)
 
-    backwards = run if is_transposable(matvec, b) else None
+    def run_transposed(linear: LinearMap, rhs: Array) -> tuple[Array, Array]:
+        return run(linear, rhs, rough and transposed(rough, b))
+
+    backwards = run_transposed if is_transposable(matvec, b) else None
     x, products = lax.custom_linear_solve(matvec, b, run, backwards, has_aux=True)
     return x, lax.stop_gradient(products).astype(jnp.int32)

@@ -1,3 +1,4 @@
+import os
 import threading
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from benchmarks.memory import resident_megabytes
 from jaxvi._linalg import host
 from jaxvi._linalg.patterns import Pattern
 from jaxvi._linalg.sparse import BAND, Sparse
-from tests.helpers import close
+from tests.helpers import close, finish, start_script
 
 N = 150
 
@@ -96,3 +97,16 @@ def test_factors_made_in_callbacks_are_freed():
     before = resident_megabytes()
     run(np.linspace(2, 3, 150)).block_until_ready()
     assert resident_megabytes() - before < 30
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="it pins a process to one core")
+def test_a_large_call_of_the_host_returns_on_one_core():
+    code = """
+        import os
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        from jaxvi._batch.door import on_host
+        double = lambda x: on_host(lambda v: 2 * v, jax.typeof(x), x, who="", instead="")
+        total = jax.jit(lambda x: jax.lax.fori_loop(0, 3, lambda _, v: double(v), x).sum())
+        assert total(jnp.ones(10**6)) == 8e6
+    """
+    finish(start_script(code))

@@ -72,8 +72,10 @@ def test_an_affine_function_is_pivoted():
     M, q = monotone_matrix(rng, 30), rng.normal(size=30)
     problem = jaxvi.mcp(lambda z: M @ z + q)
     assert isinstance(methods.default(problem, q).methods[0], methods.Pivoting)
-    x = solved(jaxvi.solve(problem, 0 * q)).x
-    close(np.minimum(x, M @ x + q), 0 * q, 1e-12)
+    found = solved(jaxvi.solve(problem, 0 * q))
+    close(np.minimum(found.x, M @ found.x + q), 0 * q, 1e-12)
+    assert found.steps >= (found.x > 0).sum()  # it began at the corner, with no factorisation
+    assert solved(jaxvi.solve(problem, found.x)).steps <= 1
 
 
 @pytest.mark.parametrize("lower", [None, long(-0.02)])
@@ -89,6 +91,23 @@ def test_a_preconditioner_saves_products_and_keeps_the_derivative(lower):
     (ahead, slow), behind = (run(1 + h, lambda r: r) for h in (1e-5, -1e-5))
     assert solved(fast).evaluations < slow.evaluations / 2
     close(slope, (ahead - behind[0]) / 2e-5, 1e-5)
+
+
+def test_a_grid_has_a_preconditioner_by_default(monkeypatch):
+    monkeypatch.setattr("jaxvi._thresholds.ANALYSED", 0)
+    n = 63
+    mode = np.outer(*[np.sin(np.pi * np.arange(1, n + 1) / (n + 1))] * 2)
+    eigenvalue = 4 * (1 - np.cos(np.pi / (n + 1))) * (n + 1) ** 2
+    load = np.random.default_rng(0).uniform(size=(n, n))
+
+    def run(scale):
+        problem = jaxvi.VI(lambda u: laplacian(u) - scale * load)
+        found = jaxvi.solve(problem, 0 * load, methods.Newton())
+        return (mode * found.x).sum(), found
+
+    (value, found), slope = jax.value_and_grad(run, has_aux=True)(1.0)
+    close([value, slope], [(mode * load).sum() / eigenvalue] * 2, 1e-7)
+    assert solved(found).evaluations < 2 * n  # plain steps need n for each few digits
 
 
 def test_a_preconditioner_that_is_no_function_is_named():

@@ -271,8 +271,7 @@ def _krylov_move(
 
     rtol = jnp.clip(max_norm(residual), 1e-3, 1e-2)
     rough = equation.lifted.preconditioner(at.w, (a + b) / rows, c / rows * jnp.ones_like(a))
-    product, back = krylov.preconditioned(matvec, residual, rough)
-    y, work = krylov.differentiable_solve(
-        product, -residual / rows, rtol, krylov.budget(len(residual))
-    )
-    return back(y), work
+    columns, limit = krylov.even_columns(matvec, residual), krylov.budget(len(residual))
+    product, inverse = lambda y: matvec(columns * y), rough and rough.scaled(1, columns)
+    y, work = krylov.differentiable_solve(product, -residual / rows, rtol, limit, rough=inverse)
+    return columns * y, work
