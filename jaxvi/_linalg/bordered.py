@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.loops import any_instance, loop
-from jaxvi._linalg.tiny import Exchange, marked, padded
+from jaxvi._linalg.tiny import VECTOR, Exchange, marked, padded
 from jaxvi._linalg.vectors import near_argmax
 
 _DEPENDENT = 0.7  # this power of eps, beside its terms, is no pivot
@@ -52,10 +52,24 @@ class Bordered(NamedTuple):
         spare = self.turned.shape[1] - len(self.turned)
         return jnp.pad(normals, [*[(0, 0)] * (normals.ndim - 1), (0, spare)])
 
+    def _products(self, normals: Array, count: Array) -> tuple[Array, Array]:
+        """The images of the first `count` or a few more, and their products with all; else 0."""
+        size = len(normals) if len(normals) % VECTOR else VECTOR
+
+        def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            images, products, j = carry
+            new = lax.dynamic_slice_in_dim(normals, j, size) @ self.turned
+            put = lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, j, 0)
+            return put(images, new), put(products, new[:, : normals.shape[1]] @ normals.T), j + size
+
+        start = self.images, self.schur, jnp.uint32(0)
+        images, products, _ = loop(lambda carry: any_instance(carry[2] < count), step, start)
+        return images, products.T
+
     def filled(self, normals: Array, count: Array) -> "Bordered":
         """With the first `count` of these, one a slot, but for any that depend on those before."""
-        images, normals = normals @ self.turned, self._widened(normals)
-        gram, own = normals @ images.T, (normals * images).sum(1)
+        (images, gram), normals = self._products(normals, count), self._widened(normals)
+        own = gram.ravel()[:: len(gram) + 1]
 
         def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             table, used, j = carry

@@ -49,11 +49,25 @@ class Outliner:
         is_apart = value.op == "case" and value.block.outer is None and length > _SELDOM
         return max(length, _LONGEST + 1) if is_apart else length
 
+    def _on_matrices(self, steps: list[Value]) -> set[Value]:
+        """The steps that read matrices alone, if they are worth kernels of their own.
+
+        XLA then takes them out of a user's loop in which only vectors change.
+        """
+        found: set[Value] = set()
+        is_fixed = lambda v: len(v.shape) > 1 if v.op == "parameter" else _whole(v) in found
+        for step in steps:
+            if step.block.outer is None and all(map(is_fixed, self.needed.reads(step))):
+                found.add(step)
+        return found if any(step.op in ("while", "equation") for step in found) else set()
+
     def _stretches(self, steps: list[Value], longest: int) -> Iterator[list[Value]]:
         """The steps in as few turns of small and large ones as their order allows."""
         turn: dict[Value, int] = {}
+        early = self._on_matrices(steps)
         for step in steps:
             first = max((turn.get(_whole(v), 0) for v in self.needed.reads(step)), default=0)
+            first = first if step in early else max(first, 2 * len(early))
             turn[step] = first + (first + (self.length(step) > longest)) % 2
         stretch: list[Value] = []
         length = 0.0
