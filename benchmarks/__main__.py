@@ -76,6 +76,7 @@ BENCHMARKS = {
     "overhead": "sweeps",
     "million": "sweeps",
 }
+ON_ONE_CORE = {"lanes", "dense_lanes", "many_rows", "control_loop"}  # as their peers are
 PACKAGES = (
     "jaxvi",
     "jax",
@@ -100,6 +101,9 @@ PACKAGES = (
 
 
 def _run(name: str, quick: bool, dtype: str) -> dict[str, Any]:
+    # Before the libraries count the cores: threads that share one would spin in turns.
+    if name in ON_ONE_CORE and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     import jax
 
     from benchmarks.harness import Settings, Skipped, peak_gigabytes

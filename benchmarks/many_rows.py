@@ -1,14 +1,13 @@
 """Affine problems with many dense rows, beside DAQP, on one core."""
 
 import functools
-import os
 from typing import Any
 
 import jax
 import numpy as np
 
 import jaxvi
-from benchmarks.harness import Rows, Settings, columns, peer, pin, race
+from benchmarks.harness import Rows, Settings, columns, peer, race
 
 _SIZES = (10, 30), (30, 100), (100, 300)
 
@@ -59,9 +58,7 @@ def _compared(settings: Settings, ours: Any, theirs: Any, data: list[np.ndarray]
     jax.block_until_ready(runs["jaxvi"]())
     if daqp := peer("daqp"):
         runs["daqp"] = functools.partial(theirs, daqp, *data)
-    pin({min(cores := os.sched_getaffinity(0))})
     times = race(runs, 3)
-    pin(cores)
     x, success = times["jaxvi"].result
     row = {"solved": success.mean(), **columns(times)}
     if daqp:

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import os
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import scipy.sparse
 
 import jaxvi
 from benchmarks.datasets import read_maros_meszaros
-from benchmarks.harness import Rows, Settings, columns, data_folder, peer, pin, race
+from benchmarks.harness import Rows, Settings, columns, data_folder, peer, race
 
 
 def _piqp(piqp: Any, P: Any, q: Any, rows: dict[str, Any]) -> Any:
@@ -102,8 +101,6 @@ def ipopt_on_lanes(casadi: Any, steps: int) -> Any:
 
 def lanes(settings: Settings) -> Rows:
     """Lane-change games from a warm start, on one core, beside IPOPT."""
-    if hasattr(os, "sched_getaffinity"):
-        pin({min(os.sched_getaffinity(0))})
     casadi, (positions,) = peer("casadi"), settings.cast(lane_positions(settings.size(32, 4)))
     for steps in settings.size((10, 50, 100), (10,)):
         batch = jax.vmap(functools.partial(lane_game, steps))

@@ -110,7 +110,7 @@ class WorkingSet(NamedTuple):
             return jnp.where(is_free, joined([x, y[: region.row_count]], x), b)
 
         x = jax.vjp(forward, rhs)[1](rhs)[0] if transposed else forward(rhs)
-        return jnp.where(self.is_shifted & (self.factors.count < n), jnp.nan, x)
+        return jnp.where(self.is_shifted & (self.factors.rank < n), jnp.nan, x)
 
 
 def _picked(values: Array, places: Array) -> Array:

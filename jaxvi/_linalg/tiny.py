@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -21,6 +22,7 @@ def padded(size: int) -> int:
     return size if size <= _NARROW else max(size + -size % VECTOR, _WIDE)
 
 
+@jax.jit  # so that its constant is part of the program, and no operand
 def _all_but(place: Array, like: Array) -> Array:
     """Ones, with a 0 at that place. Multiplying by it is quicker than a choice, which branches."""
     # From 1, or XLA would convert a counter for each entry rather than load a constant.

@@ -78,6 +78,18 @@ def test_a_warm_start_takes_only_the_steps_that_the_change_needs():
     close(far.x, solved(M, -q, *rest).x, 1e-9)
 
 
+def test_the_working_set_gives_the_gradient_in_all_the_data():
+    rng, total = np.random.default_rng(3), lambda parts: jnp.sin(solved(*parts).x).sum()
+    cases = [planted(rng, kind) for kind in ("usual", "free", "skew", "vertex")]
+    (M, q, *rest), x = cases[-1]
+    gradient = jax.jit(jax.grad(total))
+    for data in [*(data for data, _ in cases), (0 * M, q + M @ x, *rest)]:
+        moves = [1e-6 * rng.normal(size=part.shape) for part in data]
+        ends = [total([a + sign * b for a, b in zip(data, moves)]) for sign in (1, -1)]
+        change = sum((a * b).sum() for a, b in zip(gradient(data), moves))
+        np.testing.assert_allclose(change, (ends[0] - ends[1]) / 2, rtol=1e-5)
+
+
 @pytest.mark.long
 def test_the_default_where_rows_are_many_takes_singular_matrices_too():
     rng = np.random.default_rng(0)
