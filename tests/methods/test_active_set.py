@@ -84,7 +84,7 @@ def test_the_working_set_gives_the_gradient_in_all_the_data():
     (M, q, *rest), x = cases[-1]
     gradient = jax.jit(jax.grad(total))
     for data in [*(data for data, _ in cases), (0 * M, q + M @ x, *rest)]:
-        moves = [1e-6 * rng.normal(size=part.shape) for part in data]
+        moves = [1e-6 * (part != 0) * rng.normal(size=part.shape) for part in data]
         ends = [total([a + sign * b for a, b in zip(data, moves)]) for sign in (1, -1)]
         change = sum((a * b).sum() for a, b in zip(gradient(data), moves))
         np.testing.assert_allclose(change, (ends[0] - ends[1]) / 2, rtol=1e-5)
