@@ -16,6 +16,7 @@ from jaxvi._jax.loops import scan
 from jaxvi._jax.mapping import Work
 from jaxvi._jax.pytree import select
 from jaxvi._linalg import dense
+from jaxvi._linalg.sparse import Sparse
 from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import clip, finite_or, greatest, max_norm, norm, ratio, total
 from jaxvi._trace.smoothness import Shape
@@ -25,7 +26,7 @@ from jaxvi.methods.base import Method, Pace
 from jaxvi.methods.newton._descent import Descent
 from jaxvi.methods.newton._scaled import Scaled, equilibrating, inwards
 
-_COSTLY = 200  # beyond this size, a factorisation is worth several more solves
+_COSTLY = 200  # with a dense block beyond this size, a factorisation is worth several more solves
 _CORRECTORS = 4
 _SETBACKS, _PULL = 3, 1e-3  # short steps in a row before a pull is tried, and its first size
 
@@ -71,6 +72,12 @@ def _absorbing(duals: Array, error: Array) -> Array:
     """A row with room to spare takes up its own curvature, which then shortens no step."""
     is_larger = jnp.stack([duals[0] >= duals[1], duals[0] < duals[1]])
     return duals + is_larger * clip(inwards(error) * error, -0.7 * duals, 2 * duals)
+
+
+def _correctors(matrix: Matrix | None, size: int) -> int:
+    if matrix is None or size <= _COSTLY:
+        return 0
+    return _CORRECTORS if not isinstance(matrix, Sparse) or matrix.pattern.front > _COSTLY else 1
 
 
 def _lengthened(
@@ -217,7 +224,7 @@ class InteriorPoint(Method):
         corrected = (state.setbacks == 0) & (share * mu > floor)
         target = jnp.maximum(share * mu, floor)
         aims = target - jnp.where(corrected, length * slacks * duals, 0)
-        extra = _CORRECTORS if state.constant is not None and len(at.w) > _COSTLY else 0
+        extra = _correctors(state.constant, len(at.w))
         dw, slacks, duals = _lengthened(direction, at, room, aims, target, extra)
 
         def merit(p: _Point) -> Array:
