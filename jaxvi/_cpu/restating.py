@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._cpu.kernels import SAFE, fits, is_plain, is_plain_product, is_safe, may_tune
+from jaxvi._cpu.kernels import SAFE, VECTORS, fits, is_plain, is_plain_product, is_safe, may_tune
 from jaxvi._jax.internals import ClosedJaxpr, Jaxpr, jaxprs_in_params, primitive_names
 
+_VECTOR = 8  # entries; a row that is no multiple of it ends in scalar code
 _SMALL = 512  # entries; beyond, XLA's own code makes up for its dispatch
 
 
@@ -36,8 +37,9 @@ def _by_rows(left: Any, right: Any, numbers: Any) -> Any:
     """A product of two matrices as products with a vector."""
     (inner,), (other,) = numbers[0]
     rows, matrix = jnp.moveaxis(left, inner, 1), jnp.moveaxis(right, other, 0)
-    if len(rows) <= matrix.shape[1]:
-        return lax.map(lambda row: row @ matrix, rows)
+    if len(rows) <= (width := matrix.shape[1]):
+        whole = jnp.pad(matrix, ((0, 0), (0, -width % _VECTOR * (len(rows) >= VECTORS))))
+        return lax.map(lambda row: row @ whole, rows)[:, :width]
     return lax.map(lambda column: rows @ column, matrix.T).T
 
 

@@ -30,6 +30,7 @@ class Table(NamedTuple):
     is_free: Array
     table: Array  # gives the free variables from their rows of M, and from the held ones
     lift: Array | None  # -Q^-1 A'
+    own: dense.Reusable | None  # Q
 
     def all_free(self, form: Form) -> Array:
         size = 0 if self.lift is None else len(self.lift)
@@ -40,12 +41,11 @@ class Table(NamedTuple):
         origin = jnp.zeros(n, rhs.dtype)
 
         def through_own(v: Array) -> Array:
-            if self.lift is None:
+            if self.own is None:
                 return v
-            own = Lifted(form, origin[:0]).dense_jacobian(origin)
-            both = jnp.stack([v[:n], scattered(n, v.dtype)], axis=1)
-            x, probe = dense.solve(own.T if transposed else own, both).T
-            condition = max_norm(probe) * max_norm(own @ both[:, 1])
+            own, probe = Lifted(form, origin[:0]).dense_jacobian(origin), scattered(n, v.dtype)
+            x = self.own.solve(v[:n], transposed)
+            condition = max_norm(self.own.solve(probe)) * max_norm(own @ probe)
             is_regular = condition < jnp.finfo(v.dtype).eps ** -0.5
             return jnp.concatenate([jnp.where(is_regular, x, jnp.nan), v[n:]])
 

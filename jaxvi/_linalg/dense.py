@@ -154,12 +154,20 @@ def inverse(matrix: Array) -> Array:
     return differentiated_as(functools.partial(faster, factored, instead=looped), factored)(matrix)
 
 
-def reusable(matrix: Array) -> Callable[[Array], Array]:
+class Reusable(NamedTuple):
     """Solves with one matrix for several vectors. Refine them, since it may be by the inverse."""
-    if len(matrix) > tiny.SIZE:
+
+    kept: Array | Factors
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Reusable":
         # LAPACK reads by columns, so factorising the transpose saves a copy.
-        return functools.partial(Factors.of(matrix.T).solve, transposed=True)
-    return functools.partial(jnp.matmul, inverse(matrix))
+        return cls(Factors.of(matrix.T) if len(matrix) > tiny.SIZE else inverse(matrix))
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        if isinstance(self.kept, Factors):
+            return self.kept.solve(rhs, not transposed)
+        return (rhs.T @ self.kept).T if transposed else self.kept @ rhs
 
 
 def condensed(matrix: Array, block: range) -> Callable[[Array], Array]:
@@ -176,7 +184,7 @@ def condensed(matrix: Array, block: range) -> Callable[[Array], Array]:
     above, below = rows[:, a:b] * pivots, others(matrix[a:b], 1)
     # The product's rounding would swamp the shift that keeps a singular matrix regular.
     noise = 16 * eps * jnp.abs(above * below.T).sum(1)
-    solve_others = reusable(with_diagonal(others(rows, 1) - above @ below, noise))
+    solve_others = Reusable.of(with_diagonal(others(rows, 1) - above @ below, noise)).solve
 
     def solve(rhs: Array) -> Array:
         x = solve_others(others(rhs) - above @ rhs[a:b])

@@ -67,7 +67,7 @@ class Dense:
             return lambda rhs: dense.solve(self.scaled(rows).plus_diagonal(diagonal).values, rhs)
         shifted = self.scaled(rows).plus_diagonal(diagonal + jnp.finfo(diagonal.dtype).eps ** 0.8)
         whole = shifted.values
-        rough = dense.condensed(whole, self.block) if self.block else dense.reusable(whole)
+        rough = dense.condensed(whole, self.block) if self.block else dense.Reusable.of(whole).solve
 
         def solve(rhs: Array) -> Array:
             lacking = lambda x: rhs - rows * (self @ x) - diagonal * x

@@ -117,7 +117,7 @@ def written_out(matrix: Array, rhs: Array) -> Array:
 
 
 def inverse(matrix: Array) -> Array:
-    """By an exchange for each column, so that it takes no more room than the matrix."""
+    """By an exchange for each column, in place."""
     rows, axes = jnp.arange(len(matrix), dtype=jnp.uint32), varying_axes(matrix)
 
     def step(carry: tuple[Array, Array], j: Array) -> tuple[Any, Array]:
@@ -125,6 +125,7 @@ def inverse(matrix: Array) -> Array:
         swap = Exchange.of(table, i := _pivot_in(table, j, unused)[1], j, True)
         return vary((swap.apply(table), unused * swap.other_rows), axes), i
 
-    start = vary((matrix, jnp.ones(len(matrix), matrix.dtype)), axes)
+    table = jnp.pad(matrix, ((0, 0), (0, padded(len(matrix)) - len(matrix))))
+    start = vary((table, jnp.ones(len(matrix), matrix.dtype)), axes)
     (table, _), order = lax.scan(step, start, rows)
     return table[order][:, jnp.where(order == rows[:, None], rows, 0).max(1)]

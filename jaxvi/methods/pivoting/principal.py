@@ -25,6 +25,7 @@ class _Lcp(NamedTuple):
     matrix: Array
     offset: Array
     lift: Array | None
+    own: dense.Reusable | None  # the operator's matrix, which made `lift`
 
 
 class _State(NamedTuple):
@@ -59,16 +60,16 @@ class Pivoting(Exchanging):
         dense.require_memory(size**2, x.dtype, "Pivoting", "Newton or a first-order method")
         origin = jnp.zeros(size, x.dtype)
         offset = form.affine[1] if form.affine and size == n else lifted.operator(origin)
-        lift = None
+        lift = own = None
         lower, upper = lifted.bounds()
         w = lifted.join(x, origin[n:] if duals is None else duals)
         near = None if duals is None and not form.is_guessed else w
         if duals is None and form.is_guessed and region.rows:
             near = _with_forces(form, x)
         if not region.has_bounds and region.rows:  # one factorisation leaves an LCP in the duals
-            own = Lifted(form, origin[:0]).dense_jacobian(origin[:n])
+            own = dense.Reusable.of(Lifted(form, origin[:0]).dense_jacobian(origin[:n]))
             rows = region.jacobian(origin[:n])
-            lift = -dense.solve(own, jnp.vstack([rows, offset[:n]]).T)
+            lift = -own.solve(jnp.vstack([rows, offset[:n]]).T)
             reduced = -rows @ lift
             matrix, offset = reduced[:, :-1], reduced[:, -1] + offset[n:]
             lower, upper, near = lower[n:], upper[n:], None if near is None else near[n:]
@@ -76,12 +77,12 @@ class Pivoting(Exchanging):
             matrix = lifted.dense_jacobian(origin)
         one_sided = (region.orthant or lift is not None) and region.row_count == region.inequalities
         tableau = Tableau.of(matrix, offset, lower, None if one_sided else upper, near)
-        return _State(tableau, _Lcp(matrix, offset, lift), w, jnp.int32(1))
+        return _State(tableau, _Lcp(matrix, offset, lift, own), w, jnp.int32(1))
 
     def _refreshed(self, form: Form, state: _State) -> _State:
         """The tableau holds the whole problem, so another one gets its own, near the same point."""
         fresh = self.start(form, state.guess[: form.size])
-        data = lambda each: (each.lcp, each.tableau.lower, each.tableau.upper)
+        data = lambda each: (each.lcp[:3], each.tableau.lower, each.tableau.upper)
         near = _reported(form, state, state.tableau.point())
         afresh = lambda _: self.start(form, near.x, near.duals)
         return when(has_moved(data(fresh), data(state)), afresh, state)
@@ -93,7 +94,7 @@ class Pivoting(Exchanging):
         return state._replace(tableau=tableau._replace(floor=floor).pivot(), evaluations=steps)
 
     def _report(self, form: Form, state: _State) -> Report:
-        tableau, (matrix, offset, _) = state.tableau, state.lcp
+        tableau, (matrix, offset, *_) = state.tableau, state.lcp
         z = tableau.refined(matrix @ tableau.point() + offset)
         noise = jnp.finfo(z.dtype).eps ** 0.75 * (max_norm(offset) + max_norm(tableau.basic))
         stuck = (state.estimate == 0) & (tableau.violations() > noise).any()
@@ -105,7 +106,8 @@ class Pivoting(Exchanging):
         if _often_stalls(form):
             return None
         tableau, lift = state.tableau, state.lcp.lift
-        return Table(tableau.free > 0, tableau.table, None if lift is None else lift[:, :-1])
+        lift = None if lift is None else lift[:, :-1]
+        return Table(tableau.free > 0, tableau.table, lift, state.lcp.own)
 
     def _second_look(self, form: Form) -> tuple[Method, ...]:
         return super()._second_look(form) if _often_stalls(form) else (_Lemke(),)
@@ -143,7 +145,7 @@ class _Lemke(Pivoting):
         return state
 
     def _report(self, form: Form, state: _State) -> Report:
-        tableau, (matrix, offset, _) = state.tableau, state.lcp
+        tableau, (matrix, offset, *_) = state.tableau, state.lcp
         return _reported(form, state, lemke_on_box(matrix, offset, tableau.lower, tableau.upper))
 
     def _pace(self, form: Form) -> Pace:
