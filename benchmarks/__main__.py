@@ -137,15 +137,6 @@ def machine() -> dict[str, Any]:
     installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
     return {
         "processor": models[0].partition(": ")[2] if models else platform.processor(),
-        "finite_sum": "learning",
-        "noisy_game": "learning",
-        "experiment": "learning",
-        "confidence": "learning",
-        "mirror": "learning",
-        "poker": "learning",
-        "logit": "learning",
-        "monotone_layer": "layers",
-        "loose_gradient": "layers",
         "cores": os.cpu_count(),
         "system": platform.platform(),
         "python": platform.python_version(),
