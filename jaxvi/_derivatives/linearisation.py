@@ -100,6 +100,7 @@ class Linearisation(NamedTuple):
         quick = lambda way: lambda: (way(apply, b, is_transposed), jnp.zeros_like(b))
         if self.is_sparse:
             ways = [quick(self._by_factors), by_dense if self.is_small else quick(self._by_krylov)]
+            ways = ways[::-1] if self.lifted.structure.is_solid else ways
         elif self.is_small:
             ways = [by_dense]
         else:

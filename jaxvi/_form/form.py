@@ -59,6 +59,7 @@ class Form:
     forward_terms: int = static(default=0)  # how many of the last terms are not a bifunction's
     kept_pieces: int | None = static(default=None)  # the size of a verdict's `pieces`
     must_factorise: bool = static(default=False)  # Krylov steps would not do
+    is_matrix_free: bool = static(default=False)  # they are tried although a pattern is known
     block: range | None = static(default=None)  # entries on which the Jacobian is diagonal
     is_component: bool = static(default=False)
     fast_only: bool = static(default=False)  # leave out what is seldom needed, and fail instead

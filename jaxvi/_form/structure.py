@@ -1,6 +1,7 @@
 """Dense, sparse or matrix-free: how the linear systems of a problem are solved."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxvi import _thresholds as thresholds
 from jaxvi._form.form import Form
 from jaxvi._jax import machine
 from jaxvi._linalg.matrices import is_sparse
+from jaxvi._linalg.multilevel import is_grid
 from jaxvi._linalg.patterns import Pattern
 from jaxvi._linalg.sparse import BAND, Sparse
 
@@ -23,6 +25,7 @@ class Structure(NamedTuple):
     is_dense: bool = False
     pattern: Pattern | None = None  # of the operator's Jacobian, with the diagonal
     backward: Pattern | None = None  # of the projection's, unless that is on a box
+    is_solid: bool = False  # a stencil in three dimensions: its factors are the second choice
 
     @property
     def is_direct(self) -> bool:
@@ -57,6 +60,16 @@ def _is_crowded(form: Form, pattern: Pattern) -> bool:
     return pattern.front > pattern.shape[0] / 2 and pattern.colouring[1].max() > thresholds.COLOURS
 
 
+def _is_solid(form: Form, pattern: Pattern) -> bool:
+    shape = form.layout.shapes[0]
+    if form.must_factorise or len(shape) != 3 or not is_grid(shape):
+        return False
+    if pattern.shape[0] != math.prod(shape):
+        return False
+    rows, columns = (np.unravel_index(at, shape) for at in (pattern.rows, pattern.columns))
+    return bool(np.abs(np.subtract(rows, columns)).max() <= 1)
+
+
 def _with_diagonal(matrix: Any) -> Pattern:
     return Pattern(matrix + sp.eye_array(matrix.shape[0], dtype=bool))
 
@@ -66,7 +79,8 @@ class _Question:
 
     def __init__(self, form: Form, duals: int) -> None:
         leaves, structure = jax.tree.flatten((form.terms, form.region, form.affine, form.resolvent))
-        self.key = structure, duals, form.must_factorise, tuple(np.shape(leaf) for leaf in leaves)
+        shapes = form.layout.shapes, tuple(np.shape(leaf) for leaf in leaves)
+        self.key = structure, duals, form.must_factorise, shapes
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Question) and self.key == other.key
@@ -84,7 +98,8 @@ def structure_of(form: Form, duals: int, find: Any) -> Structure:
     """`find()` gives the patterns of the two Jacobians; None for one that is too dense."""
     fallback = Structure(is_dense=fits_dense(form, duals))
     is_analysed = thresholds.ALWAYS_DENSE < form.size + duals <= thresholds.ANALYSED
-    if form.preconditioner is not None or not (is_analysed and form.has_tangents):
+    is_declined = form.preconditioner is not None or form.is_matrix_free
+    if is_declined or not (is_analysed and form.has_tangents):
         return fallback
     if not (known := _answers(_Question(form, duals))):
         found = find()
@@ -98,5 +113,7 @@ def structure_of(form: Form, duals: int, find: Any) -> Structure:
             whole = lambda: Pattern(pattern.matrix @ backward[0].matrix) if backward else pattern
             pays = terms < 10**7 and _pays(whole())
             pays = pays and not _is_crowded(form, pattern)
-            known.append(Structure(False, pattern, *backward) if pays else fallback)
+            is_solid = not backward and _is_solid(form, pattern)
+            direct = Structure(False, pattern, *backward)._replace(is_solid=is_solid)
+            known.append(direct if pays else fallback)
     return known[0]

@@ -17,7 +17,7 @@ from jaxvi._jax.pytree import PyTree, pytree_dataclass, static
 from jaxvi._jax.settings import own_settings
 from jaxvi._trace.cache import staged
 from jaxvi._trace.smoothness import Shape
-from jaxvi.methods._restated import Factorised
+from jaxvi.methods._restated import Factorised, MatrixFree
 from jaxvi.methods.base import Method, require_fit
 from jaxvi.methods.chain import Chain
 from jaxvi.methods.cutting.ellipsoid import Ellipsoid
@@ -92,6 +92,11 @@ class Traits:
         )
 
     @property
+    def is_solid(self) -> bool:
+        is_plain = self.form.is_plain and self.form.pairs is None and not self.form.is_noisy
+        return is_plain and self.is_smooth and self.linear.is_solid
+
+    @property
     def may_be_dense(self) -> bool:
         return not self.is_affine and self.order <= thresholds.DENSE_AFTER_KRYLOV
 
@@ -161,6 +166,7 @@ _KINKED = (
 _FINITE = BriefNewton(), Homotopy(), Newton()
 _SMOOTH = _if(lambda p: p.is_smooth, LeastSquares())
 _PIVOTING = _if(lambda p: p.pivots, Pivoting())
+_SOLID = _if(lambda p: p.is_solid, MatrixFree(Newton()))  # before the chain of any rule
 _MANY_ROWS = (
     ActiveSet(),
     _if(lambda p: p.linear.is_direct, InteriorPoint(), _PIVOTING, Newton()),
@@ -222,7 +228,7 @@ def members_of(method: Method, form: Form) -> tuple[Method, ...]:
 def default_chain(form: Form, is_warm: bool = False) -> tuple[Method, ...]:
     """The first choice, then what runs if that is not certified."""
     p = Traits(form, is_warm)
-    chain = _bound(_picked(next(rule for rule in RULES if rule.when(p)).chain, p), p)
+    chain = _bound(_picked((_SOLID, *next(rule for rule in RULES if rule.when(p)).chain), p), p)
     is_convex = not (form.region.is_moving or form.region.is_curved_surface)
     if form.is_noisy or (form.is_kinked and not (form.is_plain and is_convex)):
         require_fit(chain[-1], form)

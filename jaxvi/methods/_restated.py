@@ -54,3 +54,10 @@ class Factorised(Restated):
 
     def _restate(self, form: Form) -> Form:
         return replace(form, must_factorise=True)
+
+
+class MatrixFree(Restated):
+    """Krylov steps on a problem that could be factorised, but dearly."""
+
+    def _restate(self, form: Form) -> Form:
+        return replace(form, is_matrix_free=True)

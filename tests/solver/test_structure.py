@@ -110,6 +110,29 @@ def test_a_grid_has_a_preconditioner_by_default(monkeypatch):
     assert solved(found).evaluations < 2 * n  # plain steps need n for each few digits
 
 
+def test_only_a_stencil_in_three_dimensions_tries_krylov_steps_before_its_factors():
+    first = lambda f, *shape: repr(methods.default(jaxvi.mcp(f), np.zeros(shape))).split("(")[1]
+    assert first(laplacian, 16, 16, 16) == "MatrixFree"
+    assert first(laplacian, 64, 64) == "InteriorPoint"
+    assert first(lambda u: laplacian(u) + u[::-1], 16, 16, 16) != "MatrixFree"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("shift", [0, 1500])  # with which it is indefinite, and needs the factors
+def test_a_stencil_in_three_dimensions_and_its_gradient(shift):
+    n, line = 16, np.sin(np.pi * np.arange(1, 17) / 17)
+    mode, eigenvalue = np.einsum("i,j,k", *[line] * 3), 6 * (1 - np.cos(np.pi / 17)) * 17**2
+    load = np.random.default_rng(0).uniform(size=(n, n, n))
+
+    def run(scale):
+        found = jaxvi.solve(jaxvi.VI(lambda u: laplacian(u) - shift * u - scale * load), 0 * load)
+        return (mode * found.x).sum(), found
+
+    (value, found), slope = jax.value_and_grad(run, has_aux=True)(1.0)
+    solved(found)
+    close([value, slope], [(mode * load).sum() / (eigenvalue - shift)] * 2, 1e-7)
+
+
 def test_a_preconditioner_that_is_no_function_is_named():
     with pytest.raises(TypeError, match=r"preconditioner\(x\)"):
         jaxvi.solve(jaxvi.VI(lambda x: x), 0.0, methods.Newton(preconditioner=lambda x: x))
