@@ -46,7 +46,7 @@ def central_point(form: Form, x: Array, mu: Array) -> tuple[Lifted, Array, Array
     def gap(state: Any) -> Array:
         products = state.at.slacks * state.at.duals / (mu * state.gain)
         off_centre = jnp.abs(jnp.where(state.at.duals > 0, products - 1, 0)).max()
-        return jnp.maximum(state.estimate, off_centre)
+        return jnp.maximum(state.misfit, off_centre)
 
     def follow() -> tuple[Array, Array, Array]:
         def goes_on(carry: Any) -> Array:

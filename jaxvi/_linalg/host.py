@@ -187,6 +187,8 @@ class _Solver:
         if self.inverse:
             x, best = self._refined(rhs, size, need)
             self.last.misfit = best
+            if need == ROUGH_STEP and best < 1:  # the step's first solve has chosen the factors
+                return x
         while not best <= need.usable and (attempt := next(self.untried, None)):
             (factorise, shift), self.inverse, misfit = attempt, None, np.inf
             with contextlib.suppress(RuntimeError, ValueError):  # exactly singular
@@ -214,7 +216,7 @@ def _attempts(is_symmetric: bool, balance: np.ndarray, last: _Outcome) -> Iterat
         yield _Solver._symmetric, shift
         if last.misfit < least:
             best, least = shift, last.misfit
-    if least < min(1, last.misfit):
+    if least < min(1, last.misfit / 2):
         yield _Solver._symmetric, best
     for larger in (1e3, 1e4):
         if not last.misfit < 1:

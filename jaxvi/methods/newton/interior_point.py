@@ -28,6 +28,7 @@ from jaxvi.methods.newton._scaled import Scaled, equilibrating, inwards
 
 _COSTLY = 200  # with a dense block beyond this size, a factorisation is worth several more solves
 _CORRECTORS = 4
+_EARLY, _AGAIN = 2e-5, 30  # the misfit for a first early polish, and its fall before another
 _SETBACKS, _PULL = 3, 1e-3  # short steps in a row before a pull is tried, and its first size
 
 
@@ -46,7 +47,9 @@ class _State(NamedTuple):
     gain: Array  # its G = value / (gain * units)
     scale: Array
     constant: Matrix | None  # the equilibrated Jacobian of a linear problem
-    estimate: Array
+    misfit: Array
+    binds: Array  # the bounds that seem to hold at the solution
+    tried_at: Array  # the misfit at which those last seemed sure enough for an early polish
     setbacks: Array
     pull: Array  # added to the diagonal in x, where short steps hint at negative curvature
     evaluations: Array
@@ -55,6 +58,10 @@ class _State(NamedTuple):
     @property
     def x(self) -> Array:
         return (self.units * self.at.w)[: len(self.units) - len(self.scale)]
+
+    @property
+    def estimate(self) -> Array:
+        return jnp.where(self.misfit == self.tried_at, 0, self.misfit)
 
 
 class _Room(NamedTuple):
@@ -72,6 +79,12 @@ def _absorbing(duals: Array, error: Array) -> Array:
     """A row with room to spare takes up its own curvature, which then shortens no step."""
     is_larger = jnp.stack([duals[0] >= duals[1], duals[0] < duals[1]])
     return duals + is_larger * clip(inwards(error) * error, -0.7 * duals, 2 * duals)
+
+
+def _binding(at: _Point, before: _Point) -> Array:
+    """Tapia's indicator, where it is clear: a slack falls faster than its multiplier."""
+    duals, slacks = at.duals * before.slacks, at.slacks * before.duals
+    return (duals > 2 * slacks) | ((2 * duals >= slacks) & (at.duals > at.slacks))
 
 
 def _correctors(matrix: Matrix | None, size: int) -> int:
@@ -121,10 +134,10 @@ class InteriorPoint(Method):
     """Mehrotra's predictor-corrector steps on the KKT system, which may be unsymmetric.
 
     It follows the points at which each slack times its multiplier is mu, as mu falls to 0, and
-    polishes the answer on the active set. Use it for smooth monotone problems with many rows,
-    degenerate or badly scaled. It needs a set made of bounds and smooth rows, and a Jacobian
-    that is sparse or small enough to factorise. Where it fails on a nonlinear problem, which may
-    not be convex, `solve` starts again with steps that must descend.
+    polishes the answer as soon as the active set is clear. Use it for smooth monotone problems
+    with many rows, degenerate or badly scaled. It needs a set made of bounds and smooth rows, and
+    a Jacobian that is sparse or small enough to factorise. Where it fails on a nonlinear problem,
+    which may not be convex, `solve` starts again with steps that must descend.
 
     >>> problem = jaxvi.VI(lambda x: x - 2.0, sets.Polyhedron(G=[[1, 1], [1, 1]], h=[1, 1]))
     >>> print(jaxvi.solve(problem, method=methods.InteriorPoint()).x.round(8))
@@ -184,7 +197,8 @@ class InteriorPoint(Method):
             at = _near(scaled, lifted.clip(lifted.join(guess, duals)) / scaled.units, at)
         far, count = jnp.full((), jnp.inf, w.dtype), jnp.int32(2)
         scaling = scaled.units, scaled.gain, lifted.scale, scaled.constant
-        return _State(at, *scaling, far, count - 2, jnp.zeros_like(far), count, running())
+        guesses = _binding(at, at), jnp.full_like(far, _EARLY * _AGAIN)
+        return _State(at, *scaling, far, *guesses, count - 2, jnp.zeros_like(far), count, running())
 
     def _refreshed(self, form: Form, state: _State) -> _State:
         """Near the bounds it could not turn to another problem, so it then starts afresh."""
@@ -244,24 +258,29 @@ class InteriorPoint(Method):
             allowed = jnp.inf if linear else 0.9 * length * merit(at) + 0.1 * jnp.sqrt(mu)
             return jnp.isfinite(bent) & (bent <= allowed), new
 
-        first = jnp.minimum(0.995 * room.longest(slacks, duals), 1)
+        margin = 0.005 if state.constant is None else jnp.clip(share, 1e-4, 0.005)
+        first = jnp.minimum((1 - margin) * room.longest(slacks, duals), 1)
         if state.constant is None:
             passed, new, length, tries = backtrack(attempt, first, 0.5, 12)
         else:
             (passed, new), length, tries = attempt(first), first, jnp.int32(1)
         at = select(passed, new, at)
         gaps = jnp.where(barred, at.slacks * at.duals - floor, 0)
-        estimate = jnp.maximum(max_norm(misfit(at)), max_norm(gaps)) / (1 + max_norm(at.w))
+        error = jnp.maximum(max_norm(misfit(at)), max_norm(gaps)) / (1 + max_norm(at.w))
         setbacks = state.setbacks + jnp.where(passed & (length > 1e-6), 1, 12)
         setbacks = jnp.where(passed & (length > 0.05), 0, setbacks)
-        at_rounding = (mu < jnp.finfo(mu.dtype).eps ** 2) & (estimate >= state.estimate / 2)
+        at_rounding = (mu < jnp.finfo(mu.dtype).eps ** 2) & (error >= state.misfit / 2)
         spent = (setbacks > 60) | at_rounding
         is_stuck = (setbacks >= _SETBACKS) & (state.constant is None)
         weaker = jnp.where(setbacks > 0, state.pull, (state.pull > _PULL**2) * state.pull / 3)
+        binds = _binding(at, state.at)
+        is_sure = (binds == (at.duals > at.slacks)).all() & (_AGAIN * error < state.tried_at)
         return state._replace(
             at=at,
             pull=jnp.where(is_stuck, jnp.clip(5 * state.pull, _PULL, 1 / _PULL), weaker),
-            estimate=estimate,
+            misfit=error,
+            binds=binds,
+            tried_at=jnp.where(is_sure, error, state.tried_at),
             setbacks=setbacks,
             evaluations=state.evaluations + 1 + tries,
             status=give_up(state.status, spent, Status.STALLED),
@@ -276,14 +295,14 @@ class InteriorPoint(Method):
             return max_norm(clip(scaled.operator(w), w - upper, w - lower))
 
         def polish(w: Array) -> Array:
-            active = barred & (at.duals > at.slacks)
+            active = barred & state.binds
             moved = jnp.where(active[0], bounds[0], jnp.where(active[1], bounds[1], w))
             solve = scaled.solver(scaled.jacobian(w), jnp.zeros_like(w), fixed | active.any(0), w)
             moved = scan(lambda v, _: v + solve(-scaled.operator(v)), moved, None, 2)
             moved = lifted.clip(state.units * moved) / state.units
             return jnp.where(residual(moved) <= residual(w), moved, w)
 
-        return lifted.report(scaled.unscaled(when(state.estimate < 1e-3, polish, at.w)))
+        return lifted.report(scaled.unscaled(when(state.misfit < 1e-3, polish, at.w)))
 
     def _kept(self, form: Form, state: _State) -> Any:
         at, lifted = state.at, Lifted(form, state.scale)
@@ -297,7 +316,7 @@ class InteriorPoint(Method):
         least = jnp.finfo(w.dtype).eps * jnp.abs(bounds) + jnp.finfo(w.dtype).tiny ** 0.5
         slacks = jnp.where(barred, jnp.maximum(inwards(w) * (w - bounds), least), 1)
         at = _Point(w, slacks, jnp.where(barred, state.gain * mu / slacks, 0), scaled.operator(w))
-        return state._replace(at=at, setbacks=setbacks, pull=pull)
+        return state._replace(at=at, binds=_binding(at, at), setbacks=setbacks, pull=pull)
 
     def _pace(self, form: Form) -> Pace:
         return super()._pace(form)._replace(steps=200, patience=0)
