@@ -114,6 +114,6 @@ def structure_of(form: Form, duals: int, find: Any) -> Structure:
             pays = terms < 10**7 and _pays(whole())
             pays = pays and not _is_crowded(form, pattern)
             is_solid = not backward and _is_solid(form, pattern)
-            direct = Structure(False, pattern, *backward)._replace(is_solid=is_solid)
+            direct = Structure(False, pattern, backward[0] if backward else None, is_solid)
             known.append(direct if pays else fallback)
     return known[0]

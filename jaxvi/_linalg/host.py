@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, gcrotmk, splu
 
 from jaxvi._linalg.keepers import Keeper
 from jaxvi._linalg.patterns import Pattern
@@ -27,6 +27,7 @@ except ImportError:  # it has no wheel for this machine
 
 _SHIFT = 1e-11  # beside a row's largest entry
 _REFINEMENTS = 8
+_DIRECTIONS = 10  # of a Krylov space that goes on where refinement has stalled
 _LOPSIDED = 30  # from this ratio on, a balanced shift is worth a try
 _HOPELESS = 1e6  # a misfit that no refinement mends
 _WIDE_FRONT = 200  # below it, SuperLU's dense blocks cost more than they save
@@ -167,6 +168,21 @@ class _Solver:
             new = x + self.inverse(lacking)
         return x, misfit
 
+    def _mended(self, rhs: np.ndarray, x: np.ndarray, size: float, need: Need) -> np.ndarray:
+        """Flexible GMRES finds the few directions that the shift hides from refinement."""
+        product = lambda y: self.rows * (self.matrix @ y)
+        matrix, inverse = (
+            LinearOperator(self.matrix.shape, fn, dtype=float)
+            for fn in (product, lambda r: self.inverse(r / self.rows))
+        )
+        lacking = self.rows * rhs - product(x)
+        limits = {"rtol": 0, "atol": need.usable * size, "maxiter": 1, "m": _DIRECTIONS, "k": 0}
+        with contextlib.suppress(ValueError):  # an overflow
+            change = gcrotmk(matrix, lacking, M=inverse, **limits)[0]
+            if 10 * _largest(lacking - product(change)) < _largest(lacking):
+                return x + change
+        return x
+
     def solve(
         self, values: Any, diagonal: Any, rhs: np.ndarray, balance: Any, need: Need
     ) -> np.ndarray:
@@ -187,9 +203,8 @@ class _Solver:
         if self.inverse:
             x, best = self._refined(rhs, size, need)
             self.last.misfit = best
-            if need == ROUGH_STEP and best < 1:  # the step's first solve has chosen the factors
-                return x
-        while not best <= need.usable and (attempt := next(self.untried, None)):
+        is_chosen = need == ROUGH_STEP and best < 1  # by the step's first solve
+        while not (best <= need.usable or is_chosen) and (attempt := next(self.untried, None)):
             (factorise, shift), self.inverse, misfit = attempt, None, np.inf
             with contextlib.suppress(RuntimeError, ValueError):  # exactly singular
                 self.inverse = factorise(self, self.diagonal + shift * self.sizes)
@@ -197,7 +212,10 @@ class _Solver:
                 if misfit < best:
                     x, best = found, misfit
             self.last.misfit = misfit
-        return np.nan * rhs if x is None or (need.is_strict and best > need.usable) else x
+        if x is None or (need.is_strict and best > need.usable):
+            return np.nan * rhs
+        is_poor = need == ROUGH_STEP and best > need.usable and self.inverse
+        return self._mended(rhs, x, size, need) if is_poor else x
 
 
 def _attempts(is_symmetric: bool, balance: np.ndarray, last: _Outcome) -> Iterator[tuple[Any, Any]]:

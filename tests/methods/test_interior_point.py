@@ -1,5 +1,6 @@
 """Sparse QPs with a planted solution, degenerate and in wild units."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -37,3 +38,26 @@ def test_units_change_neither_the_answer_nor_much_the_steps(decades, cost, size)
     close(A @ y, A @ x, 1e-6)
     close(objective(y), objective(x), 1e-6)
     assert found.steps <= 30
+
+
+def chain_of_springs():
+    rng = np.random.default_rng(0)
+    P = sp.diags_array([-1.0, 3, -1], offsets=[-1, 0, 1], shape=(N, N), format="csr")
+    x = rng.uniform(1, 2, N) * (rng.uniform(size=N) < 0.5)
+    forces = rng.uniform(1, 2, N) * (x == 0) * (rng.uniform(size=N) < 0.9)
+    return jaxvi.lcp(P, forces - P @ x), x
+
+
+def test_it_ends_as_soon_as_the_active_set_is_clear():
+    problem, x = chain_of_springs()
+    found = solved(jaxvi.solve(problem, method=methods.InteriorPoint()))
+    close(found.x, x, 1e-13)
+    assert found.steps <= 7  # bounds with no force make the path itself take over 10
+
+
+def test_a_compiled_step_takes_a_state_that_was_made_with_the_pattern():
+    (problem, x), method = chain_of_springs(), methods.InteriorPoint()
+    state, step = method.init(problem, np.zeros(N)), jax.jit(method.step)
+    for _ in range(10):
+        state = step(problem, state)
+    close(state.x, x, 1e-8)

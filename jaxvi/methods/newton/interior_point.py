@@ -17,7 +17,7 @@ from jaxvi._jax.mapping import Work
 from jaxvi._jax.pytree import select
 from jaxvi._linalg import dense
 from jaxvi._linalg.sparse import Sparse
-from jaxvi._linalg.square import Matrix
+from jaxvi._linalg.square import Dense, Matrix
 from jaxvi._linalg.vectors import clip, finite_or, greatest, max_norm, norm, ratio, total
 from jaxvi._trace.smoothness import Shape
 from jaxvi.methods._search import backtrack
@@ -85,6 +85,10 @@ def _binding(at: _Point, before: _Point) -> Array:
     """Tapia's indicator, where it is clear: a slack falls faster than its multiplier."""
     duals, slacks = at.duals * before.slacks, at.slacks * before.duals
     return (duals > 2 * slacks) | ((2 * duals >= slacks) & (at.duals > at.slacks))
+
+
+def _without_pattern(state: _State) -> _State:
+    return state._replace(constant=state.constant and Dense(state.constant.todense()))
 
 
 def _correctors(matrix: Matrix | None, size: int) -> int:
@@ -209,7 +213,11 @@ class InteriorPoint(Method):
         noise = 1e3 * jnp.finfo(change.dtype).eps * (max_norm(at.w) + max_norm(at.value))
         is_other = change > noise
         afresh = lambda old: self.start(form, old.x)._replace(evaluations=old.evaluations)
-        return when(is_other, afresh, state)
+        pattern = getattr(state.constant, "pattern", None)
+        if state.constant is None or pattern == structure(form, rows=True).pattern:
+            return when(is_other, afresh, state)
+        # Only one of `init` and `step` saw the pattern: `jit` hides the indices of its arguments.
+        return when(is_other, lambda old: _without_pattern(afresh(old)), _without_pattern(state))
 
     def advance(self, form: Form, state: _State, floor: Any = 0.0) -> _State:
         """With a `floor`, it heads for the point of the central path with that mu."""
