@@ -15,6 +15,7 @@ from jaxvi._form.lifted import dual_size, structure
 from jaxvi._form.pieces import Pieces
 from jaxvi._jax.pytree import PyTree, pytree_dataclass, static
 from jaxvi._jax.settings import own_settings
+from jaxvi._linalg.sparse import Sparse
 from jaxvi._trace.cache import staged
 from jaxvi._trace.smoothness import Shape
 from jaxvi.methods._restated import Factorised, MatrixFree
@@ -75,10 +76,17 @@ class Traits:
         return self.order > thresholds.PIVOTED_FUNCTION and self.linear.is_dense
 
     @property
+    def lacks_a_diagonal(self) -> bool:
+        matrix = self.form.affine and self.form.affine[0]
+        return isinstance(matrix, Sparse) and not matrix.pattern.matrix.diagonal().all()
+
+    @property
     def has_dense_inequalities(self) -> bool:
         """So many that a tableau is the larger system; or beside bounds, where it often stalls."""
         n, m, region = self.form.size, self.region.row_count, self.region
         if not (self.has_rows and region.inequalities) or ActiveSet._objection(self.form):
+            return False
+        if self.lacks_a_diagonal:  # so the operator is not strongly monotone
             return False
         if self.order <= thresholds.PIVOTING:
             is_stalling = region.has_bounds and self.order > thresholds.PIVOTED_WITH_BOUNDS

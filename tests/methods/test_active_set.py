@@ -124,3 +124,11 @@ def test_a_loose_run_of_another_method_is_polished_for_its_derivative():
     close(jax.grad(total)(1.0, methods.Pivoting(), tol=1e-3), difference, 1e-6)
     unrolled = jax.grad(total)(1.0, methods.ActiveSet(), derivative="unroll", max_steps=40)
     close(unrolled, difference, 1e-6)
+
+
+def test_a_sparse_matrix_with_a_gap_in_its_diagonal_is_left_to_another_method():
+    rows = sets.Polyhedron(np.random.default_rng(0).normal(size=(100, 210)), 1.0)
+    problem = lambda diagonal: jaxvi.VI(jaxvi.Affine(np.diag(diagonal), np.ones(210)), rows)
+    first = lambda diagonal: type(methods.default(problem(diagonal)).methods[0])
+    assert first(np.ones(210)) is methods.ActiveSet
+    assert first(np.arange(210.0)) is methods.InteriorPoint

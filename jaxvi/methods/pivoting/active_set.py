@@ -136,8 +136,9 @@ class ActiveSet(Exchanging):
         at, length = _followed(_Point(slacks, forces, place), *ways, most)
         at = at._replace(next=jnp.where(has_room, state.waiting, at.next))
         owed = jnp.where(waits, positive(state.owed) + length, jnp.where(has_room, state.owed, -1))
-        # With none to leave, the set is empty. Only on a matrix that is not monotone can it cycle.
-        goes_on = is_active & (length < jnp.inf) & (state.evaluations < 20 * form.size + 2 * count)
+        # With none to leave, the set is empty. It can cycle only if M is not positive definite.
+        cap = jnp.where(working.is_shifted, 2, 20) * form.size + 2 * count
+        goes_on = is_active & (length < jnp.inf) & (state.evaluations < cap)
         return state._replace(
             working=working,
             at=at,
