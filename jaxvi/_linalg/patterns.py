@@ -85,7 +85,7 @@ class Pattern:
     def colouring(self) -> tuple[np.ndarray, np.ndarray]:
         """Which rows to get whole, in reverse mode; and colours for columns that share no other."""
         lengths = np.diff(self.matrix.indptr)
-        longest = np.append(np.sort(lengths)[::-1], 0)
+        longest = np.pad(np.sort(lengths)[::-1], (0, 1))
         cheapest = np.argmin(longest + 2 * np.arange(len(longest)))
         whole = np.argsort(-lengths, kind="stable")[:cheapest]
         return whole, colours(self.matrix[np.setdiff1d(np.arange(len(lengths)), whole)])

@@ -115,7 +115,7 @@ def test_a_large_call_of_the_host_returns_on_one_core():
 def test_a_rough_step_finds_the_directions_that_every_shift_hides(monkeypatch):
     monkeypatch.setattr(host, "_SHIFT", 1e-2)
     gaps = [1e-8, 3e-8, 1e-7, *[1.0] * 20]
-    matrix = sp.block_diag([[[1, 1], [1, 1 + gap]] for gap in gaps], "csr")
+    matrix = sp.block_diag([sp.coo_array([[1, 1], [1, 1 + gap]]) for gap in gaps], "csr")
     rhs = np.random.default_rng(0).normal(size=matrix.shape[0])
     x = host.solve(Pattern(matrix), matrix.data, 0 * rhs, rhs, need=host.ROUGH_STEP)
     close(matrix @ x, rhs, 1e-4)
