@@ -111,9 +111,10 @@ def structure_of(form: Form, duals: int, find: Any) -> Structure:
                 np.diff(b.matrix.indptr)[pattern.columns].sum(dtype=np.int64) for b in backward
             )
             whole = lambda: Pattern(pattern.matrix @ backward[0].matrix) if backward else pattern
-            pays = terms < 10**7 and _pays(whole())
-            pays = pays and not _is_crowded(form, pattern)
-            is_solid = not backward and _is_solid(form, pattern)
-            direct = Structure(False, pattern, backward[0] if backward else None, is_solid)
-            known.append(direct if pays else fallback)
+            if not (terms < 10**7 and _pays(whole())) or _is_crowded(form, pattern):
+                known.append(fallback)
+            elif backward:
+                known.append(Structure(pattern=pattern, backward=backward[0]))
+            else:
+                known.append(Structure(pattern=pattern, is_solid=_is_solid(form, pattern)))
     return known[0]
