@@ -6,6 +6,7 @@ from types import ModuleType
 from jaxvi import methods, schedules, sets
 from jaxvi._api.complementarity import lcp, mcp
 from jaxvi._api.entropies import entropy
+from jaxvi._api.export import export_c
 from jaxvi._api.finite_games import normal_form
 from jaxvi._api.games import minimax, nash
 from jaxvi._api.operators import (
@@ -59,6 +60,7 @@ __all__ = [
     "best_response_gains",
     "entropy",
     "examples",
+    "export_c",
     "follow",
     "from_numpy",
     "grid",

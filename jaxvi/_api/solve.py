@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxvi._batch.batching import run_whole
 from jaxvi._batch.deferral import fast_first
+from jaxvi._batch.door import in_one_launch
 from jaxvi._derivatives.failures import constant_only_if
 from jaxvi._derivatives.implicit import implicit
 from jaxvi._derivatives.smoothing import barrier_forces, require_slacks
@@ -240,7 +241,7 @@ def _solve(
         explains = limits.tol is None or limits.tol != 0
         if_empty = functools.partial(ended_if_empty, quick, explains)
         outcome = run_chain(
-            chain, quick, guess, limits, history, invalid, watch, progress, if_empty
+            chain, quick, guess, limits, history, invalid, watch, progress, if_empty, in_one_launch
         )
         diagnosis = diagnose(quick, outcome, guess.x, explains, is_alone)
         return outcome._replace(basis=None), diagnosis, outcome.basis

@@ -1,4 +1,4 @@
-"""The one call into `_cpu/`, which only makes a given program faster."""
+"""The one door to `_cpu/` and `_kernel/`, which only make a given program faster."""
 
 import os
 from collections.abc import Callable
@@ -8,23 +8,41 @@ import jax
 from jax import lax
 
 from jaxvi._jax.callbacks import call_back
-from jaxvi._jax.mapping import Work, in_groups, most_for_lapack
+from jaxvi._jax.mapping import Work, in_groups, in_tiles, most_for_lapack
+from jaxvi._trace.closures import close
 
 T = TypeVar("T")
 
 _NUMBERS = 2**27  # that a tile holds at once
-_IS_THERE = os.path.isdir(os.path.join(os.path.dirname(__file__), os.pardir, "_cpu"))
+_BACKENDS = "auto", "portable", "kernel"
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_FOLDERS = {name for name in ("_cpu", "_kernel") if os.path.isdir(os.path.join(_PACKAGE, name))}
+# Set while a program is traced to become one function. `jit` keeps such traces apart from others.
+_serial = jax.make_user_context(False)
+
+
+def _backend() -> str:
+    if (backend := os.environ.get("JAXVI_BACKEND") or "auto") not in _BACKENDS:
+        raise ValueError(f"JAXVI_BACKEND must be one of {', '.join(_BACKENDS)}; got {backend!r}.")
+    return backend
+
+
+def is_serial() -> bool:
+    """Whether the program is for one thread with no library, where a plain loop is cheapest."""
+    return _serial.value
 
 
 def is_portable() -> bool:
-    if (backend := os.environ.get("JAXVI_BACKEND") or "auto") not in ("auto", "portable"):
-        raise ValueError(f'JAXVI_BACKEND must be "portable" or "auto", got {backend!r}.')
-    return backend == "portable" or not _IS_THERE
+    return _backend() != "auto" or "_cpu" not in _FOLDERS
+
+
+def uses_kernels() -> bool:
+    return _backend() == "kernel" and "_kernel" in _FOLDERS and not is_serial()
 
 
 def is_host_near() -> bool:
     """Whether a library on the host can be called with no transfer."""
-    return not is_portable() and jax.default_backend() == "cpu"
+    return not (is_portable() or is_serial()) and jax.default_backend() == "cpu"
 
 
 def faster(portable: Callable[..., T], *args: Any, **hints: Any) -> T:
@@ -32,6 +50,8 @@ def faster(portable: Callable[..., T], *args: Any, **hints: Any) -> T:
 
     The `hints` are those of `_cpu.faster`: other ways, in plain JAX, to compute the same.
     """
+    if is_serial():
+        return (hints.get("instead") or portable)(*args)
     if is_portable():
         return portable(*args)
     from jaxvi import _cpu  # noqa: PLC0415
@@ -39,8 +59,30 @@ def faster(portable: Callable[..., T], *args: Any, **hints: Any) -> T:
     return _cpu.faster(portable, args, **hints)
 
 
+def in_one_launch(compute: Callable[[], T]) -> T:
+    """`compute()`, with no derivative: as one kernel for a batch, if those are asked for."""
+    if not uses_kernels():
+        return compute()
+    from jaxvi._kernel.launch import launched  # noqa: PLC0415
+
+    with _serial(True):
+        closed = lax.stop_gradient(close(compute))
+    return compute() if (result := launched(closed)) is None else result
+
+
+def as_c(fn: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+    """`fn`, traced at such arguments, and its text as one function."""
+    from jaxvi._kernel.export import exported  # noqa: PLC0415
+
+    with _serial(True):
+        closed = close(fn, *args)
+        return closed, exported(closed)
+
+
 def mapped(fn: Callable[..., T], args: Any, batched: Any, size: int, work: Work, **hints: Any) -> T:
     """`vmap(fn)` over the leaves flagged in `batched`, in tiles that fit in memory."""
+    if is_serial():
+        return in_tiles(hints.get("instead") or fn, args, batched, size, 1)
     tile = max(_NUMBERS // work.numbers, 1) if work.numbers else size
     by = lambda tile: lambda *args: in_groups(fn, args, batched, size, tile)
 

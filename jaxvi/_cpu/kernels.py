@@ -11,11 +11,9 @@ import weakref
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxvi._jax.internals import LARGEST_REDUCED, is_tried, jaxprs_in_params
-from jaxvi._trace.walker import called
 
 LARGEST = 2**15  # entries of an array; beyond, separate kernels lose nothing
 VECTORS = 16  # entries of an innermost loop from which vector instructions matter
@@ -95,22 +93,3 @@ def fits(jaxpr: Any) -> bool:
 def may_tune() -> bool:
     """Whether kernels are asked for at all. An untried version of XLA gets plain programs."""
     return is_tried() and os.environ.get("JAXVI_ONE_KERNEL") != "0"
-
-
-def partitioning(context: Any) -> str:
-    """How XLA will split the program over devices: "none", "automatic" or "other"."""
-    axes = context.module_context.axis_context
-    if hasattr(axes, "manual_axes"):
-        return "none" if axes.manual_axes >= set(axes.mesh.axis_names) else "other"
-    if getattr(axes, "num_devices", None) == 1:
-        return "none"
-    return "automatic" if getattr(jax.config, "jax_use_shardy_partitioner", True) else "other"
-
-
-def on_cpu(equation: Any) -> Any:
-    """The jaxpr that an equation stands for on a CPU, or None."""
-    name, params = equation.primitive.name, equation.params
-    if name == "cond" and (platforms := params.get("branches_platforms")) is not None:
-        pairs = zip(params["branches"], platforms)
-        return next(branch for branch, names in pairs if names is None or "cpu" in names)
-    return params["call"] if name == "custom_vmap_call" else called(equation, rules=True)

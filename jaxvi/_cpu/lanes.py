@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._cpu import powers
-from jaxvi._cpu.kernels import fits, is_plain, is_plain_product, on_cpu
+from jaxvi._cpu.kernels import fits, is_plain, is_plain_product
 from jaxvi._cpu.restating import summed_product
 from jaxvi._cpu.uniformity import PASSED_ON, carried_by_while, through_scan
 from jaxvi._jax.internals import bind, scan_sizes
@@ -21,6 +21,7 @@ from jaxvi._jax.mapping import evened, in_pieces, in_tiles, over_batched
 from jaxvi._trace.closures import Closed, close
 from jaxvi._trace.interpreter import Interpreter
 from jaxvi._trace.smoothness import ELEMENTWISE
+from jaxvi._trace.walker import called_on_host
 
 T = TypeVar("T")
 
@@ -102,7 +103,7 @@ class _Minor(Interpreter):
         if other := equation.params.get("across_lanes"):
             closed = close(other, *(variable.aval for variable in equation.invars))
             return self.run(closed.jaxpr, [*closed.consts, *args])
-        if (inner := on_cpu(equation)) is not None:
+        if (inner := called_on_host(equation)) is not None:
             return self.run(inner, args[name == "cond" :])
         if name in ("while", "scan"):
             return getattr(self, f"_{name}")(equation.params, args)

@@ -10,7 +10,7 @@ import jax
 
 from jaxvi._cpu.compiler.emission import emit
 from jaxvi._cpu.compiler.translation import Unsupported, translated
-from jaxvi._cpu.kernels import may_tune, partitioning
+from jaxvi._cpu.kernels import may_tune
 from jaxvi._cpu.restating import rewritten
 from jaxvi._jax.internals import (
     Primitive,
@@ -19,6 +19,7 @@ from jaxvi._jax.internals import (
     eval_jaxpr,
     mlir,
     partial_eval,
+    partitioning,
     rebuilt,
 )
 from jaxvi._jax.progress import uncollected

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxvi._cpu.kernels import on_cpu
 from jaxvi._jax.internals import scan_sizes
 from jaxvi._jax.loops import ANY_INSTANCE
 from jaxvi._trace.closures import Closed
-from jaxvi._trace.walker import Walker
+from jaxvi._trace.walker import Walker, called_on_host
 
 PASSED_ON = "optimization_barrier", "stop_gradient"
 
@@ -19,7 +18,7 @@ def _settled(step: Callable[[list[bool]], list[bool]], carry: list[bool]) -> lis
 
 
 class _Varying(Walker):
-    entered = staticmethod(on_cpu)
+    entered = staticmethod(called_on_host)
 
     def constant(self, value: Any, aval: Any) -> bool:
         return False

@@ -16,6 +16,7 @@ from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import multihost_utils, sparse
+from jax.experimental.buffer_callback import buffer_callback
 from jax.extend import linear_util
 from jax.extend.core import (
     ClosedJaxpr,
@@ -26,6 +27,7 @@ from jax.extend.core import (
     Var,
     get_opaque_trace_state,
     jaxprs_in_params,
+    unmapped_aval,
 )
 from jax.extend.mlir import ir
 from jax.interpreters import batching, mlir, partial_eval
@@ -196,6 +198,16 @@ def lower_as_callback(primitive: Primitive) -> None:
     mlir.register_lowering(primitive, lowered, cacheable=False)
 
 
+def partitioning(context: Any) -> str:
+    """How XLA will split the program over devices: "none", "automatic" or "other"."""
+    axes = context.module_context.axis_context
+    if hasattr(axes, "manual_axes"):
+        return "none" if axes.manual_axes >= set(axes.mesh.axis_names) else "other"
+    if getattr(axes, "num_devices", None) == 1:
+        return "none"
+    return "automatic" if getattr(jax.config, "jax_use_shardy_partitioner", True) else "other"
+
+
 def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:
     """How many of a scan's operands are constants, and how many are carried."""
     if "num_consts" in params:
@@ -207,6 +219,26 @@ def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:
 def is_chosen_when_lowered(params: dict[str, Any]) -> bool:
     """Whether a `cond` has a branch for each platform."""
     return params.get("branches_platforms") is not None
+
+
+def host_branch(params: dict[str, Any]) -> Any:
+    """The one that such a `cond` takes on a CPU."""
+    pairs = zip(params["branches"], params["branches_platforms"])
+    return next(branch for branch, names in pairs if names is None or "cpu" in names)
+
+
+def by_its_implementation(equation: Any, *args: Any) -> Any:
+    """Apply a primitive that JAX itself defines in simpler ones, so that those are traced."""
+    with eval_context():
+        keys: Any = type(jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32"))
+    is_key = lambda value: jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+    opened = lambda key: keys(key.dtype._impl, jax.random.key_data(key))
+    result = equation.primitive.impl(
+        *(opened(a) if is_key(a) else a for a in args), **equation.params
+    )
+    return jax.tree.map(
+        lambda leaf: wrap_key_like(leaf._base_array, leaf) if is_key(leaf) else leaf, result
+    )
 
 
 def bind(equation: Any, args: Sequence[Any]) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -65,6 +66,7 @@ def run_chain(
     watch: Watch = Watch(),  # noqa: B008
     progress: Array | None = None,
     after_first: Callable[[Outcome], Outcome] = lambda outcome: outcome,
+    run_first: Callable[[Callable[[], Outcome]], Outcome] = operator.call,
 ) -> Outcome:
     """Each method goes on from the best point so far. The outcome has no derivative.
 
@@ -99,7 +101,7 @@ def run_chain(
         ends = not done, not later
         return Plan(methods, form, guess, limits, *ends, watch, own, earlier, is_passed)
 
-    outcome, done = drive(plan([first], quick, 0), outcome), 1
+    outcome, done = run_first(functools.partial(drive, plan([first], quick, 0), outcome)), 1
     basis, outcome = outcome.basis, after_first(outcome._replace(basis=None))
     for group in [] if form.fast_only else groups:
         go_on = functools.partial(drive, plan(group, form, done), outcome)

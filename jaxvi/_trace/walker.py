@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jaxvi._jax.internals import Literal, inputs, opened
+from jaxvi._jax.internals import Literal, host_branch, inputs, is_chosen_when_lowered, opened
 
 _CALLS = "jit", "remat2", "checkpoint", "closed_call", "core_call"
 DOOR = "faster"  # the call that `_batch.door` leaves
+LAUNCH = "launch"  # and the one that stands for a kernel
 _WITH_RULES = "custom_jvp_call", "custom_vjp_call", DOOR
 
 
@@ -16,6 +17,14 @@ def called(equation: Any, rules: bool = False) -> Any:
     if name in _CALLS or (rules and name in _WITH_RULES):
         return params.get("jaxpr", params.get("call_jaxpr"))
     return None
+
+
+def called_on_host(equation: Any) -> Any:
+    """The jaxpr that gives an equation's values there, whatever its rules; or None."""
+    name, params = equation.primitive.name, equation.params
+    if name == "cond" and is_chosen_when_lowered(params):
+        return host_branch(params)
+    return params["call"] if name == "custom_vmap_call" else called(equation, rules=True)
 
 
 class Walker:

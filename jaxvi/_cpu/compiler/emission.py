@@ -11,8 +11,8 @@ from jaxvi._cpu.compiler.fusion import stored
 from jaxvi._cpu.compiler.graph import COMPARISONS, Block, Value, identity
 from jaxvi._cpu.compiler.outlining import Kernel, Outliner
 from jaxvi._cpu.compiler.pruning import Needed
-from jaxvi._cpu.kernels import VECTORS, axis_to_split, partitioning
-from jaxvi._jax.internals import LARGEST_REDUCED, bind, ir, mlir
+from jaxvi._cpu.kernels import VECTORS, axis_to_split
+from jaxvi._jax.internals import LARGEST_REDUCED, bind, ir, mlir, partitioning
 
 Names = ChainMap[Value, Any]
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxvi._cpu.compiler.graph import Block, Value
-from jaxvi._cpu.kernels import is_plain, is_plain_product, on_cpu
+from jaxvi._cpu.kernels import is_plain, is_plain_product
 from jaxvi._cpu.restating import restated
 from jaxvi._jax.internals import scan_sizes
-from jaxvi._trace.walker import Walker
+from jaxvi._trace.walker import Walker, called_on_host
 
 _TURNED = 200  # operations that are restated to spare a transposition
 _SMALL_PRODUCT = 128  # multiplications; beyond, XLA's own loop is worth its longer code
@@ -84,7 +84,7 @@ def translated(jaxpr: Any) -> Block:
 
 
 class _Translator(Walker):
-    entered = staticmethod(on_cpu)
+    entered = staticmethod(called_on_host)
 
     def __init__(self, block: Block) -> None:
         self.block = block
