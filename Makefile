@@ -36,11 +36,11 @@ bench: $(VENV)/.bench
 # The CUDA plugin needs Python 3.12 or later. Without a GPU, its libraries can be left out.
 NEWER = $(shell for p in python3 python3.14 python3.13 python3.12 $$(ls -d $$HOME/.pyenv/versions/3.*/bin/python 2>/dev/null); \
 	do $$p -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null && echo $$p && break; done)
-GPU_EXTRA = $(if $(shell nvidia-smi -L 2>/dev/null | grep GPU),cuda,cuda-compiler)
+HAS_GPU = $(shell nvidia-smi -L 2>/dev/null | grep GPU)
 
 gpu-check:
-	$(MAKE) VENV=.venv-gpu PYTHON=$(or $(NEWER),$(error It needs Python 3.12 or later)) .venv-gpu/.$(GPU_EXTRA)
-	.venv-gpu/bin/python -m benchmarks.gpu $(ARGS)
+	$(MAKE) VENV=.venv-gpu PYTHON=$(or $(NEWER),$(error It needs Python 3.12 or later)) .venv-gpu/.$(if $(HAS_GPU),cuda,cuda-compiler)
+	.venv-gpu/bin/python -m benchmarks.gpu $(if $(HAS_GPU),,--counts) $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

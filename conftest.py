@@ -1,9 +1,11 @@
 """Settings for the tests and the doctests."""
 
+import importlib.util
 import os
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share one GPU
 
 import hypothesis
 import jax
@@ -15,6 +17,9 @@ import jaxvi
 from jaxvi._batch.door import is_portable
 
 collect_ignore = ["tests/cpu"] if is_portable() else []
+collect_ignore += (
+    [] if importlib.util.find_spec("pyomo") else ["jaxvi/pyomo.py", "jaxvi/_files/from_pyomo.py"]
+)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".pytest_cache/jax"))

@@ -1,183 +1,188 @@
-"""Compile the headline batches for an A100, with no device, and count what it would do.
+"""Time the headline batches on whatever device JAX has, and write a report within the time given.
 
-On a machine with a GPU, also run the tests and the benchmarks there. All goes into one report.
+The most telling rows come first. Each runs in a process of its own and is written as it ends, so a
+row that crashes or hangs costs only itself. Nothing is installed or fetched.
 """
 
 import argparse
+import contextlib
+import importlib.util
 import json
 import os
-import re
+import signal
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from benchmarks.launches import Part, parsed
+import numpy as np
 
-# From NVIDIA's data sheet and the CUDA programming guide, for compute capability 8.0.
-_A100 = {
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
-    "threads_per_warp": 32,
-    "threads_per_block_limit": 1024,
-    "threads_per_core_limit": 2048,
-    "registers_per_block_limit": 2**16,
-    "registers_per_core_limit": 2**16,
-    "shared_memory_per_block": 48 * 2**10,
-    "shared_memory_per_block_optin": 163 * 2**10,
-    "shared_memory_per_core": 164 * 2**10,
-    "l2_cache_size": 40 * 2**20,
-    "device_memory_size": 79 * 2**30,
-    "memory_bandwidth": 2039 * 10**9,
-    "block_dim_limit_x": 2**31 - 1,
-    "block_dim_limit_y": 2**16 - 1,
-    "block_dim_limit_z": 2**16 - 1,
-    "cuda_compute_capability": "{ major: 8 }",
-    "driver_version": '"13.0.0"',
-    "runtime_version": '"13.0.0"',
+from benchmarks.__main__ import machine
+
+ROOT = Path(__file__).resolve().parents[1]
+#: In their order, each with its peer and the module that the peer needs.
+WORKS = {
+    "schedules": ("by hand in Numba, on the CPU", "numba"),
+    "million_schedules": None,
+    "lcps": ("quantecon's Lemke, on the CPU", "quantecon"),
+    "cournot": ("Optimistix", "optimistix"),
+    "qp_layer": ("qpax", "qpax"),
+    "monotone_layer": ("Peaceman-Rachford by hand", "jax"),
 }
-_TARGET = (
-    f"gpu_device_info {{ {' '.join(f'{name}: {value}' for name, value in _A100.items())} }} "
-    'platform_name: "CUDA" device_description_str: "NVIDIA A100" '
-    "dnn_version_info { major: 9 minor: 12 } runtime_version { major: 13 }"
-)
-#: The most launches a step, and the fewest steps a wait, that each batch may take.
-LIMITS = {
-    "schedules": (8, 16),
-    "schedules_as_in_the_paper": (8, 16),
-    "extragradient_4": (4, 16),
-    "extragradient_16": (4, 16),
-    "extragradient_100": (4, 16),
-    "matrix_games": (32, 16),
-    "lcps": (5, 4),
-    "million_lcps": (8, 4),
+REFERENCE, CAPTURED, PEER = "two CPU cores", "XLA, loops captured", "peer"
+PROGRAMS = {
+    REFERENCE: {"JAXVI_BACKEND": "auto", "JAX_PLATFORMS": "cpu"},
+    "kernel": {"JAXVI_BACKEND": "kernel"},
+    "XLA": {"JAXVI_BACKEND": "portable"},
+    CAPTURED: {"JAXVI_BACKEND": "portable"},
+    PEER: {},
 }
-#: Misses that docs/performance.md owns up to. They are reported, and fail the check if they grow.
-KNOWN = {"extragradient_100": 7}
-_MOST_GB = 8  # in float32
-_TIMED = "schedules", "lcp", "cournot", "qp_layer", "straggler", "slow_few", "batch_size", "polish"
+CAPTURE = "--xla_gpu_enable_command_buffer=+WHILE,+CONDITIONAL"
+_COLUMNS = "Work", "Instances", "dtype", "Program", "First call, s", "Warm, ms"
+_COLUMNS += "Over two CPU cores", "SOLVED", "Agrees with the CPU", "Note"
+_LEGEND = """
+`XLA` is the portable program and `kernel` is JAXVI_BACKEND=kernel, each under `jit` and `vmap` with
+`fallback=False` and its data on the device. `two CPU cores` is the default program, through `sweep`
+but for the layers, on an even sample of a large batch. Speeds compare the time for each instance.
+Answers agree if 99% of the sample have the CPU's status and its x, or its gradient for a layer, to
+{float32:g} in float32 and {float64:g} in float64. No row has a compilation cache.
+"""
+_CLOSE = {"float32": 1e-2, "float64": 1e-6}
+_LONGEST = 60, 1 / 5  # a row may take so many seconds, or this share of all the time
+_SHORTEST = 8  # seconds, in which no row would end
 
 
-def compiled_for_a100(fn: Any, example: Any, **options: Any) -> Any:
-    import jax
-    from jax.experimental import topologies
-
-    found = topologies.get_topology_desc("gpu", "cuda", target_config=_TARGET, topology="1x1x1")
-    there = jax.sharding.SingleDeviceSharding(found.devices[0])
-    like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), example)
-    return jax.jit(fn).lower(like).compile({"xla_gpu_autotune_level": 0, **options})
+class Row(NamedTuple):
+    work: str
+    dtype: str
+    program: str
 
 
-def _stepping(program: Part) -> tuple[Part, int, Part]:
-    """The first method's loop on the whole batch, its steps a pass, and what holds it."""
-    for outer in program.walk():
-        for part in outer.parts:
-            if part.kind == "loop" and (found := re.search(r"(\d+)_steps\)*/while$", part.scope)):
-                return part, int(found[1]), outer
-    raise LookupError("The program has no loop of steps.")
+def rows(works: Sequence[str], dtypes: Sequence[str], has_gpu: bool) -> Iterator[Row]:
+    for dtype in dtypes:
+        for work in works:
+            for program in (REFERENCE, "kernel", "XLA", *[CAPTURED] * has_gpu):
+                yield Row(work, dtype, program)
+        for work in works:
+            if WORKS[work] and importlib.util.find_spec(WORKS[work][1]):
+                yield Row(work, dtype, PEER)
 
 
-def count(name: str, dtype: str, outline: bool) -> dict[str, Any]:
-    import jax
-
-    from benchmarks.batches import BATCHES
-    from benchmarks.harness import Settings
-
-    jax.config.update("jax_enable_x64", dtype == "float64")
-    started = time.perf_counter()
-    executable = compiled_for_a100(*BATCHES[name](Settings(False, dtype)))
-    seconds, text = time.perf_counter() - started, executable.as_text()
-    program, memory = parsed(text), executable.memory_analysis()
-    if outline:
-        print(program.outline(), file=sys.stderr)
-    loop, steps, check = _stepping(program)
-    parts = "argument", "output", "temp"
-    return {
-        "batch": name,
-        "dtype": dtype,
-        "launches a step": round(loop.launches() / steps, 2),
-        "copies a step": round(loop.launches("copy") / steps, 2),
-        "steps a wait": round(steps / loop.waits(), 2),
-        "launches a check": check.launches(),
-        "waits a check": check.waits(),
-        "host callbacks": text.count('_callback"'),
-        "GB": round(sum(getattr(memory, f"{part}_size_in_bytes") for part in parts) / 1e9, 3),
-        "seconds to compile": round(seconds),
-    }
+def measured(arguments: Sequence[str], environment: dict[str, str], seconds: float) -> dict:
+    """All that a Python process says in lines of JSON, and a note if it crashes or takes longer."""
+    env = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | environment
+    with tempfile.TemporaryFile("w+", errors="replace") as output:
+        streams: Any = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output}
+        command = [sys.executable, "-u", *arguments]
+        child = subprocess.Popen(command, cwd=ROOT, env=env, start_new_session=True, **streams)
+        try:
+            note = f"failed with code {code}" if (code := child.wait(seconds)) else None
+        except subprocess.TimeoutExpired:
+            code, note = None, f"stopped after {seconds:.0f} s"
+        finally:
+            with contextlib.suppress(ProcessLookupError, subprocess.TimeoutExpired):
+                os.killpg(child.pid, signal.SIGKILL)  # with any compiler that it has started
+                child.wait(2)
+        output.seek(0)
+        lines = output.read().splitlines()
+    found: dict[str, Any] = {}
+    for line in lines:
+        with contextlib.suppress(ValueError):
+            found |= json.loads(line) if line.startswith("{") else {}
+    errors = [line for line in lines if "error" in line.lower()] or lines
+    reason = f": {errors[-1][:300]}" if code and errors else ""
+    return found | ({"note": note + reason} if note else {})
 
 
-def misses(row: dict[str, Any], allowed: float | None = None) -> list[str]:
-    launches, steps = LIMITS.get(row["batch"], (float("inf"), 0))
-    launches = allowed or launches
-    tests = {
-        f"more than {launches} launches a step": row["launches a step"] > launches,
-        f"fewer than {steps} steps a wait": row["steps a wait"] < steps,
-        "a host callback": row["host callbacks"] > 0,
-        f"more than {_MOST_GB} GB": row["dtype"] == "float32" and row["GB"] > _MOST_GB,
-    }
-    return [f"{row['batch']}, {row['dtype']}: {miss}" for miss, holds in tests.items() if holds]
+def _agreement(found: dict, reference: dict, dtype: str) -> str:
+    if "answers" not in found or "status" not in reference:
+        return ""
+    ours, theirs = np.array(found["answers"]), np.array(reference["answers"])
+    apart = np.abs(ours - theirs).max(1) / (1 + np.abs(theirs).max(1))
+    has_status = np.equal(found.get("status", reference["status"]), reference["status"])
+    share = (has_status & (apart <= _CLOSE[dtype])).mean()
+    return f"{'yes' if share >= 0.99 else 'NO'}: {share:.1%}, median {np.median(apart):.0e}"
 
 
-def _python(*args: str, **environment: str) -> subprocess.CompletedProcess[str]:
-    """In a process of its own, which gives its memory back."""
-    command, env = [sys.executable, *args], os.environ | environment
-    return subprocess.run(command, env=env, capture_output=True, text=True, check=False)
+def _line(cells: Sequence[Any]) -> str:
+    return f"| {' | '.join(str(cell).replace('|', '/') for cell in cells)} |"
 
 
-def _on_the_device() -> tuple[list[str], bool]:
-    """The report's lines on the tests and the benchmarks, and whether all passed."""
-    found = _python("-c", "import jax; print(jax.devices('gpu'))")
-    if found.returncode:
-        return ["JAX finds no GPU here, so nothing was run or timed on one."], True
-    lines, passed = [f"Devices: {found.stdout.strip()}"], True
-    with tempfile.TemporaryDirectory() as folder:
-        timed = "-m", "benchmarks", *_TIMED, "--device", "gpu", "--json", f"{folder}/results.json"
-        runs = {"Tests": ("-m", "pytest", "-q", "-m", "not long", "--ignore", "tests/cpu")}
-        runs |= {f"Benchmarks, {d}": (*timed, "--dtype", d) for d in ("float32", "float64")}
-        for title, args in runs.items():
-            print(f"{title} ...", flush=True)
-            done = _python(*args, XLA_PYTHON_CLIENT_PREALLOCATE="false")
-            lines += ["", f"## {title}", "", "```", (done.stdout + done.stderr)[-50_000:], "```"]
-            passed &= done.returncode == 0
-    return lines, passed
+def _cells(row: Row, found: dict, reference: dict) -> list[str]:
+    shown = lambda key, form, factor=1: format(factor * found[key], form) if key in found else ""
+    each = [part["warm"] / part["count"] for part in (reference, found) if "warm" in part]
+    return [
+        row.work,
+        shown("count", ","),
+        row.dtype,
+        WORKS[row.work][0] if row.program == PEER else row.program,
+        shown("first", ".1f"),
+        shown("warm", ",.2f", 1e3),
+        f"{each[0] / each[1]:.3g}" if len(each) == 2 else "",
+        shown("solved", ".1%"),
+        "" if row.program == REFERENCE else _agreement(found, reference, row.dtype),
+        found.get("note", ""),
+    ]
+
+
+def _timings(works: Sequence[str], dtypes: Sequence[str], seconds: float, write: Callable) -> bool:
+    """Write the table, and say whether any row has a time."""
+    end, longest = time.monotonic() + seconds, max(_LONGEST[0], _LONGEST[1] * seconds)
+    left = lambda: min(end - time.monotonic(), longest)
+    device = measured(["-m", "benchmarks.gpu_rows"], {}, left())
+    write("", f"Device: {device.get('device') or device['note']}", _LEGEND.format(**_CLOSE))
+    write(_line(_COLUMNS), _line(["---"] * len(_COLUMNS)))
+    done: dict[Row, dict] = {}
+    for row in (planned := list(rows(works, dtypes, device.get("platform") == "gpu"))):
+        if left() < _SHORTEST:
+            write("", f"The time ran out with {len(planned) - len(done)} rows left.")
+            break
+        environment, smaller = dict(PROGRAMS[row.program]), row._replace(work="schedules")
+        if row.program == CAPTURED:
+            environment["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {CAPTURE}"
+        # A CPU's time grows with the batch, so the small one tells whether the large one can end.
+        is_large = row.work == "million_schedules" and row.program != REFERENCE
+        needed = 2000 * done.get(smaller, {}).get("warm", 0)
+        if is_large and device.get("platform") == "cpu" and needed > left():
+            done[row] = {"note": f"left out: two calls would take about {needed:.0f} s on this CPU"}
+        else:
+            done[row] = measured(["-m", "benchmarks.gpu_rows", *row], environment, left())
+        write(_line(_cells(row, done[row], done[row._replace(program=REFERENCE)])))
+    return any("warm" in found for found in done.values())
 
 
 def main() -> int:
-    from benchmarks.__main__ import machine
-    from benchmarks.batches import BATCHES
-
     parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(BATCHES)}")
-    parser.add_argument("--dtype", choices=["float32", "float64"], help="by default both")
-    parser.add_argument("--outline", action="store_true", help="also print each loop's launches")
+    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(WORKS)}")
+    parser.add_argument("--minutes", type=float, default=8, help="in all; by default 8")
     parser.add_argument("--report", type=Path, default=Path("gpu-report.md"))
+    parser.add_argument("--dtype", choices=list(_CLOSE), help="by default both, float32 first")
+    counts = "time nothing, but count the launches of batches compiled for an A100, with no device"
+    parser.add_argument("--counts", action="store_true", help=f"{counts}; it takes about an hour")
+    parser.add_argument("--outline", action="store_true", help="with --counts, show each loop's")
     args = parser.parse_args()
-    if unknown := set(args.names) - set(BATCHES):
-        parser.error(f"unknown batches {sorted(unknown)}; choose from {list(BATCHES)}")
-    lines = ["# jaxvi on a GPU", "", json.dumps(machine()), "", "## Compiled for an A100", ""]
-    table, failures, known = [], [], []
-    for name in args.names or BATCHES:
-        for dtype in [args.dtype] if args.dtype else ["float32", "float64"]:
-            call = f"g.count({name!r}, {dtype!r}, {args.outline})"
-            code = f"import json, benchmarks.gpu as g; print(json.dumps({call}))"
-            done = _python("-c", code, JAX_PLATFORMS="cpu", JAXVI_BACKEND="portable")
-            if done.returncode:
-                failures.append(f"{name}, {dtype}: it did not compile\n{done.stderr[-3000:]}")
-                continue
-            row = json.loads(done.stdout.splitlines()[-1])
-            head = [] if table else [list(row), ["---"] * len(row)]
-            new = [f"| {' | '.join(map(str, cells))} |" for cells in (*head, row.values())]
-            print(*new, *[done.stderr] * args.outline, sep="\n", flush=True)
-            table, limit = table + new, KNOWN.get(name)
-            failures += misses(row, limit)
-            known += [f"Known: {miss}" for miss in misses(row) if miss not in misses(row, limit)]
-    device, passed = _on_the_device()
-    args.report.write_text("\n".join([*lines, *table, "", *known, *failures, "", *device, ""]))
-    print(*known, *failures, device[0], f"The report is in {args.report}.", sep="\n")
-    return int(bool(failures) or not passed)
+    if not args.counts and (unknown := set(args.names) - set(WORKS)):
+        parser.error(f"unknown rows {sorted(unknown)}; choose from {list(WORKS)}")
+    if not 0 < args.minutes < float("inf"):
+        parser.error("--minutes must be a positive number")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that the row under way is stopped
+    dtypes = [args.dtype] if args.dtype else list(_CLOSE)
+    args.report.parent.mkdir(parents=True, exist_ok=True)
+    with args.report.open("w", encoding="utf-8") as report:
+
+        def write(*lines: str) -> None:
+            for stream in (report, sys.stdout):
+                print(*lines, sep="\n", file=stream, flush=True)
+
+        write("# jaxvi on a GPU", "", f"Machine: `{json.dumps(machine())}`")
+        if args.counts:
+            from benchmarks import absent_gpu
+
+            return int(not absent_gpu.report(args.names, dtypes, args.outline, write))
+        return int(not _timings(args.names or list(WORKS), dtypes, 60 * args.minutes, write))
 
 
 if __name__ == "__main__":

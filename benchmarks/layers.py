@@ -68,7 +68,7 @@ def cournot_gradient(settings: Settings) -> Rows:
     yield {**columns(times), "ratio": times["both"].best / times["value"].best}
 
 
-def _peaceman_rachford(tol: float) -> Callable[..., jax.Array]:
+def peaceman_rachford(tol: float) -> Callable[..., jax.Array]:
     """The layer z = relu(z - M z - q), and its gradient by the same splitting, with one inverse."""
 
     def split(inverse: Any, q: Any, project: Any, step: float = 1.0) -> jax.Array:
@@ -97,7 +97,7 @@ def _peaceman_rachford(tol: float) -> Callable[..., jax.Array]:
     return layer
 
 
-def _monotone_layer_data(settings: Settings) -> Any:
+def monotone_layer_data(settings: Settings) -> Any:
     rng, n = np.random.default_rng(0), settings.size(100, 20)
     A, S = rng.normal(size=(2, n, n)) / n**0.5
     return jax.device_put(
@@ -107,10 +107,10 @@ def _monotone_layer_data(settings: Settings) -> Any:
 
 def monotone_layer(settings: Settings) -> Rows:
     """Value and gradient of a layer of 100 units at batch 128, beside Peaceman-Rachford by hand."""
-    data = _monotone_layer_data(settings)
+    data = monotone_layer_data(settings)
     layers = {
         "jaxvi": jax.vmap(lambda M, q: jaxvi.solve(jaxvi.lcp(M, q)).x, (None, 0)),
-        "by_hand": _peaceman_rachford(settings.tol / 10),
+        "by_hand": peaceman_rachford(settings.tol / 10),
     }
     both = lambda layer: jax.jit(jax.value_and_grad(lambda data: jnp.sum(layer(*data) ** 2)))
     times = race({name: functools.partial(both(layer), data) for name, layer in layers.items()})
@@ -124,7 +124,7 @@ def monotone_layer(settings: Settings) -> Rows:
 
 def loose_gradient(settings: Settings) -> Rows:
     """The time of a value and its gradient at tol = 1e-2, over that at the default tolerance."""
-    M, q = _monotone_layer_data(settings)
+    M, q = monotone_layer_data(settings)
     problems = {
         "lcp": (lambda q: jaxvi.lcp(M, q), None),
         "nonlinear": (lambda q: jaxvi.mcp(lambda z: M @ z + jnp.tanh(z) + q), None),

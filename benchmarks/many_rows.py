@@ -12,7 +12,7 @@ from benchmarks.harness import Rows, Settings, columns, peer, race
 _SIZES = (10, 30), (30, 100), (100, 300)
 
 
-def _drawn(n: int, m: int, batch: int, is_tight: bool) -> list[np.ndarray]:
+def drawn(n: int, m: int, batch: int, is_tight: bool) -> list[np.ndarray]:
     """Strongly monotone. About n rows bind at the solution of a tight one, and else about n / 3."""
     rng = np.random.default_rng(n)
     A, S = rng.normal(size=(2, batch, n, n))
@@ -72,7 +72,7 @@ def many_rows(settings: Settings) -> Rows:
     run = jax.jit(_batch)
     for n, m in settings.size(_SIZES, _SIZES[:1]):
         for is_tight in (False, True):
-            data = _drawn(n, m, settings.size(max(64, 10240 // n), 16), is_tight)
+            data = drawn(n, m, settings.size(max(64, 10240 // n), 16), is_tight)
             yield {"n": n, "m": m, "tight": is_tight} | _compared(settings, run, _daqp_batch, data)
 
 
@@ -81,7 +81,7 @@ def control_loop(settings: Settings) -> Rows:
     run = jax.jit(_loop)
     for n, m in settings.size(_SIZES, _SIZES[:1]):
         for is_tight in (False, True):
-            M, q, G, h = (part[0] for part in _drawn(n, m, 1, is_tight))
+            M, q, G, h = (part[0] for part in drawn(n, m, 1, is_tight))
             walk = np.random.default_rng(0).normal(size=(200, n)).cumsum(0)
             data = [M, q + 0.02 * q.std() * walk, G, h]
             yield {"n": n, "m": m, "tight": is_tight} | _compared(settings, run, _daqp_loop, data)

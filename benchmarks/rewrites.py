@@ -78,6 +78,28 @@ def differential(settings: Settings) -> Rows:
     yield {"functions": count, "different": found}
 
 
+def differs_as_a_kernel(seed: int, choices: Any = None, dtype: Any = "float64") -> bool:
+    """Whether a random function's value or derivatives, written as C, differ from plain JAX's."""
+    from jaxvi._kernel.batches import Kernel
+
+    fn, rng = _with_slopes(random_function(seed, choices)), np.random.default_rng(seed)
+    xs, vs = rng.normal(size=(2, _BATCH, SIZE)).astype(dtype)
+    expected, closed = np.asarray(jax.vmap(fn)(xs, vs)), close(fn, xs[0], vs[0])
+    kernel = Kernel.of(closed.jaxpr, [[False]] * len(closed.consts) + [[True]] * 2)
+    platform = jax.default_backend().replace("gpu", "cuda")
+    (found,) = jax.jit(lambda *args: kernel(platform, [_BATCH], *args))(*closed.consts, xs, vs)
+    noise = 1e4 * np.finfo(dtype).eps * (1 + np.abs(expected).max((1, 2), keepdims=True))
+    return not (np.abs(np.asarray(found) - expected) <= noise).all()
+
+
+def kernel_differential(settings: Settings) -> Rows:
+    """500 random functions as kernels, beside plain JAX: none may differ."""
+    found = []
+    for seed in (seeds := range(settings.size(500, 20))):
+        found += [seed] * differs_as_a_kernel(seed, None, settings.dtype)
+    yield {"functions": len(seeds), "different": found}
+
+
 def _problem(name: str) -> tuple[Any, Any]:
     kind, number = name.split()
     if kind == "game":

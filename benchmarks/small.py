@@ -23,7 +23,7 @@ def _solve_lcp(case: Any) -> jax.Array:
     return jaxvi.solve(jaxvi.lcp(*case)).x
 
 
-def _lemke() -> Any:
+def lemke_in_numba() -> Any:
     numba, optimize = peer("numba"), peer("quantecon.optimize")
     if not (numba and optimize):
         return None
@@ -41,7 +41,7 @@ def _lemke() -> Any:
 
 def lcp(settings: Settings) -> Rows:
     """4,096 monotone LCPs, beside quantecon's Lemke in a Numba prange."""
-    lemke, speedups = _lemke(), []
+    lemke, speedups = lemke_in_numba(), []
     for n in settings.size((8, 16, 32, 64), (8,)):
         M, q = cases = tuple(monotone_lcps(settings, settings.size(4096, 256), n))
         on_device, doubles = jax.device_put(cases), [v.astype(float) for v in cases]
@@ -73,6 +73,16 @@ def cournot_outputs(factors: jax.Array) -> jax.Array:
     return jaxvi.solve(examples.cournot(factors).problem, jnp.ones_like(factors), tol=tol).x
 
 
+def cournot_by_optimistix(optimistix: Any, tol: float) -> Any:
+    def equations(x: jax.Array, factors: jax.Array) -> jax.Array:
+        value = examples.cournot(factors).problem.operator(x)
+        return jnp.hypot(x, value) - x - value
+
+    # Its test is on the last step, so the root of the tolerance gives the accuracy asked for.
+    solver = optimistix.Newton(rtol=tol**0.5, atol=tol**0.5)
+    return lambda f: optimistix.root_find(equations, solver, jnp.ones_like(f), f, throw=False).value
+
+
 def cournot(settings: Settings) -> Rows:
     """4,096 ten-firm Cournot games, beside Optimistix's Newton on Fischer-Burmeister."""
     factors, optimistix = cournot_factors(settings), peer("optimistix")
@@ -80,17 +90,7 @@ def cournot(settings: Settings) -> Rows:
     mapped = jax.jit(jax.vmap(cournot_outputs))
     runs = {"sweep": lambda: jaxvi.sweep(cournot_outputs, factors), "vmap": lambda: mapped(factors)}
     if optimistix:
-
-        def equations(x: jax.Array, f: jax.Array) -> jax.Array:
-            value = operator(x, f)
-            return jnp.hypot(x, value) - x - value
-
-        # Its test is on the last step, so the root of the tolerance gives the accuracy asked for.
-        solver = optimistix.Newton(rtol=settings.tol**0.5, atol=settings.tol**0.5)
-        find = lambda f: (
-            optimistix.root_find(equations, solver, jnp.ones_like(f), f, throw=False).value
-        )
-        theirs = jax.jit(jax.vmap(find))
+        theirs = jax.jit(jax.vmap(cournot_by_optimistix(optimistix, settings.tol)))
         runs["optimistix"] = lambda: theirs(factors)
     jax.block_until_ready(jax.jit(jnp.linalg.inv)(jnp.eye(2)))  # start-up is no one's compile time
     times = race(runs)

@@ -77,7 +77,7 @@ def _by_hand(compiled: Callable[[Any], Any]) -> Any:
     return run
 
 
-def _in_numba(numba: Any) -> Any:
+def in_numba(numba: Any) -> Any:
     one = _by_hand(numba.njit)
 
     @numba.njit(parallel=True)
@@ -129,7 +129,7 @@ def schedules(settings: Settings) -> Rows:
         "python_numpy": lambda: np.array([_numpy_loop(*pair) for pair in pairs[:4]]),
     }
     if numba := peer("numba"):
-        compiled = _in_numba(numba)
+        compiled = in_numba(numba)
         runs["numba"] = lambda: compiled(cases["scale"], cases["exponent"])
     times = race(runs)
     ours, x = times["sweep"].best / count, np.asarray(times["sweep"].result.x)

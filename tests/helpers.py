@@ -74,9 +74,9 @@ def compilations():
 
 
 @contextlib.contextmanager
-def portable():
+def backend(name):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("JAXVI_BACKEND", "portable")
+        patch.setenv("JAXVI_BACKEND", name)
         cache._compiled.cache_clear()
         try:
             yield
@@ -85,7 +85,7 @@ def portable():
 
 
 def run_portable(fn, *args, **options):
-    with portable():
+    with backend("portable"):
         traced = jax.jit(lambda *args: fn(*args)).trace(*args)
         assert "faster" not in internals.primitive_names(traced.jaxpr)
         # Nearly all the time is LLVM's.
@@ -123,7 +123,10 @@ def start_script(code, *args, devices=1, cwd=ROOT, **options):
     """A new Python process with the prelude's names."""
     flags = f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count={devices}"
     command = [sys.executable, "-c", PRELUDE + textwrap.dedent(code), *map(str, args)]
-    env = {**os.environ, "XLA_FLAGS": flags}
+    paths = os.pathsep.join([str(ROOT), *filter(None, [os.environ.get("PYTHONPATH")])])
+    env = {**os.environ, "XLA_FLAGS": flags, "PYTHONPATH": paths}
+    if devices > 1:  # the flag makes CPUs, which JAX would pass over for a GPU
+        env["JAX_PLATFORMS"] = "cpu"
     pipes = dict(stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
     return subprocess.Popen(command, cwd=cwd, env=env, **pipes, **options)
 

@@ -17,9 +17,9 @@ from jaxvi._jax.pytree import PyTree, is_array, require_callable
 
 MOST_STACK = 2**20  # bytes: the least that a desktop system gives its main thread
 _LIBM_STACK = 2048  # bytes for the calls of libm and of the helpers
-_KEYWORDS = """alignas alignof and and_eq asm auto bitand bitor bool break case catch char class compl
-    concept const consteval constexpr constinit continue decltype default delete do double else
-    enum explicit export extern false float for friend goto if inline int long main mutable
+_KEYWORDS = """alignas alignof and and_eq asm auto bitand bitor bool break case catch char class
+    compl concept const consteval constexpr constinit continue decltype default delete do double
+    else enum explicit export extern false float for friend goto if inline int long main mutable
     namespace new noexcept not not_eq nullptr operator or or_eq private protected public register
     requires restrict return short signed sizeof static static_assert struct switch template this
     thread_local throw true try typedef typeid typename typeof union unsigned using virtual void

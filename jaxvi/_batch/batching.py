@@ -25,12 +25,12 @@ def batched_by(
 ) -> Callable[..., T]:
     """`fn`, for which `vmap` runs `rule(size, batched, *args)`. None may close over a tracer.
 
-    A batch that cannot be cut, being of symbolic size, maps `plain`.
+    A batch that cannot be cut, being empty or of symbolic size, maps `plain`.
     """
 
     @own_settings()
     def apply(size: Any, batched: Any, *args: Any) -> T:
-        if not isinstance(size, int):
+        if not isinstance(size, int) or not size:
             return jax.vmap(plain, axes_of(tuple(batched)))(*args)
         if (split := split_of(args, batched)) is None:
             return rule(size, batched, *args)

@@ -91,7 +91,12 @@ def mapped(fn: Callable[..., T], args: Any, batched: Any, size: int, work: Work,
             return by(tile)(*args)
         return lax.platform_dependent(*args, cpu=by(most), default=by(tile))
 
-    hints = {"instead": fn, **hints, "batch": (tuple(batched), size, work), "is_batch": True}
+    hints = {
+        **hints,
+        "instead": hints.get("instead") or fn,
+        "batch": (tuple(batched), size, work),
+        "is_batch": True,
+    }
     return faster(portable, *args, **hints)
 
 
@@ -100,13 +105,18 @@ def where_fusion_is_wide(fn: Callable[..., T], otherwise: Callable[..., T], *arg
     return lax.platform_dependent(*args, cpu=otherwise, default=fn)
 
 
+def has_host() -> bool:
+    try:
+        return bool(jax.local_devices(backend="cpu"))
+    except RuntimeError:
+        return False
+
+
 def on_host(fn: Callable[..., Any], like: Any, *args: Any, who: str, instead: str) -> Any:
     """`fn(*args)` on NumPy arrays, one instance at a time. Its result is of the type `like`."""
-    try:
-        jax.local_devices(backend="cpu")
-    except RuntimeError:
+    if not has_host():
         raise ValueError(
             f"{who} runs on the host, but JAX has no CPU backend here. Add it, as in "
             f"JAX_PLATFORMS=cuda,cpu, or {instead}."
-        ) from None
+        )
     return call_back(fn, like, *args)

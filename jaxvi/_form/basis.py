@@ -17,6 +17,7 @@ from jaxvi._form.region import Region
 from jaxvi._jax.directions import scattered
 from jaxvi._linalg import dense
 from jaxvi._linalg.bordered import Bordered
+from jaxvi._linalg.tiny import placed
 from jaxvi._linalg.vectors import joined, max_norm
 
 
@@ -87,8 +88,7 @@ class WorkingSet(NamedTuple):
     def slots(self) -> Array:
         """For each constraint its slot, from 1; or 0."""
         numbers = self.factors.used * np.arange(1, len(self.members) + 1, dtype=self.units.dtype)
-        places = np.arange(len(self.scales), dtype=self.units.dtype)
-        return numbers @ (self.members[:, None] == places).astype(numbers.dtype)
+        return placed(numbers, self.members, len(self.scales))
 
     def all_free(self, form: Form) -> Array:
         rows, lower, upper = apart(form.region, self.slots)

@@ -1,13 +1,15 @@
 """The last word on SOLVED: the user's functions, as JAX itself evaluates them.
 
 The search runs on rewritten programs. If one of those slipped, its values differ from these, and
-the answer loses its status.
+the answer loses its status. A kernel's answer is judged again in full, even on a plain matrix,
+since another compiler made its certificate.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._batch.door import uses_kernels
 from jaxvi._form.certificates import Report, Verdict, assess
 from jaxvi._form.form import Form
 from jaxvi._form.samples import sample
@@ -32,7 +34,7 @@ def _agrees(form: Form, found: Verdict, tol: Array | None) -> Array:
     size = 1 + max_norm(found.value)
     slack = 2 * found.slack + 1e3 * noise**2 * size if tol is None else tol + noise * size
     holds, reach = (jnp.abs(again.value - found.value) <= slack).all(), noise * (1 + max_norm(x))
-    if region.is_box and form.resolvent is None:
+    if region.is_box and form.resolvent is None and not uses_kernels():
         return holds
     allowed = 2 * found.residual + jnp.sum(slack) + reach
     if region.has_formula:
@@ -45,7 +47,7 @@ def _agrees(form: Form, found: Verdict, tol: Array | None) -> Array:
 
 def confirmed(form: Form, found: Verdict, status: Array, tol: Array | None) -> Array:
     """The status, which stays SOLVED only if the functions bear it out and the costs are finite."""
-    if _is_all_ours(form):
+    if _is_all_ours(form) and not uses_kernels():
         return status
     form, found = jax.lax.stop_gradient((form, found))
     verdict = jnp.where(_agrees(form, found, tol), Status.SOLVED.value, Status.STALLED.value)

@@ -30,13 +30,11 @@ from jax.extend.core import (
     unmapped_aval,
 )
 from jax.extend.mlir import ir
+from jax.extend.random import threefry_prng_impl
 from jax.interpreters import batching, mlir, partial_eval
 
 TRIED = "0.10.", "0.11.", "0.12."  # versions of jaxlib
 LARGEST_REDUCED = 4095  # entries; beyond, XLA hands a reduction to a library
-_CAPTURE = "xla_gpu_enable_command_buffer"
-#: Makes loops and branches part of a CUDA graph, so that the device tests them itself.
-WHOLE_LOOPS = {_CAPTURE: "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE"}
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _streams = itertools.count(1)
 
@@ -59,11 +57,8 @@ def compiler_options(
     wide: bool = False, is_large: bool = False, is_tiny: bool = False, device: Any = None
 ) -> dict[str, Any] | None:
     """For an outermost `jit` on this or the default device; `wide` asks for 512-bit vectors."""
-    if not is_tried():
+    if not is_tried() or (device.platform if device else jax.default_backend()) != "cpu":
         return None
-    if (platform := device.platform if device else jax.default_backend()) != "cpu":
-        is_left_to_us = _CAPTURE not in os.environ.get("XLA_FLAGS", "")
-        return dict(WHOLE_LOOPS) if platform == "gpu" and is_left_to_us else None
     # Left to itself XLA hands sums to a library too, which is slow on all but the last axis.
     options: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT"}
     # Level 3 unrolls loops of up to 32 entries into scalar code: slower to compile, and to run.
@@ -227,18 +222,9 @@ def host_branch(params: dict[str, Any]) -> Any:
     return next(branch for branch, names in pairs if names is None or "cpu" in names)
 
 
-def by_its_implementation(equation: Any, *args: Any) -> Any:
-    """Apply a primitive that JAX itself defines in simpler ones, so that those are traced."""
-    with eval_context():
-        keys: Any = type(jax.random.wrap_key_data(np.zeros(2, np.uint32), impl="threefry2x32"))
-    is_key = lambda value: jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-    opened = lambda key: keys(key.dtype._impl, jax.random.key_data(key))
-    result = equation.primitive.impl(
-        *(opened(a) if is_key(a) else a for a in args), **equation.params
-    )
-    return jax.tree.map(
-        lambda leaf: wrap_key_like(leaf._base_array, leaf) if is_key(leaf) else leaf, result
-    )
+def sparse_rule(primitive: str) -> Any:
+    """The function by which JAX defines a primitive on BCOO matrices in plain ones, or None."""
+    return getattr(sparse.bcoo, f"_{primitive}_impl", None) if "bcoo_" in primitive else None
 
 
 def bind(equation: Any, args: Sequence[Any]) -> list[Any]:

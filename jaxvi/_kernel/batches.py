@@ -65,7 +65,9 @@ class Kernel(NamedTuple):
         arguments = [Value(v.aval, stage) for v, stage in zip(jaxpr.invars, stages)]
         graph, rank = Graph(jaxpr, arguments, _goes_ahead), max(map(len, axes), default=0)
         passed = [v for v in (*arguments, *graph.ahead) if v in graph.live]
-        function, own = source(graph, passed), dict(zip(arguments, map(_place, axes)))
+        # Neighbouring threads' arguments lie far apart, but their variables side by side.
+        function = source(graph, passed, [value for value in passed if value.stage == Stage.OWN])
+        own = dict(zip(arguments, map(_place, axes)))
         if function.bytes > MOST_BYTES:
             raise Unsupported(f"an instance needs more than {MOST_BYTES // 1024} kB of variables")
         if 1 + rank + len(function.parameters) > _MOST_WORDS:
@@ -75,7 +77,7 @@ class Kernel(NamedTuple):
         text = function.head + _ENTRY.format(
             sizes=", ".join(["count", *(f"size{axis}" for axis in range(rank))]),
             members="; ".join(function.parameters),
-            parameters=", ".join(function.parameters).replace("*", "*__restrict__ "),
+            parameters=", ".join(function.parameters),
             body=function.body,
             places=", ".join(places),
         )

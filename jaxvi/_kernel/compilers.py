@@ -28,8 +28,11 @@ _FLAGS = "-std=c99", "-O2", "-shared", "-fPIC"
 
 def _cached(build: Callable[[], bytes], *key: Any) -> bytes:
     """In the folder of JAX's own persistent cache, if the user has set one."""
-    folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-    if not folder or not os.access(folder, os.W_OK):
+    folder, is_on = (
+        jax.config.values[f"jax_{name}"]
+        for name in ("compilation_cache_dir", "enable_compilation_cache")
+    )
+    if not (is_on and folder) or not os.access(folder, os.W_OK):
         return build()
     path = Path(folder, f"jaxvi-{hashlib.sha256(repr(key).encode()).hexdigest()}")
     if not path.exists():

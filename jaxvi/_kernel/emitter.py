@@ -12,9 +12,11 @@ from jaxvi._kernel.elements import Unsupported, c_type, is_plain, no_rule
 from jaxvi._kernel.function import Array, Function
 from jaxvi._kernel.graph import Block, Graph, Node, Value
 from jaxvi._kernel.rules import POINTWISE, RULES, SINGLE_PASS, VIEWS
-from jaxvi._kernel.storage import Storage
+from jaxvi._kernel.storage import LOOP, Storage
 
 _DEEPEST = 12  # operations nested in one expression
+# A GPU's thread keeps in memory what is IDLE or is indexed by a ROLLED loop, and reads what the
+# batch shares anew after each RELOAD. A C compiler at -O2 unrolls a loop only if it is told to.
 _PRELUDE = """\
 #ifdef __CUDACC__
 typedef signed char int8_t; typedef unsigned char uint8_t;
@@ -25,16 +27,25 @@ typedef long long int64_t; typedef unsigned long long uint64_t;
 #define NAN (0.0f / 0.0f)
 #define JV_INLINE static __device__ __forceinline__
 #define JV_TABLE static __device__ const
+#define JV_IDLE volatile
+#define JV_RELOAD asm volatile("" ::: "memory")
+#define JV_ROLLED _Pragma("unroll 1")
+#define JV_UNROLLED
 #else
 #include <math.h>
 #include <stdbool.h>
 #include <stdint.h>
-#if defined(__GNUC__) && defined(__OPTIMIZE__)
+#define JV_TABLE static const
+#define JV_IDLE
+#define JV_RELOAD
+#define JV_ROLLED
+#if __GNUC__ >= 8 && defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__)
 #define JV_INLINE static inline __attribute__((always_inline))
+#define JV_UNROLLED _Pragma("GCC unroll 32")
 #else
 #define JV_INLINE static inline
+#define JV_UNROLLED
 #endif
-#define JV_TABLE static const
 #endif
 """
 
@@ -85,6 +96,8 @@ class _Emitter:
             return False
         if (reader := self.readers[value][0][1]) is None or reader.name in SINGLE_PASS:
             return True
+        if reader.name == "dot_general":  # so is a matrix, if it multiplies a vector
+            return sorted(each.aval.ndim for each in reader.inputs) == [1, value.aval.ndim]
         if _size(reader.outputs[0]) > _size(value):
             return False
         is_passed_on = reader.name in VIEWS and self._is_read_once(reader.outputs[0], block)
@@ -126,7 +139,8 @@ class _Emitter:
         (test, body), carry = node.blocks, self._live(node, node.outputs)
         for value, first in zip(carry, self._live(node, node.inputs)):
             self.arrays[value] = self.function.copy(self.read(first))
-        with self.function.within("for (;;)"):
+        with self.function.within(LOOP):
+            self.function.loop((), lambda _: "JV_RELOAD;")
             self.emit(test)
             self.function.loop((), lambda _: f"if (!{self.read(test.results[0]).at(())}) break;")
             self.emit(body)
@@ -143,7 +157,7 @@ class _Emitter:
                     self.function.put(self.arrays[value], self.read(result))
 
 
-def source(graph: Graph, arguments: Sequence[Value]) -> Source:
+def source(graph: Graph, arguments: Sequence[Value], copied: Sequence[Value] = ()) -> Source:
     """The results are written last, so they may be where the arguments were."""
     emitter, results, parameters = _Emitter(graph), graph.main.results, []
 
@@ -154,9 +168,10 @@ def source(graph: Graph, arguments: Sequence[Value]) -> Source:
         return Array.stored(name, value.aval.shape, dtype)
 
     emitter.arrays |= {value: pointer(f"a{i}", value) for i, value in enumerate(arguments)}
+    emitter.arrays |= {value: emitter.function.copy(emitter.read(value)) for value in copied}
     emitter.emit(graph.main)
     emitter._assign([pointer(f"r{i}", value) for i, value in enumerate(results)], results)
-    function, storage = emitter.function, Storage()
+    function, storage = emitter.function, Storage(emitter.function.block)
     code = "\n".join(storage.lines(function.block))
     words = set(re.findall(r"\w+", code))
     tables = [(name, *table) for table, name in function.tables.items() if name in words]
@@ -168,7 +183,7 @@ def source(graph: Graph, arguments: Sequence[Value]) -> Source:
     names = [*storage.arrays, *(each.rpartition("*")[2] for each in parameters)]
     body = "\n".join([*declared, code, "  " + " ".join(f"(void){name};" for name in names)])
     size = sum(
-        n * np.dtype(kind.removesuffix("_t").replace("float", "float32")).itemsize
+        n * np.dtype(kind.split()[-1].removesuffix("_t").replace("float", "float32")).itemsize
         for kind, n in variables.values()
     )
     return Source("\n".join([_PRELUDE, *head]), parameters, body, size)

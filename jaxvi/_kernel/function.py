@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvi._kernel.elements import HALVES, c_type, definition, extremes, kind, literal
-from jaxvi._kernel.storage import VARIABLE, Block, Statement
+from jaxvi._kernel.storage import SHORT, VARIABLE, Block, Statement
 
 Index = Sequence[str]
 INDEX, BOOL = np.dtype("int32"), np.dtype(bool)
@@ -21,6 +21,7 @@ class Array(NamedTuple):
     dtype: Any
     at: Callable[[Index], str]
     name: str | None = None  # of the variable or pointer that holds just this, in C order
+    table: Any = None  # its entries, if they are constants
 
     @classmethod
     def stored(cls, name: str, shape: Sequence[int], dtype: Any) -> "Array":
@@ -79,7 +80,7 @@ class Function:
             return Array.full(value.shape, dtype, value.flat[0])
         table = c_type(dtype), ", ".join(literal(entry, dtype) for entry in value.flat)
         name = self.tables.setdefault(table, f"jv_table{len(self.tables)}")
-        return Array.stored(name, value.shape, dtype)
+        return Array.stored(name, value.shape, dtype)._replace(table=value)
 
     def new(self, shape: Sequence[int], dtype: Any) -> Array:
         name = f"v{next(self.count)}"
@@ -93,7 +94,11 @@ class Function:
         if 0 not in shape:
             counted = [pair for pair in zip(counters(shape), shape) if pair[1] > 1]
             counted.sort(key=lambda pair: along.rfind(pair[0]))
-            heads = "".join(f"for ({i} = 0; {i} < {n}; {i}++) " for i, n in counted)
+            heads, passes = "", 1
+            for i, n in reversed(counted):
+                is_inner, passes = passes == 1 and len(counted) > 1, passes * n
+                hint = "JV_ROLLED " if passes > SHORT else "JV_UNROLLED " * is_inner
+                heads = f"{hint}for ({i} = 0; {i} < {n}; {i}++) {heads}"
             self.block.statements.append(Statement(heads + body(counters(shape)), **facts))
 
     def put(self, target: Array, source: Array) -> Array:

@@ -15,15 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvi._jax.internals import ClosedJaxpr, by_its_implementation, scan_sizes, trace
+from jaxvi._jax.internals import ClosedJaxpr, scan_sizes, sparse_rule, trace
 from jaxvi._kernel.elements import is_plain, no_rule
 from jaxvi._kernel.restated import RESTATED
 from jaxvi._trace.interpreter import rebind
-from jaxvi._trace.walker import LAUNCH, Walker, called_on_host
+from jaxvi._trace.walker import Walker, called_on_host
 
 _PASSED_ON = """any_instance copy device_put name optimization_barrier pvary random_clone reshard
     retyped sharding_constraint stage stop_gradient""".split()  # noqa: SIM905
-_IN_JAX = "bcoo_", "bcsr_", "random_bits", "random_fold_in", "random_seed", "random_split", LAUNCH
 
 
 class Stage(enum.IntEnum):
@@ -59,7 +58,7 @@ class Block:
 
 
 def reached(values: Iterable[Value], is_ahead: bool) -> dict[Value, None]:
-    """These and all that the function, or the work ahead of it, needs for them; in a fixed order."""
+    """These and all that the function, or the work ahead, needs for them, in a fixed order."""
     found, waiting = dict[Value, None](), list(values)
     while waiting:
         if (value := waiting.pop()) not in found and (value.aval.size or is_ahead):
@@ -115,10 +114,8 @@ class Graph(Walker):
         if not (is_ahead := is_ahead and self.goes_ahead(equation, stage)):
             if name in ("while", "scan", "cond"):
                 return getattr(self, f"_{name}")(equation, args)
-            if name in RESTATED:
-                return self._traced(functools.partial(RESTATED[name], **params), *args)
-            if name.startswith(_IN_JAX):
-                return self._traced(functools.partial(by_its_implementation, equation), *args)
+            if rule := RESTATED.get(name) or sparse_rule(name):
+                return self._traced(functools.partial(rule, **params), *args)
             if equation.effects:
                 raise no_rule(name)
         if (key := (equation.primitive, *params.items(), *args)) not in self.seen:

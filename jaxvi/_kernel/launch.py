@@ -14,7 +14,6 @@ from jax import lax
 from jaxvi._jax.internals import (
     Primitive,
     batching,
-    eval_jaxpr,
     mlir,
     partial_eval,
     partitioning,
@@ -24,6 +23,7 @@ from jaxvi._jax.internals import (
 from jaxvi._jax.settings import own_settings
 from jaxvi._kernel.batches import Kernel
 from jaxvi._kernel.elements import Unsupported
+from jaxvi._kernel.restated import in_plain_jax
 from jaxvi._trace.closures import Closed, close
 from jaxvi._trace.walker import LAUNCH
 
@@ -75,14 +75,6 @@ def launched(compute: Closed) -> Any:
     return compute.outputs.unflatten(results)
 
 
-@own_settings()
-def _in_plain_jax(*operands: Any, jaxpr: Any, sizes: Any, axes: Any) -> list[Any]:
-    run = functools.partial(eval_jaxpr, jaxpr, ())
-    for axis, size in reversed(list(enumerate(sizes))):
-        run = jax.vmap(run, [0 if own[axis] else None for own in axes], axis_size=size)
-    return run(*operands)
-
-
 def _lowered(context: Any, *operands: Any, jaxpr: Any, sizes: Any, axes: Any) -> Any:
     platform, *others = context.platforms or context.module_context.platforms
     try:
@@ -97,7 +89,9 @@ def _lowered(context: Any, *operands: Any, jaxpr: Any, sizes: Any, axes: Any) ->
             return mlir.lower_fun(own_settings()(run))(context, *operands)
     except Unsupported as reason:
         _warn(str(reason))
-    return mlir.lower_fun(_in_plain_jax)(context, *operands, jaxpr=jaxpr, sizes=sizes, axes=axes)
+    return mlir.lower_fun(own_settings()(in_plain_jax))(
+        context, *operands, jaxpr=jaxpr, sizes=sizes, axes=axes
+    )
 
 
 def _batched(args: Any, places: Any, *, jaxpr: Any, sizes: Any, axes: Any) -> Any:
@@ -122,7 +116,7 @@ def _pruned(used: list[bool], *rest: Any) -> Any:
     return [any(used)] * len(equation.invars), fewer if any(used) else None
 
 
-_launch.def_impl(_in_plain_jax)
+_launch.def_impl(in_plain_jax)
 _launch.def_abstract_eval(_types)
 batching.primitive_batchers[_launch] = _batched
 partial_eval.dce_rules[_launch] = _pruned

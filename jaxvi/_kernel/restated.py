@@ -6,9 +6,15 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxvi._jax.internals import eval_jaxpr
+from jaxvi._jax.internals import threefry_prng_impl as threefry
+from jaxvi._kernel.elements import Unsupported
+from jaxvi._trace.walker import LAUNCH
 
 
 def _integer_power(x: Array, y: int) -> Array:
@@ -63,6 +69,34 @@ def _threefry(first: Array, second: Array, a: Array, b: Array) -> list[Array]:
 
 def _counters(shape: Any) -> list[Array]:
     return [jnp.zeros(shape, "uint32"), lax.iota("uint32", math.prod(shape)).reshape(shape)]
+
+
+def _on_each_key(rule: Callable[..., Array], gives_keys: bool = True) -> Callable[..., Array]:
+    """From JAX's own rule on the two words of one key."""
+
+    def mapped(keys: Array, *others: Array, **params: Any) -> Array:
+        is_seed = "impl" in params  # which makes keys of whole numbers
+        shape = jnp.broadcast_shapes(keys.shape, *(each.shape for each in others))
+        keys, *rest = (jnp.broadcast_to(each, shape) for each in (keys, *others))
+        if (
+            kind := params.pop("impl").name if is_seed else jax.random.key_impl(keys)
+        ) != threefry.name:
+            raise Unsupported(f"there is no rule for random keys of the kind {kind}")
+        fn = functools.reduce(
+            lambda fn, _: jax.vmap(fn), shape, lambda *a: rule(*a, *params.values())
+        )
+        words = fn(keys if is_seed else jax.random.key_data(keys), *rest)
+        return jax.random.wrap_key_data(words, impl=threefry.name) if gives_keys else words
+
+    return mapped
+
+
+def in_plain_jax(*operands: Any, jaxpr: Any, sizes: Any, axes: Any) -> list[Any]:
+    """What a launch computes: `jaxpr` over axes of these `sizes`. Each operand has some."""
+    run = functools.partial(eval_jaxpr, jaxpr, ())
+    for axis, size in reversed(list(enumerate(sizes))):
+        run = jax.vmap(run, [0 if own[axis] else None for own in axes], axis_size=size)
+    return run(*operands)
 
 
 def _on_each_matrix(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -122,11 +156,16 @@ RESTATED: dict[str, Callable[..., Any]] = {
     "erf_inv": _inverse_erf,
     "integer_pow": _integer_power,
     "iota_2x32_shape": _counters,
+    LAUNCH: in_plain_jax,
     "lu": _lu,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "polynomial": lambda x, *terms, **_: functools.reduce(
         lambda total, term: total * x + term, terms[::-1], jnp.zeros_like(x)
     ),
+    "random_bits": _on_each_key(threefry.random_bits, gives_keys=False),
+    "random_fold_in": _on_each_key(threefry.fold_in),
+    "random_seed": _on_each_key(threefry.seed),
+    "random_split": _on_each_key(threefry.split),
     "split": _split,
     "square": lambda x: x * x,
     "stack": lambda *parts, axis: lax.concatenate([jnp.expand_dims(x, axis) for x in parts], axis),

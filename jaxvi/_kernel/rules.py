@@ -191,13 +191,15 @@ def _reduce(join: str, f: Function, out: Any, x: Array, axes: Any, **_: Any) -> 
 def _product(f: Function, out: Any, x: Array, y: Array, dimension_numbers: Any, **_: Any) -> Array:
     """Its loops are those of x's axes and of y's free ones, in the order of the larger's memory."""
     (summed, partners), (batch, others) = dimension_numbers
+    if x.table is not None and summed == (1,) and len(x.shape) == 2:  # by columns, in vectors
+        x = _transpose(f, out, f.constant(x.table.T, x.dtype), (1, 0))
     paired, rank = dict(zip((*partners, *others), (*summed, *batch))), len(x.shape)
     free = [axis for axis in range(len(y.shape)) if axis not in paired]
     of_y = [paired[a] if a in paired else rank + free.index(a) for a in range(len(y.shape))]
     factors = lambda index: (x.entry(index), y.entry([index[axis] for axis in of_y]))
     term = lambda i, dtype: f.call("mul", dtype, *(f.converted(v, dtype) for v in factors(i)))
     kept = lambda index: [*(index[axis] for axis in batch), *_without(index, (*summed, *batch))]
-    is_y_larger = bool(free) or math.prod(y.shape) > math.prod(x.shape)
+    is_y_larger = math.prod(y.shape) > math.prod(x.shape) or (bool(free) and x.name is not None)
     shape = *x.shape, *(y.shape[axis] for axis in free)
     return _folded(f, "add", out, shape, term, kept, lambda i: factors(i)[is_y_larger].text)
 

@@ -1,23 +1,27 @@
-"""Statements on arrays that each hold one value, and the few arrays that those then share."""
+"""Statements on variables that each hold one value, and the few arrays that those then share."""
 
 import collections
 import dataclasses
+import functools
 import re
 from collections.abc import Iterator
 
+LOOP = "for (;;)"
+SHORT = 32  # entries of an array, or passes of a statement, that may live in registers
 VARIABLE = re.compile(r"\bv\d+\b")
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Statement:
     text: str
     block: "Block | None" = None  # that it governs, as a loop or a branch
     copies: tuple[str, str] | None = None  # the target and the source, if that is all it does
     in_place: frozenset[str] = frozenset()  # arrays read only at the entry that is being written
 
+    @functools.cached_property
     def variables(self) -> set[str]:
         inner = self.block.statements if self.block else ()
-        return set(VARIABLE.findall(self.text)).union(*(each.variables() for each in inner))
+        return set(VARIABLE.findall(self.text)).union(*(each.variables for each in inner))
 
 
 @dataclasses.dataclass
@@ -26,54 +30,88 @@ class Block:
     own: dict[str, tuple[str, int]] = dataclasses.field(default_factory=dict)  # type and length
 
 
-class Storage:
-    """Gives each variable an array. A variable that ends in a copy lives in the copy's target."""
+def _loops(block: Block | None) -> list[Statement]:
+    """The outermost ones."""
+    statements = block.statements if block else ()
+    return [loop for s in statements for loop in ([s] if s.text == LOOP else _loops(s.block))]
 
-    def __init__(self) -> None:
+
+class Storage:
+    """Gives each variable an array, and keeps a GPU's registers for the loops where the time goes.
+
+    Those busy loops are the ones within an outermost loop, such as the steps between two checks,
+    or else that loop itself. What they do not name is idle: it waits in memory, and the statements
+    on it are not unrolled.
+    """
+
+    def __init__(self, main: Block) -> None:
         self.merged: dict[str, str] = {}
+        self.lives: dict[
+            str, range
+        ] = {}  # the places, in its own block, from its first to its last
+        self._merge(main)
+        loops = [inner for outer in _loops(main) for inner in _loops(outer.block) or [outer]]
+        self.busy = {self._root(variable) for loop in loops for variable in loop.variables}
         self.homes: dict[str, str] = {}
         self.arrays: dict[str, tuple[str, int]] = {}
-        self.vacant: dict[tuple[str, int], list[str]] = collections.defaultdict(list)
+        self.pools: dict[str, list[str]] = {}  # to which an array goes back
+        self.vacant = collections.defaultdict[tuple[str, int, bool], list[str]](list)
 
     def _root(self, variable: str) -> str:
         while variable in self.merged:
             variable = self.merged[variable]
         return variable
 
-    def _lives(self, block: Block) -> dict[str, list[int]]:
-        """The places of the statements that name each variable, once the copies are merged."""
-        places: dict[str, list[int]] = collections.defaultdict(list)
+    def _merge(self, block: Block) -> None:
+        """A variable that ends in a copy lives in the copy's target, if that is free till then."""
+        places = collections.defaultdict[str, list[int]](list)
         for place, statement in enumerate(block.statements):
-            for variable in sorted(set(map(self._root, statement.variables()))):
+            for variable in statement.variables:
                 places[variable].append(place)
         for place, statement in enumerate(block.statements):
+            if statement.block:
+                self._merge(statement.block)
             target, source = map(self._root, statement.copies or ("", ""))
             if source == target or source not in block.own or places[source][-1] != place:
                 continue
             first = block.statements[born := places[source][0]]
-            is_read = target in map(self._root, first.variables() - first.in_place)
+            is_read = target in map(self._root, first.variables - first.in_place)
             if not is_read and not any(born < other < place for other in places[target]):
                 self.merged[source] = target
                 places[target] = sorted({*places[target], *places.pop(source)})
-        return places
+        self.lives |= {v: range(places[v][0], places[v][-1] + 1) for v in block.own if places[v]}
+
+    def _move_in(self, variable: str, kind: str, size: int, waits: bool) -> None:
+        """A long array is in memory anyway, so it takes the nearest in length, and may grow it."""
+        is_idle = variable not in self.busy
+        pool = (
+            (kind, 0, False)
+            if size > SHORT
+            else ("JV_IDLE " * (is_idle and waits) + kind, size, is_idle)
+        )
+        vacant, gap = self.vacant[pool], lambda home: abs(self.arrays[home][1] - size)
+        home = min(reversed(vacant), key=gap, default=f"t{len(self.arrays)}")
+        self.arrays[home] = pool[0], max(size, self.arrays.get(home, pool)[1])
+        self.homes[variable], self.pools[home] = home, vacant
+        vacant[:] = [other for other in vacant if other != home]
 
     def lines(self, block: Block, indent: str = "  ") -> Iterator[str]:
         begin, end = collections.defaultdict(list), collections.defaultdict(list)
-        for variable, places in self._lives(block).items():
-            if variable in block.own:
-                begin[places[0]].append(variable)
-                end[places[-1]].append(variable)
+        for variable in filter(self.lives.__contains__, block.own):
+            begin[self.lives[variable][0]].append(variable)
+            end[self.lives[variable][-1]].append(variable)
         for place, statement in enumerate(block.statements):
             for variable in begin[place]:
-                vacant = self.vacant[block.own[variable]]
-                self.homes[variable] = vacant.pop() if vacant else f"t{len(self.arrays)}"
-                self.arrays[self.homes[variable]] = block.own[variable]
+                waits = any(block.statements[i].text == LOOP for i in self.lives[variable])
+                self._move_in(variable, *block.own[variable], waits)
             text = VARIABLE.sub(lambda found: self.homes[self._root(found[0])], statement.text)
+            if self.busy.isdisjoint(map(self._root, statement.variables)):
+                text = re.sub(r"(?<!JV_ROLLED )for \(i", "JV_ROLLED for (i", text)
             if statement.block:
                 yield f"{indent}{text} {{"
                 yield from self.lines(statement.block, indent + "  ")
                 yield indent + "}"
             elif not statement.copies or len(set(map(self._root, statement.copies))) > 1:
                 yield indent + text
-            for variable in end[place]:
-                self.vacant[block.own[variable]].append(self.homes[variable])
+            for home in map(self.homes.__getitem__, end[place]):
+                self.pools[home].append(home)

@@ -6,15 +6,22 @@ elementwise update.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.linalg import get_lapack_funcs
 
-from jaxvi._batch.batching import per_instance
+from jaxvi._batch.batching import batched_by, per_instance
+from jaxvi._batch.door import faster, has_host
+from jaxvi._jax.callbacks import call_back
+from jaxvi._jax.mapping import axes_of
 from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._linalg.patterns import Pattern
+from jaxvi._thresholds import LIBRARY
 from jaxvi._trace.indexing import take
 
 
@@ -83,14 +90,48 @@ def _substitute(factors: Factors, first: Array, rest: Array) -> Array:
     return _steps(backward, jnp.zeros(width, rest.dtype), given, reverse=True)
 
 
-def factor(pattern: Pattern, values: Array) -> Factors:
+def _factored(pattern: Pattern, values: Array) -> Factors:
     rows, height = take(jnp.append(values, 0), _layout(pattern)), pattern.band[1] + 1
     return per_instance(_factor)(rows[:height], rows[height:])
 
 
-def substitute(pattern: Pattern, factors: Factors, rhs: Array) -> Array:
-    """Not finite if the matrix is singular."""
+def _by_windows(pattern: Pattern, factors: Factors, _: Array, rhs: Array) -> Array:
     order, half = pattern.band
     padded = jnp.pad(take(rhs, order), (0, half + 1))
     x = per_instance(_substitute)(factors, padded[: half + 1], padded[half + 1 :])
     return take(x, np.argsort(order))
+
+
+def _by_lapack(pattern: Pattern, values: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    """The same elimination, on the host."""
+    (order, half), rank = pattern.band, np.argsort(pattern.band[0])
+    rows, columns = rank[pattern.rows], rank[pattern.columns]
+    band = np.zeros((3 * half + 1, len(order)), values.dtype)
+    band[2 * half + rows - columns, columns] = values
+    *_, x, zero_pivot = get_lapack_funcs("gbsv", (band,))(half, half, band, rhs[order])
+    return np.full_like(rhs, np.nan) if zero_pivot else x[rank]
+
+
+def _solved(pattern: Pattern, count: int) -> Callable[..., Array]:
+    """For each of so many instances.
+
+    A row costs an accelerator some 15 launches, for all of a batch, and an instance costs the host
+    one call. So a band that is long beside its batch goes there, and its factors are never used.
+    """
+    here = functools.partial(_by_windows, pattern)
+    if pattern.shape[0] <= LIBRARY * count or not has_host():
+        return here
+
+    def there(_: Factors, values: Array, rhs: Array) -> Array:
+        return call_back(functools.partial(_by_lapack, pattern), jax.typeof(rhs), values, rhs)
+
+    def in_batch(size: int, batched: Any, *args: Any) -> Array:
+        together = jax.vmap(_solved(pattern, count * size), axes_of(tuple(batched)))
+        return together(*args)
+
+    return functools.partial(faster, batched_by(there, in_batch, here), instead=here)
+
+
+def inverse(pattern: Pattern, values: Array) -> Callable[[Array], Array]:
+    """Solves with the matrix, with no derivative. The result is not finite if that is singular."""
+    return functools.partial(_solved(pattern, 1), _factored(pattern, values), values)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._jax.loops import any_instance, loop
-from jaxvi._linalg.tiny import VECTOR, Exchange, marked, padded
+from jaxvi._linalg.tiny import Exchange, marked, padded, vector_width
 from jaxvi._linalg.vectors import near_argmax
 
 _DEPENDENT = 0.7  # this power of eps, beside its terms, is no pivot
@@ -54,7 +54,7 @@ class Bordered(NamedTuple):
 
     def _products(self, normals: Array, count: Array) -> tuple[Array, Array]:
         """The images of the first `count` or a few more, and their products with all; else 0."""
-        size = len(normals) if len(normals) % VECTOR else VECTOR
+        size = len(normals) if len(normals) % vector_width() else vector_width()
 
         def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             images, products, j = carry

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._batch.batching import batched_by, map_over, per_instance, run_instance
-from jaxvi._batch.door import faster
+from jaxvi._batch.door import faster, is_serial
 from jaxvi._batch.packing import spread
 from jaxvi._jax.loops import differentiated_as, scan
 from jaxvi._jax.machine import device_memory
 from jaxvi._jax.mapping import Work
 from jaxvi._jax.meshes import groups_of
 from jaxvi._jax.settings import own_settings
-from jaxvi._linalg import tiny
+from jaxvi._linalg import jacobi, tiny
 from jaxvi._linalg.matrices import with_diagonal
-from jaxvi._linalg.vectors import joined
+from jaxvi._linalg.vectors import finite_or, joined
 
-ITERATIVE = Work(library=2**30)  # an eigenvalue or a singular value decomposition
+_ITERATIVE = Work(library=2**30)  # an eigenvalue or a singular value decomposition
 _INLINE = 20  # unknowns
 _COPIES = 4  # matrices alive at once while one is built and factorised
 
@@ -141,8 +141,8 @@ def solve(matrix: Array, rhs: Array) -> Array:
     factored = lambda matrix, rhs: Factors.of(matrix).solve(rhs)
     if len(matrix) > tiny.SIZE:
         return factored(matrix, rhs)
-    hints = dict(instead=_eliminated, across_lanes=tiny.written_out)
-    return differentiated_as(functools.partial(faster, factored, **hints), factored)(matrix, rhs)
+    looped = functools.partial(faster, _eliminated, across_lanes=tiny.written_out)
+    return differentiated_as(looped, factored)(matrix, rhs)
 
 
 def inverse(matrix: Array) -> Array:
@@ -151,7 +151,7 @@ def inverse(matrix: Array) -> Array:
     if len(matrix) > tiny.SIZE:
         return factored(matrix)
     looped = lambda matrix: run_instance(lambda: tiny.inverse(matrix))
-    return differentiated_as(functools.partial(faster, factored, instead=looped), factored)(matrix)
+    return differentiated_as(looped, factored)(matrix)
 
 
 class Reusable(NamedTuple):
@@ -195,20 +195,22 @@ def condensed(matrix: Array, block: range) -> Callable[[Array], Array]:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors of one symmetric matrix, with no derivative."""
-    decompose = per_instance(lambda a: tuple(jnp.linalg.eigh(a)), ITERATIVE)
-    values, vectors = decompose(lax.stop_gradient(matrix))
+    decompose = jacobi.eigh if is_serial() else lambda a: tuple(jnp.linalg.eigh(a))
+    values, vectors = per_instance(decompose, _ITERATIVE)(lax.stop_gradient(matrix))
     return values, vectors
 
 
-def _by_lapack(matrix: Array, rhs: Array, transposed: bool) -> tuple[Array, Array]:
-    # LAPACK reads by columns, so factorising the transpose saves a copy.
-    factors = Factors.of(matrix.T)
-    return factors.substitute(rhs, not transposed), jnp.diagonal(factors.packed)
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """U, the singular values in no order, and V', with no derivative."""
+    by_library = None if is_serial() else lambda a: tuple(jnp.linalg.svd(a))
+    # LAPACK's may never return on a matrix that is not finite.
+    return per_instance(jacobi.svd, _ITERATIVE, instead=by_library)(finite_or(matrix))
 
 
 def solve_with_pivots(matrix: Array, rhs: Array, transposed: bool) -> tuple[Array, Array]:
     """The solution for some columns, with no derivative, and the pivots that it took."""
-    plain = functools.partial(_by_lapack, transposed=transposed)
-    looped = lambda matrix, b: tiny.eliminate(matrix.T if transposed else matrix, b)
-    is_large = len(rhs) > tiny.SIZE
-    return plain(matrix, rhs) if is_large else faster(plain, matrix, rhs, instead=looped)
+    if len(rhs) <= tiny.SIZE:
+        return tiny.eliminate(matrix.T if transposed else matrix, rhs)
+    # LAPACK reads by columns, so factorising the transpose saves a copy.
+    factors = Factors.of(matrix.T)
+    return factors.substitute(rhs, not transposed), jnp.diagonal(factors.packed)

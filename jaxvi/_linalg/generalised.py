@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._batch.batching import per_instance, run_instance
+from jaxvi._batch.batching import run_instance
 from jaxvi._batch.rare import only_where
 from jaxvi._jax.directions import scattered
 from jaxvi._linalg import dense
@@ -29,15 +29,9 @@ class Equations(NamedTuple):
     change: Callable[[Array], Array] | None = None  # R(w + v) - R(w), if R may be curved
 
 
-def _svd(matrix: Array) -> tuple[Array, ...]:
-    # LAPACK's may never return on a matrix that is not finite.
-    decompose = per_instance(lambda a: tuple(jnp.linalg.svd(a)), dense.ITERATIVE)
-    return decompose(finite_or(matrix))
-
-
 def _pseudo_inverse(matrix: Array) -> Array:
     """Of one whose singular values are about 1, or else noise."""
-    left, values, right = _svd(matrix)
+    left, values, right = dense.svd(matrix)
     kept = jnp.where(values > jnp.finfo(values.dtype).eps ** 0.4, values, 0)
     return (right.T * ratio(1, kept)) @ left.T
 
@@ -61,7 +55,7 @@ def _is_multiple(
 def _by_svd(system: Equations, rhs: Array, transposed: bool) -> Array:
     matrix, eps = system.build(), jnp.finfo(rhs.dtype).eps
     rows, columns = balanced(Dense(matrix), system.w)
-    u, values, vt = _svd(rows[:, None] * matrix * columns)
+    u, values, vt = dense.svd(rows[:, None] * matrix * columns)
     is_null = values <= eps**0.75 * values.max()
     left, right, inverses = u * is_null, vt.T * is_null, ratio(1, jnp.where(is_null, 0, values))
     # The least norm is that in the given units, as far as they are of a size.

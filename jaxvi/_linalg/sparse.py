@@ -130,10 +130,7 @@ class Sparse:
         """Solves (diag(rows) self + diag(diagonal)) x = rhs. For `balance`, see `host.solve`."""
         pattern, matvec = self.pattern, lambda x: rows * (self @ x) + diagonal * x
 
-        def inverse(matrix: Sparse) -> Callable[[Array], Array]:
-            factors = banded.factor(matrix.pattern, matrix.values)
-            return functools.partial(banded.substitute, matrix.pattern, factors)
-
+        inverse = lambda matrix: banded.inverse(matrix.pattern, matrix.values)
         fixed, left, own = lax.stop_gradient((self, rows, diagonal))
         # A library's substitutions are far quicker than a band's, which counts if there are many.
         by_library = is_reused and self.shape[0] > _REUSED and is_host_near()

@@ -7,19 +7,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvi._batch.door import is_serial
 from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._linalg.vectors import near_argmax
 
 SIZE = 52  # up to here, a loop of our own beats a call of LAPACK
 # LLVM unrolls a shorter row than the wide one into scalar code, so zeros are cheaper than none.
 _NARROW, _WIDE = 14, 40
-VECTOR = 8  # entries
 _WRITTEN_OUT = 10  # unknowns
+
+
+def vector_width() -> int:
+    """In entries. Exported C may have only the narrowest vectors, and a GPU's thread has none."""
+    return 2 if is_serial() else 8
 
 
 def padded(size: int) -> int:
     """A length, at least this, that leaves no scalar code in a loop over it."""
-    return size if size <= _NARROW else max(size + -size % VECTOR, _WIDE)
+    if is_serial():
+        return size + -size % vector_width()
+    return size if size <= _NARROW else max(size + -size % vector_width(), _WIDE)
+
+
+def placed(values: Array, places: Array, size: int) -> Array:
+    """The sum of the values at each place, which is given as a float. Others are left out."""
+    if is_serial():
+        return (
+            jnp.zeros(size, values.dtype)
+            .at[places.astype(jnp.int32)]
+            .add(values, wrap_negative_indices=False)
+        )
+    return values @ (places[:, None] == np.arange(size, dtype=places.dtype)).astype(values.dtype)
 
 
 @jax.jit  # so that its constant is part of the program, and no operand
@@ -82,7 +100,7 @@ def eliminate(matrix: Array, rhs: Array) -> tuple[Array, Array]:
         return vary((table, unused * others), axes), (i, column[i])
 
     table, axes = jnp.column_stack([matrix, rhs]), varying_axes((matrix, rhs))
-    if _NARROW < (width := table.shape[1]) < _WIDE:
+    if _NARROW < (width := table.shape[1]) < _WIDE and not is_serial():
         table = jnp.pad(table, ((0, 0), (0, _WIDE - width)))
     start = vary((table, jnp.ones(n, table.dtype)), axes)
     (table, _), (order, pivots) = lax.scan(step, start, rows)

@@ -1,17 +1,21 @@
 """Pyomo's models, through the plug-in and through the command."""
 
+import importlib
 import os
+import shutil
 import sys
 from pathlib import Path
 
 import jax
 import numpy as np
-import pyomo.environ as pyo
 import pytest
-from pyomo.mpec import Complementarity, complements
 
-import jaxvi.pyomo
+import jaxvi
 from tests.helpers import central_difference, close
+
+pyo, mpec = (pytest.importorskip(f"pyomo.{name}") for name in ("environ", "mpec"))
+Complementarity, complements = mpec.Complementarity, mpec.complements
+importlib.import_module("jaxvi.pyomo")  # which registers the solver
 
 # Each in its own x, with its solution.
 ONE_BOUND = [
@@ -32,6 +36,8 @@ TWO_BOUNDS = [
 @pytest.mark.parametrize("name", ["jaxvi", "asl:jaxvi"])
 def test_pairs_in_all_their_forms(name, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    if name != "jaxvi" and not shutil.which("jaxvi"):
+        pytest.skip("The command is there only once jaxvi is installed.")
     pairs, expected = zip(*ONE_BOUND, *(TWO_BOUNDS if name == "jaxvi" else ()))
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(len(pairs)), initialize=0.5)

@@ -1,6 +1,7 @@
 """Every snippet of the manual runs."""
 
 import re
+import subprocess
 
 import pytest
 
@@ -16,11 +17,18 @@ def snippets(page):
 
 @pytest.mark.long_but_for("README.md")
 @pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
-def test_snippets(page):
+def test_snippets(page, tmp_path, monkeypatch):
     names = {}
+    monkeypatch.chdir(tmp_path)
     for code in snippets(page):
         if "jax.distributed" not in code:  # the tests of sweeps run that one, in two processes
             exec(compile(code, str(page), "exec"), names)
+    for program, command in re.findall(
+        r"```c\n(.*?)```.*?```sh\n(.*?)```", page.read_text(), re.DOTALL
+    ):
+        (tmp_path / "main.c").write_text(program)
+        done = subprocess.run(command, shell=True, capture_output=True, text=True)
+        assert done.stdout == "The cart is 0.000 from the wall.\n", done.stderr
 
 
 def test_links_lead_somewhere_and_the_api_is_listed():

@@ -15,7 +15,7 @@ from jaxvi._form.region import Region
 from jaxvi._linalg import dense
 from jaxvi._linalg.bordered import Bordered
 from jaxvi._linalg.matrices import with_diagonal
-from jaxvi._linalg.tiny import VECTOR, marked
+from jaxvi._linalg.tiny import marked, placed, vector_width
 from jaxvi._linalg.vectors import ratio
 from jaxvi.methods.pivoting._frame import NEAR
 
@@ -62,7 +62,7 @@ class Normals(NamedTuple):
 
 
 def _in_whole_vectors(matrix: Array) -> Array:
-    return jnp.pad(matrix, ((0, 0), (0, -matrix.shape[1] % VECTOR)))
+    return jnp.pad(matrix, ((0, 0), (0, -matrix.shape[1] % vector_width())))
 
 
 def _inverted(matrix: Array) -> tuple[Array, Array, Array]:
@@ -117,7 +117,7 @@ def with_members(working: WorkingSet, normals: Normals, wanted: Array) -> Workin
     count = jnp.minimum(first + counts[-1], size - 1).astype(jnp.uint32)
 
     def filled(old: WorkingSet) -> WorkingSet:
-        members = (ranks == jnp.arange(size, dtype=dtype)[:, None]).astype(dtype) @ places
+        members = placed(places, ranks, size)
         factors = old.factors.filled(jax.vmap(normals.at)(members.astype(jnp.uint32)), count)
         return old._replace(factors=factors, members=members)
 
