@@ -100,7 +100,8 @@ def measured(arguments: Sequence[str], environment: dict[str, str], seconds: flo
 def _agreement(found: dict, reference: dict, dtype: str) -> str:
     if "answers" not in found or "status" not in reference:
         return ""
-    ours, theirs = np.array(found["answers"]), np.array(reference["answers"])
+    # Where both have no derivative, they agree.
+    ours, theirs = (np.nan_to_num(each["answers"], nan=1e30) for each in (found, reference))
     apart = np.abs(ours - theirs).max(1) / (1 + np.abs(theirs).max(1))
     has_status = np.equal(found.get("status", reference["status"]), reference["status"])
     share = (has_status & (apart <= _CLOSE[dtype])).mean()

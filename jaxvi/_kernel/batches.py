@@ -63,7 +63,7 @@ class Kernel(NamedTuple):
         """`axes` says, for each argument, which of the batch's axes it has. There may be none."""
         stages = [Stage.OWN if any(own) or not own else Stage.SHARED for own in axes]
         arguments = [Value(v.aval, stage) for v, stage in zip(jaxpr.invars, stages)]
-        graph, rank = Graph(jaxpr, arguments, _goes_ahead), max(map(len, axes), default=0)
+        graph, rank = Graph(jaxpr, (), arguments, _goes_ahead), max(map(len, axes), default=0)
         passed = [v for v in (*arguments, *graph.ahead) if v in graph.live]
         # Neighbouring threads' arguments lie far apart, but their variables side by side.
         function = source(graph, passed, [value for value in passed if value.stage == Stage.OWN])

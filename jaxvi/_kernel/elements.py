@@ -68,7 +68,7 @@ OPERATIONS = ELEMENTWISE | {
         "f": "if (a == 0 || !(fabs(a) < INFINITY)) return a;\n"
         "  int last = (ilogb(a) > 1 - c ? ilogb(a) : 1 - c) - b;\n"
         "  double near = ldexp(rint(ldexp(a, -last)), last);\n"
-        "  return fabs(near) < ldexp(2, c) ? near : a * INFINITY"
+        "  return fabs(near) < ldexp(2.0, c) ? near : a * INFINITY"
     },
     "bitcast": {"fiu": "union {{ {T} from; {R} to; }} both;\n  both.from = a;\n  return both.to"},
 }

@@ -112,8 +112,10 @@ class _Emitter:
 
     def emit(self, block: Block) -> None:
         for node in self._nodes(block):
-            if node.blocks:
-                (self._while if node.name == "while" else self._cond)(node)
+            if node.name == "while":
+                self._while(node)
+            elif node.name == "cond":
+                self._cond(node)
             else:
                 self._apply(node, block)
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvi._jax.internals import ClosedJaxpr, scan_sizes, sparse_rule, trace
+from jaxvi._jax.internals import inputs, scan_sizes, sparse_rule, trace
 from jaxvi._kernel.elements import is_plain, no_rule
 from jaxvi._kernel.restated import RESTATED
 from jaxvi._trace.interpreter import rebind
@@ -71,12 +71,16 @@ class Graph(Walker):
     """`goes_ahead(equation, stage)` picks the work on known values that is left to JAX."""
 
     def __init__(
-        self, jaxpr: Any, arguments: list[Value], goes_ahead: Callable[[Any, Stage], bool]
+        self,
+        jaxpr: Any,
+        consts: Any,
+        arguments: list[Value],
+        goes_ahead: Callable[[Any, Stage], bool],
     ) -> None:
         self.goes_ahead, self.known, self.nodes = goes_ahead, list[Node](), list[Node]()
         self.seen = collections.ChainMap[Any, list[Value]]()
         with jax.enable_x64(True):  # so that a restated rule keeps any dtype
-            self.main = self._block(lambda: self.run(jaxpr, arguments))
+            self.main = self._block(lambda: self._called(jaxpr, consts, arguments))
         self.live = reached(self.main.results, is_ahead=False)
         self.ahead = [value for value in self.live if value.is_ahead]
 
@@ -125,9 +129,13 @@ class Graph(Walker):
             self.nodes += [node] * (not is_ahead)
         return self.seen[key]
 
+    def _called(self, jaxpr: Any, consts: Sequence[Any], args: Sequence[Value]) -> list[Value]:
+        fixed = [self.constant(const, v.aval) for const, v in zip(consts, inputs(jaxpr))]
+        return self.run(jaxpr, [*fixed, *args])
+
     def _traced(self, fn: Callable[..., Any], *args: Value) -> list[Value]:
         types = [jax.ShapeDtypeStruct(arg.aval.shape, arg.aval.dtype) for arg in args]
-        return self.run(ClosedJaxpr(*trace(fn, types)[:2]), args)
+        return self._called(*trace(fn, types)[:2], args)
 
     def _block(self, results: Callable[[], Sequence[Value]]) -> Block:
         outer, block = self.nodes, Block()

@@ -71,21 +71,20 @@ def _counters(shape: Any) -> list[Array]:
     return [jnp.zeros(shape, "uint32"), lax.iota("uint32", math.prod(shape)).reshape(shape)]
 
 
-def _on_each_key(rule: Callable[..., Array], gives_keys: bool = True) -> Callable[..., Array]:
-    """From JAX's own rule on the two words of one key."""
+def _on_each_key(rule: Callable[..., Array], *names: str, gives_keys: bool = True) -> Any:
+    """From JAX's own rule on the two words of one key, which takes the parameters so named."""
 
-    def mapped(keys: Array, *others: Array, **params: Any) -> Array:
-        is_seed = "impl" in params  # which makes keys of whole numbers
+    def mapped(keys: Array, *others: Array, impl: Any = None, **params: Any) -> Array:
+        if (kind := impl.name if impl else jax.random.key_impl(keys)) != threefry.name:
+            raise Unsupported(f"there is no rule for random keys of the kind {kind}")
+        if params.get("num_streams", 1) != 1 or params.get("order") is not None:
+            raise Unsupported("there is no rule for `random_bits` in several streams")
+        fn: Any = lambda *own: rule(*own, *(params[name] for name in names))
         shape = jnp.broadcast_shapes(keys.shape, *(each.shape for each in others))
         keys, *rest = (jnp.broadcast_to(each, shape) for each in (keys, *others))
-        if (
-            kind := params.pop("impl").name if is_seed else jax.random.key_impl(keys)
-        ) != threefry.name:
-            raise Unsupported(f"there is no rule for random keys of the kind {kind}")
-        fn = functools.reduce(
-            lambda fn, _: jax.vmap(fn), shape, lambda *a: rule(*a, *params.values())
-        )
-        words = fn(keys if is_seed else jax.random.key_data(keys), *rest)
+        for _ in keys.shape:
+            fn = jax.vmap(fn)
+        words = fn(keys if impl else jax.random.key_data(keys), *rest)  # `impl` comes with a seed
         return jax.random.wrap_key_data(words, impl=threefry.name) if gives_keys else words
 
     return mapped
@@ -162,10 +161,10 @@ RESTATED: dict[str, Callable[..., Any]] = {
     "polynomial": lambda x, *terms, **_: functools.reduce(
         lambda total, term: total * x + term, terms[::-1], jnp.zeros_like(x)
     ),
-    "random_bits": _on_each_key(threefry.random_bits, gives_keys=False),
+    "random_bits": _on_each_key(threefry.random_bits, "bit_width", "shape", gives_keys=False),
     "random_fold_in": _on_each_key(threefry.fold_in),
     "random_seed": _on_each_key(threefry.seed),
-    "random_split": _on_each_key(threefry.split),
+    "random_split": _on_each_key(threefry.split, "shape"),
     "split": _split,
     "square": lambda x: x * x,
     "stack": lambda *parts, axis: lax.concatenate([jnp.expand_dims(x, axis) for x in parts], axis),

@@ -23,7 +23,12 @@ def _each(rule: Callable[..., Number]) -> Callable[..., Array]:
 
 
 def _operation(name: str) -> Callable[..., Number]:
-    return lambda f, dtype, *operands, **_: f.rounded(f.call(name, dtype, *operands), dtype)
+    def rule(f: Function, dtype: Any, *operands: Number, **_: Any) -> Number:
+        """But for a comparison's, operands take the result's dtype, as a whole exponent must."""
+        alike = (x if dtype == BOOL else f.converted(x, dtype) for x in operands)
+        return f.rounded(f.call(name, dtype, *alike), dtype)
+
+    return rule
 
 
 def _select(f: Function, dtype: Any, which: Number, *cases: Number) -> Number:

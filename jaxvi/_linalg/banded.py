@@ -112,26 +112,27 @@ def _by_lapack(pattern: Pattern, values: np.ndarray, rhs: np.ndarray) -> np.ndar
     return np.full_like(rhs, np.nan) if zero_pivot else x[rank]
 
 
-def _solved(pattern: Pattern, count: int) -> Callable[..., Array]:
-    """For each of so many instances.
+def _in_either(rows: int, here: Callable[..., Array], there: Callable[..., Array]) -> Any:
+    """On the host, if the band has many `rows` for each instance of its batch.
 
-    A row costs an accelerator some 15 launches, for all of a batch, and an instance costs the host
-    one call. So a band that is long beside its batch goes there, and its factors are never used.
+    A row costs an accelerator 15 launches for a whole batch; an instance costs the host one call.
     """
-    here = functools.partial(_by_windows, pattern)
-    if pattern.shape[0] <= LIBRARY * count or not has_host():
-        return here
-
-    def there(_: Factors, values: Array, rhs: Array) -> Array:
-        return call_back(functools.partial(_by_lapack, pattern), jax.typeof(rhs), values, rhs)
 
     def in_batch(size: int, batched: Any, *args: Any) -> Array:
-        together = jax.vmap(_solved(pattern, count * size), axes_of(tuple(batched)))
-        return together(*args)
+        mapped = (jax.vmap(fn, axes_of(tuple(batched))) for fn in (here, there))
+        return _in_either(rows // size, *mapped)(*args)
 
-    return functools.partial(faster, batched_by(there, in_batch, here), instead=here)
+    return batched_by(there, in_batch, here) if rows > LIBRARY else here
 
 
 def inverse(pattern: Pattern, values: Array) -> Callable[[Array], Array]:
     """Solves with the matrix, with no derivative. The result is not finite if that is singular."""
-    return functools.partial(_solved(pattern, 1), _factored(pattern, values), values)
+    here, factors = functools.partial(_by_windows, pattern), _factored(pattern, values)
+    if pattern.shape[0] <= LIBRARY or not has_host():
+        return functools.partial(here, factors, values)
+
+    def there(_: Factors, values: Array, rhs: Array) -> Array:
+        return call_back(functools.partial(_by_lapack, pattern), jax.typeof(rhs), values, rhs)
+
+    either = _in_either(pattern.shape[0], here, there)
+    return functools.partial(faster, either, factors, values, instead=here)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._batch.batching import batched_by, map_over, per_instance, run_instance
-from jaxvi._batch.door import faster, is_serial
+from jaxvi._batch.door import faster, is_serial, where_fusion_is_wide
 from jaxvi._batch.packing import spread
 from jaxvi._jax.loops import differentiated_as, scan
 from jaxvi._jax.machine import device_memory
@@ -141,7 +141,9 @@ def solve(matrix: Array, rhs: Array) -> Array:
     factored = lambda matrix, rhs: Factors.of(matrix).solve(rhs)
     if len(matrix) > tiny.SIZE:
         return factored(matrix, rhs)
-    looped = functools.partial(faster, _eliminated, across_lanes=tiny.written_out)
+    # Written out, it takes an accelerator fewer launches than a loop does.
+    portable = functools.partial(where_fusion_is_wide, tiny.written_out, _eliminated)
+    looped = functools.partial(faster, portable, instead=_eliminated, across_lanes=tiny.written_out)
     return differentiated_as(looped, factored)(matrix, rhs)
 
 

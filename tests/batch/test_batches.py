@@ -72,7 +72,7 @@ def test_a_gpu_gets_the_whole_batch_at_once(name):
 @pytest.mark.long_but_for("deleted")
 @pytest.mark.parametrize("way", ["deleted", "JAXVI_BACKEND=portable", "JAXVI_ONE_KERNEL=0"])
 def test_all_works_without_the_machinery_of_the_cpu(way, tmp_path, monkeypatch):
-    ignored = shutil.ignore_patterns("__pycache__", *["_cpu"] * (way == "deleted"))
+    ignored = shutil.ignore_patterns("__pycache__", *["_cpu", "_kernel"] * (way == "deleted"))
     shutil.copytree(ROOT / "jaxvi", tmp_path / "jaxvi", ignore=ignored)
     if way != "deleted":
         monkeypatch.setenv(*way.split("="))
@@ -95,7 +95,9 @@ def test_an_unknown_backend_is_refused(monkeypatch):
 
 
 def test_few_files_know_of_a_platform_and_no_folder_is_crowded():
-    files = [path for path in (ROOT / "jaxvi").rglob("*.py") if "_cpu" not in path.parts]
+    files = [
+        path for path in (ROOT / "jaxvi").rglob("*.py") if not {"_cpu", "_kernel"} & {*path.parts}
+    ]
     knows = lambda path: re.search(r"\b([cgt]pus?|cuda|mlir|platform\w*)\b", path.read_text(), re.I)
     assert len(knowing := [path.name for path in files if knows(path)]) <= 4, knowing
     assert max(len(list(path.parent.glob("*.py"))) for path in files) <= 20

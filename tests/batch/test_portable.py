@@ -1,7 +1,6 @@
 """The program that an accelerator gets, run here, against the CPU's own."""
 
 import dataclasses
-import functools
 import re
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -20,9 +19,20 @@ from jaxvi._batch.batching import run_until_done
 from jaxvi._batch.rare import only_where
 from jaxvi._jax import internals
 from jaxvi._jax.mapping import Work
-from tests.helpers import close, iterates, long, monotone_matrix, project_on_simplex, run_portable
+from jaxvi._linalg import banded
+from jaxvi._linalg.patterns import Pattern
+from tests.helpers import (
+    backend,
+    close,
+    iterates,
+    long,
+    monotone_matrix,
+    project_on_simplex,
+    run_portable,
+)
 
 PULL, ZEROS = np.array([[2.0, 1.0, 0.0], [-1.0, 2.0, 0.5], [0.0, -0.5, 1.0]]), np.zeros(3)
+LIBRARIES = "lu", "triangular_solve", "svd", "eigh", "qr", "cholesky", "pure_callback"
 CAP = sets.Sublevel(lambda x: x @ x - 1.0)
 
 
@@ -169,11 +179,45 @@ def test_a_solve_on_the_host_says_so_where_there_is_none(monkeypatch):
         jaxvi.solve(jaxvi.lcp(matrix, -np.ones(701)), method=methods.Newton())
 
 
-def test_whole_loops_are_captured_unless_the_user_has_chosen(monkeypatch):
-    options = functools.partial(internals.compiler_options, device=SimpleNamespace(platform="gpu"))
-    assert "WHILE" in options()["xla_gpu_enable_command_buffer"]
-    monkeypatch.setenv("XLA_FLAGS", "--xla_gpu_enable_command_buffer=")
-    assert options() is None
+def test_a_gpu_gets_xlas_own_settings():
+    assert internals.compiler_options(device=SimpleNamespace(platform="gpu")) is None
+
+
+def calls_on_a_gpu(fn, *args):
+    """The libraries and the host's functions that its program calls."""
+    with backend("portable"):
+        traced = jax.jit(lambda *args: fn(*args)).trace(*args)
+    return {name for name in internals.primitive_names(traced.jaxpr) if name in LIBRARIES}
+
+
+def test_newtons_small_steps_call_no_library():
+    run = lambda t: jaxvi.solve(jaxvi.mcp(lambda x: x**3 + x.sum() - t), t, fallback=False).x
+    assert calls_on_a_gpu(jax.vmap(run), np.ones((3, 10))) == set()
+
+
+def test_no_svd_in_the_derivative_of_a_batch():
+    loss = lambda q: jaxvi.solve(jaxvi.VI(lambda x: x.sum() + x**3 - q), q, fallback=False).x.sum()
+    assert "svd" not in calls_on_a_gpu(jax.vmap(jax.grad(loss)), np.ones((3, 40)))
+
+
+@pytest.mark.parametrize(
+    ("rows", "count", "on_host"),
+    [(10_000, 1, True), (600, 2, True), (600, 3, False), (90, 1, False)],
+)
+def test_a_band_that_is_long_beside_its_batch_goes_to_the_host(rows, count, on_host):
+    rng = np.random.default_rng(0)
+    pattern = Pattern(
+        scipy.sparse.diags_array([1.0] * 3, offsets=[-1, 0, 1], shape=(rows, rows)) > 0
+    )
+    values, x = rng.normal(size=(count, pattern.size)), rng.normal(size=(count, rows))
+    values[1:2] = 0
+    matrices = [scipy.sparse.coo_array((v, (pattern.rows, pattern.columns))) for v in values]
+    rhs = np.array([matrix @ each for matrix, each in zip(matrices, x)])
+    run = jax.vmap(lambda values, rhs: banded.inverse(pattern, values)(rhs))
+    assert calls_on_a_gpu(run, values, rhs) == ({"pure_callback"} if on_host else set())
+    found = run_portable(run, values, rhs)
+    assert not np.isfinite(found[1:2]).all(1).any()
+    close(found[::2], x[::2], 1e-6)
 
 
 def test_the_count_of_launches_and_waits():

@@ -148,7 +148,7 @@ def test_a_name_that_c_cannot_take(name, tmp_path):
     ("fn", "args", "error", "message"),
     [
         (lambda x: jnp.linalg.eigh(x), (np.eye(2),), ValueError, "primitive `eigh`"),
-        (lambda x: jnp.abs(x + 1j), (1.0,), ValueError, "complex128"),
+        (lambda x: jnp.abs(x + 1j), (1.0,), ValueError, "complex"),
         (lambda x: jax.debug.print("{}", x), (1.0,), ValueError, "calls Python"),
         (
             lambda x: x @ x,

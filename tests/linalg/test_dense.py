@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvi._linalg import dense, generalised, tiny
+from jaxvi._linalg import dense, generalised, jacobi, tiny
 from jaxvi._linalg.square import Dense
 from jaxvi._linalg.vectors import folded_max, near_argmax
 from tests.helpers import close
@@ -52,3 +52,25 @@ def test_a_refined_solver_by_the_inverse_by_factors_and_by_a_schur_complement(n,
 
     found = jax.jit(jax.vmap(solve))(matrices, rhs)
     close(found, np.linalg.solve(matrices, rhs[..., None])[..., 0], 1e-9)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("n", [1, 2, 7, 34])
+def test_jacobis_rotations_on_random_ranks_scales_and_ties(n, dtype):
+    rng, tol = np.random.default_rng(n), 30 * n * np.finfo(dtype).eps
+    left, right = np.linalg.qr(rng.normal(size=(2, 200, n, n)))[0]
+    values = 10 ** rng.uniform(-8, 0, (200, n)) * (rng.random((200, n)) < rng.random((200, 1)))
+    values[::3], scales = values[::3] > 0, 10 ** rng.uniform(-15, 15, (200, 1, 1))
+    matrices = (left * values[:, None] @ right * scales).astype(dtype)
+    matrices[0], values[0] = scales[0] * np.eye(n, k=1), np.arange(n) > 0
+    u, found, vt = map(np.asarray, jax.vmap(jacobi.svd)(matrices))
+    close(np.sort(found) / scales[:, 0], np.sort(values), tol)
+    close(u * found[:, None] @ vt / scales, matrices / scales, tol)
+    close((u @ u.mT, vt @ vt.mT), [np.broadcast_to(np.eye(n), u.shape)] * 2, tol)
+    symmetric = (matrices + matrices.mT) / scales
+    found, vectors = map(np.asarray, jax.vmap(jacobi.eigh)(symmetric.astype(dtype)))
+    close(
+        (found, vectors * found[:, None] @ vectors.mT),
+        (np.linalg.eigvalsh(symmetric), symmetric),
+        tol,
+    )

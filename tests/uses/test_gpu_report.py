@@ -1,0 +1,48 @@
+"""The GPU report runs on a CPU too, and outlives its rows."""
+
+import subprocess
+import sys
+
+import pytest
+
+from benchmarks import gpu
+from tests.helpers import ROOT
+
+
+@pytest.mark.parametrize(
+    ("fate", "note"),
+    [
+        ("os.abort()", "failed with code -6"),
+        ("1 / 0", "ZeroDivisionError"),
+        ("time.sleep(999)", "stopped"),
+    ],
+)
+def test_a_row_that_crashes_or_hangs_keeps_what_it_has_measured(fate, note):
+    code = f"import os, time; print('{{\"first\": 2.5}}'); print('{{cut'); {fate}"
+    found = gpu.measured(["-c", code], {}, 3)
+    assert found["first"] == 2.5 and note in found["note"]
+
+
+def test_each_row_is_written_as_it_ends_and_other_answers_are_called_so(monkeypatch):
+    lines, seen = [], []
+
+    def measured(arguments, environment, seconds):
+        seen.append((len(lines), environment.get("XLA_FLAGS", "")))
+        answer = 2.0 if "kernel" in arguments else 1.0
+        row = {"count": 1, "warm": answer, "answers": [[answer]], "status": [0]}
+        return row if "lcps" in arguments else {"platform": "gpu", "device": "a card"}
+
+    monkeypatch.setattr(gpu, "measured", measured)
+    monkeypatch.setitem(gpu.WORKS, "lcps", None)
+    assert gpu._timings(["lcps"], ["float32"], 60, lambda *new: lines.extend(new))
+    assert [count - seen[1][0] for count, _ in seen[1:]] == [0, 1, 2, 3]
+    assert ["+WHILE" in flags for _, flags in seen[1:]] == [False, False, False, True]
+    assert ["| NO" in line for line in lines[-3:]] == [True, False, False]
+
+
+@pytest.mark.long
+def test_a_real_report(tmp_path):
+    options = "lcps", "--dtype", "float64", "--minutes", "5", "--report", tmp_path / "report.md"
+    subprocess.run([sys.executable, "-m", "benchmarks.gpu", *options], cwd=ROOT, check=True)
+    rows = [line for line in (tmp_path / "report.md").read_text().splitlines() if "| lcps" in line]
+    assert len(rows) >= 3 and all("| yes: 100.0%" in row for row in rows[1:3])
