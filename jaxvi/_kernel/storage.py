@@ -39,9 +39,9 @@ def _loops(block: Block | None) -> list[Statement]:
 class Storage:
     """Gives each variable an array, and keeps a GPU's registers for the loops where the time goes.
 
-    Those busy loops are the ones within an outermost loop, such as the steps between two checks,
-    or else that loop itself. What they do not name is idle: it waits in memory, and the statements
-    on it are not unrolled.
+    Such a busy loop is the first one within an outermost loop, as the steps come before a check,
+    or else that loop itself. What none of them names is idle: it waits in memory, and the
+    statements on it are not unrolled.
     """
 
     def __init__(self, main: Block) -> None:
@@ -50,7 +50,7 @@ class Storage:
             str, range
         ] = {}  # the places, in its own block, from its first to its last
         self._merge(main)
-        loops = [inner for outer in _loops(main) for inner in _loops(outer.block) or [outer]]
+        loops = [[*_loops(outer.block), outer][0] for outer in _loops(main)]
         self.busy = {self._root(variable) for loop in loops for variable in loop.variables}
         self.homes: dict[str, str] = {}
         self.arrays: dict[str, tuple[str, int]] = {}
