@@ -26,6 +26,7 @@ DENSE_WITH_ROWS = 2500  # ...but they do badly on saddle-point systems
 DENSE_AFTER_KRYLOV = 1500  # at which a rescue that fails takes a few minutes
 DENSE_AT_NEED = 6000  # where nothing else reaches full accuracy
 LIBRARY = 250  # below it, a call of the host costs more than a dense factorisation
+LONG_BAND = 500  # rows for each instance, beyond which an accelerator leaves a band to the host
 ANALYSED = 300_000  # beyond it, finding the pattern takes longer than Krylov steps do
 FRONT = 4000  # the width of a factor's front, beyond which a factorisation does too
 FILL = 0.3  # the share of entries beyond which a matrix counts as dense

@@ -15,7 +15,8 @@ from jaxvi._batch.door import as_c
 from jaxvi._form.solution import Status
 from jaxvi._jax.pytree import PyTree, is_array, require_callable
 
-MOST_STACK = 2**20  # bytes: the least that a desktop system gives its main thread
+MOST_STACK = 2**22  # bytes: half of what Linux and macOS give a main thread
+_SPILLED = 2**16  # bytes at most, of the second copies that a compiler may keep as it unrolls
 _LIBM_STACK = 2048  # bytes for the calls of libm and of the helpers
 _KEYWORDS = """alignas alignof and and_eq asm auto bitand bitor bool break case catch char class
     compl concept const consteval constexpr constinit continue decltype default delete do double
@@ -23,7 +24,7 @@ _KEYWORDS = """alignas alignof and and_eq asm auto bitand bitor bool break case 
     namespace new noexcept not not_eq nullptr operator or or_eq private protected public register
     requires restrict return short signed sizeof static static_assert struct switch template this
     thread_local throw true try typedef typeid typename typeof union unsigned using virtual void
-    volatile while xor xor_eq"""
+    volatile while xor xor_eq linux unix"""
 _LIBC = """abort abs aligned_alloc alloca atexit atof atoi atol calloc clock div errno exit
     f?(get|put)[cs] fclose fflush fopen fork fputs fread free fwrite getchar getenv index
     is(alnum|alpha|blank|cntrl|digit|graph|lower|print|punct|space|upper|xdigit) l?labs malloc
@@ -88,7 +89,7 @@ def export_c(
 
     Args:
         fn: a function that JAX can trace. A primitive with no rule, a call of the host, or more
-            than 1 MiB of stack is a `ValueError` that names it.
+            than 4 MiB of stack is a `ValueError` that names it.
         example_args: a tuple of its arguments, of which only the shapes and dtypes count.
         folder: where the two files go. It is made if need be.
         name: a C identifier that neither the language nor its library has taken.
@@ -113,12 +114,12 @@ def export_c(
             where = f"`example_args{jax.tree_util.keystr(path)}`"
             raise TypeError(f"{where} must be an array or a number, got {type(leaf).__name__}.")
     closed, function = as_c(fn, *example_args)
-    # A compiler may keep a second copy of a variable, as when it unrolls a loop or spills.
-    stack = -(-(2 * function.bytes + _LIBM_STACK) // 1024) * 1024
+    stack = -(-(function.bytes + min(function.bytes, _SPILLED) + _LIBM_STACK) // 1024) * 1024
     if stack > MOST_STACK:
         raise ValueError(
             f"The exported function would need {stack:,} bytes of stack, and the limit is "
-            f"{MOST_STACK:,}. Export a smaller problem, or pass `fallback=False` to `solve`."
+            f"{MOST_STACK:,}. It grows with the square of the unknowns and rows, and "
+            "several times over with a solve's fall-backs."
         )
     trees = [*_named(fn, example_args), ("out", closed.outputs.unflatten(closed.results))]
     statuses = "A status is " + ", ".join(f"{each.value} for {each.name}" for each in Status) + "."
@@ -167,6 +168,6 @@ def _described(trees: list[tuple[str, PyTree]], parameters: list[str]) -> Iterat
             name = f"{name}_{len(taken)}"
         taken.add(name)
         declaration = f"{parameter.partition('*')[0]}*{name}{',' * (len(taken) < len(leaves))}"
-        shape = " x ".join(map(str, np.shape(leaf))) or "1"
+        shape = f"of shape {' x '.join(map(str, np.shape(leaf)))}" if np.shape(leaf) else "a scalar"
         role = "result" if lead == "out" else "argument"
-        yield f"    {declaration:<48} /* {role}, of shape {shape} */"
+        yield f"    {declaration:<48} /* {role}, {shape} */"

@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import multihost_utils, sparse
 from jax.experimental.buffer_callback import buffer_callback
-from jax.extend import linear_util
+from jax.extend import linear_util, source_info_util
 from jax.extend.core import (
     ClosedJaxpr,
     DebugInfo,
@@ -180,15 +180,29 @@ def called_back(equation: Any) -> Any:
 
 
 def lower_as_callback(primitive: Primitive) -> None:
-    """Compile it to a call of its `callback`, on NumPy arrays, which returns one."""
+    """Compile it to a call of its `callback`, on NumPy arrays, which returns one.
 
-    def lowered(context: Any, *operands: Any, callback: Any, **_: Any) -> Any:
-        own = jax._src.callback  # type: ignore[attr-defined]
-        fn = lambda *arrays: (callback.callback_func(*arrays),)
-        types = context.avals_in, context.avals_out
-        sharding = own._callback_op_sharding(context.module_context.axis_context, None, types[1])
+    XLA's threads do not see `with jax.enable_x64`, and JAX would cut a result's numbers to 32 bits
+    there. So the result travels as bytes.
+    """
+
+    def lowered(context: Any, *operands: Any, callback: Any, like: Any) -> Any:
+        own, x64 = jax._src.callback, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        raw = [ShapedArray((*like.shape, like.dtype.itemsize), np.uint8)]
+
+        def fn(*arrays: np.ndarray) -> tuple[np.ndarray]:
+            with jax.enable_x64(x64):
+                result = np.ascontiguousarray(callback.callback_func(*arrays), like.dtype)
+            return (result.reshape(-1).view(np.uint8).reshape(raw[0].shape),)
+
+        sharding = own._callback_op_sharding(context.module_context.axis_context, None, raw)
         options = dict(has_side_effect=False, returns_token=False, sharding=sharding)
-        return own.emit_python_callback(context, fn, None, list(operands), *types, **options)[0]
+        given = None, list(operands), context.avals_in, raw
+        (result,) = own.emit_python_callback(context.replace(avals_out=raw), fn, *given, **options)[
+            0
+        ]
+        typed = lambda octets: [jax.lax.bitcast_convert_type(octets, like.dtype)]
+        return mlir.lower_fun(typed)(context.replace(avals_in=raw), result)
 
     mlir.register_lowering(primitive, lowered, cacheable=False)
 
@@ -222,9 +236,16 @@ def host_branch(params: dict[str, Any]) -> Any:
     return next(branch for branch, names in pairs if names is None or "cpu" in names)
 
 
-def sparse_rule(primitive: str) -> Any:
-    """The function by which JAX defines a primitive on BCOO matrices in plain ones, or None."""
-    return getattr(sparse.bcoo, f"_{primitive}_impl", None) if "bcoo_" in primitive else None
+def own_rule(equation: Any) -> Any:
+    """The function by which JAX itself defines a primitive in simpler ones, or None."""
+    if (name := equation.primitive.name).startswith("bcoo_"):
+        return getattr(sparse.bcoo, f"_{name}_impl", None)
+    return equation.primitive.to_lojax if name == "call_hi_primitive" else None
+
+
+def written_at(equation: Any) -> str:
+    """The file, the line and the function that an equation comes from, if that is known."""
+    return source_info_util.summarize(equation.source_info)
 
 
 def bind(equation: Any, args: Sequence[Any]) -> list[Any]:

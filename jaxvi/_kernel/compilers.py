@@ -54,7 +54,9 @@ class OnHost:
                 command = [*compiler, *_FLAGS, str(source), "-o", str(built), "-lm"]
                 done = subprocess.run(command, capture_output=True, text=True, check=False)
                 if done.returncode:
-                    raise Unsupported(f"`{compiler[0]}` failed: {done.stderr[:1000]}")
+                    raise Unsupported(
+                        f"`{compiler[0]}` ended with code {done.returncode} {done.stderr[:1000]}"
+                    )
                 return built.read_bytes()
 
             try:

@@ -1,13 +1,15 @@
 """Single numbers in C: their types, their literals, and a rule for each elementwise primitive.
 
 Each rule gives XLA's result where C's is undefined or differs: integers wrap round, a division by
-0 gives -1, a conversion saturates, and a maximum passes NaN on.
+0 gives -1, a conversion saturates, and a maximum passes NaN on and puts 0 above -0.
 """
 
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+
+from jaxvi._jax.internals import written_at
 
 
 class Unsupported(ValueError):
@@ -35,8 +37,14 @@ ELEMENTWISE: dict[str, dict[str, str]] = {
     "div": {"f": "a / b", "i": "b == 0 ? -1 : b == -1 ? ({T})(0 - ({U})a) : a / b"}
     | {"u": "b == 0 ? {most} : a / b"},
     "rem": {"f": "fmod{f}(a, b)", "i": "b == 0 ? a : b == -1 ? 0 : a % b", "u": "b ? a % b : a"},
-    "max": {"f": "((a > b) | (a != a)) ? a : b", "iub": "a > b ? a : b"},
-    "min": {"f": "((a < b) | (a != a)) ? a : b", "iub": "a < b ? a : b"},
+    "max": {
+        "f": "a > b ? a : a < b ? b : a == b && a == 0 ? a + b : a == a ? b : a",
+        "iub": "a > b ? a : b",
+    },
+    "min": {
+        "f": "a < b ? a : a > b ? b : a == b && a == 0 ? -(-a - b) : a == a ? b : a",
+        "iub": "a < b ? a : b",
+    },
     "abs": {"f": "fabs{f}(a)", "i": "a < 0 ? ({T})(0 - ({U})a) : a", "ub": "a"},
     "sign": {"fi": "a > 0 ? 1 : a < 0 ? -1 : a", "u": "a > 0"},
     "and": {"iub": "a & b"},
@@ -74,10 +82,14 @@ OPERATIONS = ELEMENTWISE | {
 }
 
 
-def no_rule(primitive: str) -> Unsupported:
-    calls_back = "callback" in primitive or primitive.startswith("debug")
-    why = ", which calls Python, as sparse factors, `from_numpy`, `verbose` and `time_limit` do"
-    return Unsupported(f"there is no rule for the primitive `{primitive}`{why * calls_back}")
+def no_rule(equation: Any) -> Unsupported:
+    name, where = equation.primitive.name, written_at(equation)
+    if "callback" in name or name.startswith("debug"):
+        who = "`from_numpy`, `verbose`, `callback`, `time_limit` and sparse factors"
+        return Unsupported(f"there is no rule for `{name}`, which calls Python, as {who} do")
+    return Unsupported(
+        f"there is no rule for the primitive `{name}`{f', at {where}' * bool(where)}"
+    )
 
 
 def c_type(dtype: Any) -> str:

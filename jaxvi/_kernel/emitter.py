@@ -121,7 +121,7 @@ class _Emitter:
 
     def _apply(self, node: Node, block: Block) -> None:
         if node.name not in RULES:
-            raise no_rule(node.name)
+            raise no_rule(node.equation)
         operands, params = map(self.read, node.inputs), node.equation.params
         made = RULES[node.name](self.function, node.outputs[0].aval, *operands, **params)
         depth = 1 + max((self.depths[value] for value in node.inputs), default=0)
@@ -144,7 +144,9 @@ class _Emitter:
         with self.function.within(LOOP):
             self.function.loop((), lambda _: "JV_RELOAD;")
             self.emit(test)
-            self.function.loop((), lambda _: f"if (!{self.read(test.results[0]).at(())}) break;")
+            self.function.loop(
+                (), lambda _: f"if (!{self.read(test.results[0]).at(())}) {{ break; }}"
+            )
             self.emit(body)
             self._assign(list(map(self.read, carry)), self._live(node, body.results))
 

@@ -13,6 +13,7 @@ def exported(fn: Closed) -> Source:
     arguments = [Value(variable.aval) for variable in fn.jaxpr.invars[len(fn.consts) :]]
     is_work = lambda equation, _: equation.primitive.name not in VIEWS
     graph = Graph(fn.jaxpr, fn.consts, arguments, is_work)
-    for value, number in zip(graph.ahead, jax.jit(lambda: graph.computed_ahead({}))()):
-        value.constant = np.asarray(number)
+    with jax.enable_x64(True):  # a rule in JAX may count in 64 bits
+        for value, number in zip(graph.ahead, jax.jit(lambda: graph.computed_ahead({}))()):
+            value.constant = np.asarray(number)
     return source(graph, arguments)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvi._jax.internals import inputs, scan_sizes, sparse_rule, trace
+from jaxvi._jax.internals import inputs, own_rule, scan_sizes, trace
 from jaxvi._kernel.elements import is_plain, no_rule
 from jaxvi._kernel.restated import RESTATED
 from jaxvi._trace.interpreter import rebind
@@ -89,7 +89,8 @@ class Graph(Walker):
         for node in self.known:
             if any(value in needed for value in node.outputs):
                 operands = [values.get(value, value.constant) for value in node.inputs]
-                values.update(zip(node.outputs, rebind(node.equation, operands)))
+                with jax.enable_x64(True):
+                    values.update(zip(node.outputs, rebind(node.equation, operands)))
         return [values[value] for value in self.ahead]
 
     def constant(self, value: Any, aval: Any) -> Value:
@@ -118,10 +119,10 @@ class Graph(Walker):
         if not (is_ahead := is_ahead and self.goes_ahead(equation, stage)):
             if name in ("while", "scan", "cond"):
                 return getattr(self, f"_{name}")(equation, args)
-            if rule := RESTATED.get(name) or sparse_rule(name):
+            if rule := RESTATED.get(name) or own_rule(equation):
                 return self._traced(functools.partial(rule, **params), *args)
             if equation.effects:
-                raise no_rule(name)
+                raise no_rule(equation)
         if (key := (equation.primitive, *params.items(), *args)) not in self.seen:
             outputs = [Value(v.aval, stage, args, is_ahead=is_ahead) for v in equation.outvars]
             node, self.seen[key] = Node(name, args, outputs, equation), outputs

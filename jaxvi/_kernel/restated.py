@@ -36,12 +36,27 @@ def _tile(x: Array, reps: Any) -> Array:
     return wide.reshape(np.multiply(reps, x.shape, dtype=int))
 
 
+def _rank(x: Array) -> Array:
+    """Whole numbers in the total order of floats, in which -0 comes before 0 and NaN is last."""
+    if not jnp.issubdtype(x.dtype, jnp.floating):
+        return x
+    x = x.astype(jnp.promote_types(x.dtype, jnp.float32))
+    bits = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
 def _top(x: Array, k: int, axis: int = -1, **_: Any) -> list[Array]:
     """Of equal entries the first, so the order is ascending in the negated place."""
     places = -lax.broadcasted_iota("int32", x.shape, axis % x.ndim)
-    both = (jnp.flip(part, axis) for part in lax.sort((x, places), axis, num_keys=2))
-    values, places = (lax.slice_in_dim(part, 0, k, axis=axis) for part in both)
+    both = (jnp.flip(part, axis) for part in lax.sort((_rank(x), places, x), axis, num_keys=2)[1:])
+    places, values = (lax.slice_in_dim(part, 0, k, axis=axis) for part in both)
     return [values, -places]
+
+
+def _running_log_sum(x: Array, axis: int, reverse: bool) -> Array:
+    rows, step = jnp.moveaxis(x, axis, 0), lambda total, row: (jnp.logaddexp(total, row),) * 2
+    start = jnp.full(rows.shape[1:], -jnp.inf, x.dtype)
+    return jnp.moveaxis(lax.scan(step, start, rows, reverse=reverse)[1], 0, axis)
 
 
 def _inverse_erf(y: Array) -> Array:
@@ -152,10 +167,14 @@ def _substitute(matrix: Array, rhs: Array, left_side: bool, lower: bool, **param
 RESTATED: dict[str, Callable[..., Any]] = {
     "cholesky": _cholesky,
     "clamp": lambda low, x, high: lax.min(lax.max(low, x), high),
+    "cumlogsumexp": _running_log_sum,
+    "eq_to": lambda a, b: _rank(a) == _rank(b),
     "erf_inv": _inverse_erf,
     "integer_pow": _integer_power,
     "iota_2x32_shape": _counters,
     LAUNCH: in_plain_jax,
+    "le_to": lambda a, b: _rank(a) <= _rank(b),
+    "lt_to": lambda a, b: _rank(a) < _rank(b),
     "lu": _lu,
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "polynomial": lambda x, *terms, **_: functools.reduce(

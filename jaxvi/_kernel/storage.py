@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 LOOP = "for (;;)"
 SHORT = 32  # entries of an array, or passes of a statement, that may live in registers
+_IN_VAIN = re.compile(r"(?:^|\) )(t\d+(?:\[[^]]*\])?) = \1;$")  # a copy onto itself
 VARIABLE = re.compile(r"\bv\d+\b")
 
 
@@ -111,7 +112,7 @@ class Storage:
                 yield f"{indent}{text} {{"
                 yield from self.lines(statement.block, indent + "  ")
                 yield indent + "}"
-            elif not statement.copies or len(set(map(self._root, statement.copies))) > 1:
+            elif not _IN_VAIN.search(text):
                 yield indent + text
             for home in map(self.homes.__getitem__, end[place]):
                 self.pools[home].append(home)

@@ -21,7 +21,7 @@ from jaxvi._jax.callbacks import call_back
 from jaxvi._jax.mapping import axes_of
 from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._linalg.patterns import Pattern
-from jaxvi._thresholds import LIBRARY
+from jaxvi._thresholds import LONG_BAND
 from jaxvi._trace.indexing import take
 
 
@@ -122,13 +122,13 @@ def _in_either(rows: int, here: Callable[..., Array], there: Callable[..., Array
         mapped = (jax.vmap(fn, axes_of(tuple(batched))) for fn in (here, there))
         return _in_either(rows // size, *mapped)(*args)
 
-    return batched_by(there, in_batch, here) if rows > LIBRARY else here
+    return batched_by(there, in_batch, here) if rows > LONG_BAND else here
 
 
 def inverse(pattern: Pattern, values: Array) -> Callable[[Array], Array]:
     """Solves with the matrix, with no derivative. The result is not finite if that is singular."""
     here, factors = functools.partial(_by_windows, pattern), _factored(pattern, values)
-    if pattern.shape[0] <= LIBRARY or not has_host():
+    if pattern.shape[0] <= LONG_BAND or not has_host():
         return functools.partial(here, factors, values)
 
     def there(_: Factors, values: Array, rhs: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import resource
 import subprocess
 
 import jax
@@ -10,7 +11,14 @@ import numpy as np
 import jaxvi
 
 STRICT = "-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic"
-SANITIZED = "-O0", "-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"
+# The address sanitizer reserves terabytes, and so cannot start under a limit on memory.
+_LIMITS = {resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_DATA, resource.RLIMIT_AS)}
+_ADDRESS = "address" if {resource.RLIM_INFINITY} == _LIMITS else "bounds"
+SANITIZED = (
+    "-O0",
+    f"-fsanitize={_ADDRESS},undefined,float-cast-overflow",
+    "-fno-sanitize-recover=all",
+)
 # Each array is a block of its own on the heap, so that a read or a write beside it is caught.
 _MAIN = """
 #include <stdio.h>

@@ -1,6 +1,7 @@
 """`export_c`: the files build under strict flags, pass the sanitizers, and give JAX's answers."""
 
 import re
+import shutil
 import subprocess
 
 import jax
@@ -147,14 +148,19 @@ def test_a_name_that_c_cannot_take(name, tmp_path):
 @pytest.mark.parametrize(
     ("fn", "args", "error", "message"),
     [
-        (lambda x: jnp.linalg.eigh(x), (np.eye(2),), ValueError, "primitive `eigh`"),
+        (
+            lambda x: jnp.linalg.eigh(x),
+            (np.eye(2),),
+            ValueError,
+            "primitive `eigh`, at .*test_export",
+        ),
         (lambda x: jnp.abs(x + 1j), (1.0,), ValueError, "complex"),
         (lambda x: jax.debug.print("{}", x), (1.0,), ValueError, "calls Python"),
         (
             lambda x: x @ x,
-            (jax.ShapeDtypeStruct((400, 400), "f8"),),
+            (jax.ShapeDtypeStruct((800, 800), "f8"),),
             ValueError,
-            "stack.*1,048,576",
+            "stack.*4,194,304",
         ),
         (jnp.sin, np.ones(2), TypeError, "a tuple"),
         (lambda x: x, ({"a": "text"},), TypeError, r"example_args\[0\]\['a'\]"),
@@ -164,3 +170,16 @@ def test_what_cannot_be_exported_is_named(fn, args, error, message, tmp_path):
     with pytest.raises(error, match=message):
         jaxvi.export_c(fn, args, tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(not shutil.which("clang"), reason="It needs clang.")
+def test_clang_has_no_warning_either(tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", "clang")
+    run = lambda t: (jaxvi.solve(*FORMS["rows"](t)).success, jnp.sort(t[:1]))
+    assert in_c(run, (np.ones((1, 3)),), tmp_path, ["-O0"])[0]
+
+
+def test_rules_in_jax_where_float64_is_off(tmp_path):
+    factor = lambda A: jnp.linalg.cholesky(A @ A.T)
+    with jax.enable_x64(False):
+        close(in_c(factor, (np.tri(3, dtype="f4")[None],), tmp_path), np.tri(3))

@@ -79,6 +79,7 @@ def test_floats(dtype, tmp_path):
         "bits": lambda a, _: lax.bitcast_convert_type(a, dtype.replace("float", "int")),
         "erf_inv": lambda a, b: lax.erf_inv(jnp.stack([a, a / 3, 1 - a])),
     }
+    functions["zeros"] = lambda a, b: [1 / f(0 * a, 0 * b) for f in (lax.max, lax.min)]
     del functions["nextafter"]  # whose result beside 0 is subnormal
     agrees(functions, pairs(EDGES, dtype), tmp_path, 300 * np.finfo(dtype).eps)
 
@@ -121,6 +122,9 @@ def test_ties_and_nan_in_orders_and_reductions(tmp_path):
         for axis in (0, 1)
     } | {
         "backwards": lambda a: lax.cumsum(a, 1, reverse=True),
+        "log sums": lambda a: lax.cumlogsumexp(jnp.nan_to_num(a, posinf=9), 1, reverse=True),
+        "search": lambda a: (jnp.searchsorted(jnp.sort(a[0]), a[1]), jnp.nonzero(a[0], size=3)),
+        "table": lambda a: jnp.interp(a[0], np.arange(-1.0, 2), np.array([3.0, 0, 7])),
         "two keys": lambda a: lax.sort((a[0], a[1], a[2]), num_keys=2),
         "top": lambda a: lax.top_k(jnp.nan_to_num(a), 3),
         "empty": lambda a: (a[:0].sum(0), a[:0].max(initial=-9), a[:0].T @ a[:0], a[:, :0] + 1),
