@@ -7,7 +7,6 @@ import json
 import os
 import re
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -16,15 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvi._form.solution import Solution
 from jaxvi._jax.pytree import PyTree
 from jaxvi._sweeps.choices import merged
 from jaxvi._sweeps.structure import as_stored, describe, rebuild
 
 VERSION = 1
-_REVISION = 1  # of the numerics: raise it when a method comes to stop at other steps
-_ROUGHLY = 0.02  # of its size: how far that may move a result
-_MANIFEST, _PARTS = "manifest.json", "parts.json"
+_MANIFEST, _PARTS, _AGREED = "manifest.json", "parts.json", "agreed.txt"
 _CHUNK = re.compile(r"chunk-(\d+)-(\d+)\.npz")
 _DIFFERENCES = {
     "count": "another number of cases",
@@ -86,8 +82,10 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
 
 
 class Folder:
-    def __init__(self, path: Any, manifest: dict[str, Any]) -> None:
-        self.path, self.manifest = Path(path), manifest
+    def __init__(self, path: Any, manifest: dict[str, Any], fingerprint: str | None = None) -> None:
+        self.path, self.manifest, self.fingerprint = Path(path), manifest, fingerprint
+        # The chunks that were read, and that another function may have written; each with a mark.
+        self.doubted: dict[tuple[int, int], str] = {}
         self.damaged: list[Path] = []
         self.kept: list[int] = []  # the places, among a result's leaves, of those that it holds
         identity = json.dumps([manifest[key] for key in _DIFFERENCES], sort_keys=True)
@@ -95,7 +93,13 @@ class Folder:
 
     @classmethod
     def for_sweep(
-        cls, path: Any, cases: str, structure: Any, buffers: list[np.ndarray], count: int
+        cls,
+        path: Any,
+        cases: str,
+        structure: Any,
+        buffers: list[np.ndarray],
+        count: int,
+        fingerprint: str | None,
     ) -> "Folder":
         """Refuse a folder of another sweep. Nothing is written yet."""
         kept = list(range(len(buffers)))
@@ -106,13 +110,12 @@ class Folder:
         manifest = {
             "format": "jaxvi-sweep",
             "version": VERSION,
-            "revision": _REVISION,
             "count": count,
             "cases": cases,
             "structure": describe(structure.unflatten(buffers)),
             "leaves": [{"shape": list(b.shape[1:]), "dtype": b.dtype.name} for b in buffers],
         }
-        folder = cls(path, manifest)
+        folder = cls(path, manifest, fingerprint)
         folder.kept = kept
         if folder.path.exists() and not folder.path.is_dir():
             raise ValueError(f"`checkpoint` must be a folder, but {folder.path} is a file.")
@@ -156,27 +159,27 @@ class Folder:
             for i, leaf in enumerate(leaves[place] for place in self.kept)
         }
         arrays["stamp"] = np.array(f"{self.stamp}:{start}:{stop}")
+        arrays["fingerprint"] = np.array(self.fingerprint or "")
         path = self.path / f"chunk-{start:012d}-{stop:012d}.npz"
         _write_atomically(path, lambda file: np.savez(file, **arrays))
 
-    def require_agreement(self, structure: Any, stored: Any, again: Any, case: int) -> None:
-        """Refuse the folder unless a case that is computed again is the stored one."""
-        if agree(structure, stored, again):
-            return
-        is_earlier = _read_manifest(self.path).get("revision") != _REVISION
-        if not (is_earlier and agree(structure, stored, again, roughly=True)):
-            raise self.refusal(f"another computation (case {case} now has another result)")
-        warnings.warn(
-            f"{self.path} was begun by an earlier release of jaxvi, and case {case} now agrees "
-            "with it only roughly. If the function has changed since, use a new folder.",
-            stacklevel=4,
-        )
+    def _agreed(self) -> list[str]:
+        try:
+            return (self.path / _AGREED).read_text("ascii", "replace").split()
+        except FileNotFoundError:
+            return []
 
-    def _parse(self, data: bytes, start: int, stop: int) -> list[np.ndarray]:
+    def note_agreement(self) -> None:
+        """That this function gives the doubted chunks' results, so it need not show that again."""
+        if self.doubted and self.fingerprint:
+            text = "".join(f"{mark}\n" for mark in [*self._agreed(), *self.doubted.values()])
+            _write_atomically(self.path / _AGREED, lambda file: file.write(text.encode()))
+
+    def _parse(self, data: bytes, start: int, stop: int) -> tuple[str, list[np.ndarray]]:
         with np.load(io.BytesIO(data), allow_pickle=False) as stored:
             if stored["stamp"] != f"{self.stamp}:{start}:{stop}" or stored.zip.testzip():
                 raise ValueError("not the chunk that its name says")
-            return [
+            return str(stored.get("fingerprint", "")), [
                 stored[f"leaf{i}"]
                 .view(jnp.dtype(leaf["dtype"]))
                 .reshape(stop - start, *leaf["shape"])
@@ -185,18 +188,22 @@ class Folder:
 
     def chunks(self) -> Iterator[tuple[int, int, list[np.ndarray]]]:
         """The sound chunks, in order."""
+        agreed = set(self._agreed())
         for path in sorted(self.path.glob("chunk-*.npz")):
             if named := _CHUNK.fullmatch(path.name):
                 start, stop = map(int, named.groups())
                 with open(path, "rb") as file:  # an error here says nothing against the file
                     data = file.read()
                 try:
-                    leaves = self._parse(data, start, stop)
+                    writer, leaves = self._parse(data, start, stop)
                 except Exception as error:  # a damaged archive can fail in a dozen ways
                     if isinstance(error, MemoryError) or getattr(error, "errno", None):
                         raise
                     self.damaged.append(path)
                 else:
+                    if writer != self.fingerprint:
+                        mark = f"{self.fingerprint}:{hashlib.sha256(data).hexdigest()}"
+                        self.doubted |= {} if mark in agreed else {(start, stop): mark}
                     yield start, stop, leaves
 
 
@@ -255,31 +262,3 @@ def load_sweep(folder: Any) -> StoredSweep:
             part.append(leaf[first - start :])
     results = rebuild(manifest["structure"], map(np.concatenate, parts))
     return StoredSweep(results, np.concatenate(indices), manifest["count"])
-
-
-def agree(
-    structure: Any, stored: list[np.ndarray], again: list[np.ndarray], roughly: bool = False
-) -> bool:
-    """Whether a case computed again is the stored one, but for rounding or another last step."""
-
-    def close(old: Any, new: Any, floor: float = 0.0) -> bool:
-        if not jnp.issubdtype(old.dtype, jnp.inexact):
-            return bool(np.array_equal(old, new)) or (roughly and old.dtype == np.int32)  # a count
-        eps = float(jnp.finfo(old.dtype).eps)
-        old, new = old.astype(complex), new.astype(complex)
-        size = np.abs(old[np.isfinite(old)]).max(initial=floor)
-        reach = _ROUGHLY * max(size, _ROUGHLY) if roughly else eps**0.5 * size + 100 * eps
-        return bool(np.allclose(old, new, 0, reach, equal_nan=True))
-
-    def same(old: Any, new: Any) -> bool:
-        if not isinstance(old, Solution):
-            return close(old, new)
-        # Rounding may cost a step more or less, and shows fully in residuals and multipliers.
-        steps = (np.abs(old.steps - new.steps) <= 1 + old.steps // 16).all()
-        points = jax.tree.leaves(jax.tree.map(lambda a, b: close(a, b, 1.0), old.x, new.x))
-        is_explained = (old.steps != new.steps).any() if roughly else steps
-        return bool(is_explained) and all(points) and np.array_equal(old.status, new.status)
-
-    trees = structure.unflatten(stored), structure.unflatten(again)
-    verdicts = jax.tree.map(same, *trees, is_leaf=lambda v: isinstance(v, Solution))
-    return all(jax.tree.leaves(verdicts))

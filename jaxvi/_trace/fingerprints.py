@@ -26,7 +26,7 @@ from jaxvi._trace.walker import DOOR, Walker
 
 _RULE_DEPTH = 2  # a rule may call its own function, so derivatives are compared up to this order
 # Parameters that restate what the equation's jaxpr says, or that `_rule` stands for.
-_RESTATED = {
+RESTATED = {
     "custom_jvp_call": {"jvp_jaxpr_fun"},
     "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
     "custom_vmap_call": {"rule", "in_tree", "out_tree"},
@@ -146,7 +146,7 @@ class _Fingerprint(Walker):
         if name == "jit" and is_written_in(params["jaxpr"], "cache.py"):  # cached, and very long
             parts.append(_Same(params["jaxpr"]))
         else:
-            skipped = _RESTATED.get(name, ())
+            skipped = RESTATED.get(name, ())
             parts += [(k, _value(v, self.depth)) for k, v in params.items() if k not in skipped]
         if name in ("custom_jvp_call", "custom_vjp_call"):
             parts.append(_rule(equation, self.depth))

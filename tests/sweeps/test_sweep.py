@@ -147,8 +147,8 @@ def test_a_stored_folder_of_format_1_opens_and_resumes(tmp_path):
     assert jaxvi.load_sweep(tmp_path).indices.tolist() == list(range(12))
     with pytest.raises(ValueError, match="another computation"):
         jaxvi.sweep(lambda case: ramp(1.1 * case), CASES, checkpoint=tmp_path)
-    with pytest.warns(UserWarning, match="earlier release"):  # which stopped at other steps
-        is_right(jaxvi.sweep(ramp, CASES, chunk=5, checkpoint=tmp_path))
+    is_right(jaxvi.sweep(ramp, CASES, chunk=5, checkpoint=tmp_path))
+    is_right(jaxvi.load_sweep(tmp_path).results)
 
 
 def test_a_full_disk_loses_nothing(tmp_path, monkeypatch):
