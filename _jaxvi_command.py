@@ -21,8 +21,9 @@ def main() -> int:
     if {"-v", "--version"} & {*arguments}:
         print(f"jaxvi {importlib.metadata.version('jaxvi')}")
         return 0
-    flags = {word for word in arguments if word.startswith("-")} - {"-AMPL"}
-    if flags or not {*arguments} - {"-AMPL"}:
+    words = [word for word in arguments if not word.startswith("-AMPL")]
+    flags = {word for word in words if word.startswith("-") and not word[1:2].isdecimal()}
+    if flags or not words:
         is_asked = bool(flags & {"-h", "--help", "-?", "-="})
         print(USAGE, file=sys.stdout if is_asked else sys.stderr)
         return 0 if is_asked else 2

@@ -23,7 +23,9 @@ from jaxvi._files.model import Model
 try:
     import pyomo.environ as pyo
     from pyomo.common.collections import Bunch
-    from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
+    from pyomo.core.base.PyomoModel import ModelSolutions
+    from pyomo.core.expr.symbol_map import SymbolMap
+    from pyomo.opt import OptSolver, SolverResults, SolverStatus, TerminationCondition
 
     from jaxvi._files.from_pyomo import Reading
 except ImportError as error:
@@ -38,62 +40,51 @@ _ENDINGS = {
     401: (SolverStatus.warning, TerminationCondition.maxTimeLimit),
 }
 _FAILURE = SolverStatus.error, TerminationCondition.internalSolverError
+_SETTINGS = {"load_solutions", "report_timing", "tee", "timelimit"}  # the others concern files
 
 
 @pyo.SolverFactory.register("jaxvi", doc="Complementarity problems, systems and KKT points, in JAX")
-class _Solver:
-    def __init__(self, options: Any = None, **_: Any) -> None:
-        self.name, self.options = "jaxvi", Bunch(**dict(options or {}))
+class _Solver(OptSolver):
+    """Pyomo's base class reads the options, and loads the results or raises."""
 
-    def __enter__(self) -> "_Solver":
-        return self
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings | {"type": "jaxvi"})
 
-    def __exit__(self, *_: Any) -> None:
-        pass
-
-    def available(self, exception_flag: bool = True) -> bool:
-        return True
-
-    def license_is_valid(self) -> bool:
-        return True
-
-    def version(self) -> tuple[int, ...]:
+    def _get_version(self) -> tuple[int, ...]:
         return tuple(int(part) for part in jaxvi.__version__.split(".") if part.isdecimal())
 
-    def solve(
-        self,
-        model: Any,
-        options: Any = None,
-        tee: bool = False,
-        load_solutions: bool = True,
-        timelimit: float | None = None,
-        **_: Any,
-    ) -> Any:
-        given = {"verbose": tee} | ({} if timelimit is None else {"time_limit": timelimit})
-        started, reading = time.perf_counter(), Reading(model)
+    def warm_start_capable(self) -> bool:
+        return True  # it always starts from the variables' values
+
+    def _presolve(self, model: Any, **settings: Any) -> None:
+        super()._presolve(**{name: settings[name] for name in _SETTINGS & settings.keys()})
+        self._model, self._reading = model, Reading(model)
+
+    def _apply_solver(self) -> Any:
+        limit = {} if self._timelimit is None else {"time_limit": self._timelimit}
+        started = time.perf_counter()
         with jax.enable_x64(True):
-            own = Model(reading.stated)
-            solution = own.solve(**solve_options({**given, **self.options, **(options or {})}))
-            values, duals = own.values(solution).tolist(), own._duals(solution).tolist()
+            own = Model(self._reading.stated)
+            solution = own.solve(**solve_options({"verbose": self._tee, **limit, **self.options}))
+            values, costs = own.values(solution).tolist(), own._marginals(solution).sum(0).tolist()
+            duals = own._duals(solution).tolist()
             message, code = summary(own, solution), result_code(solution)
-        results = SolverResults()
-        solver = results.solver
+        if self._tee:
+            print(message)
+        self.results = SolverResults()
+        solver, stored, symbols = self.results.solver, self.results.solution.add(), SymbolMap()
         solver.name, solver.id, solver.time = "jaxvi", code, time.perf_counter() - started
         solver.status, solver.termination_condition = _ENDINGS.get(code, _FAILURE)
         solver.message = message
-        if tee:
-            print(message)
-        if not load_solutions:  # for `model.solutions.load_from(results)`
-            stored = results.solution.add()
-            stored._cuid = False
-            stored.variable = {v.name: {"Value": x} for v, x in zip(reading.variables, values)}
-            stored.constraint = {c.name: {"Dual": y} for c, y in zip(reading.constraints, duals)}
-        elif code in _ENDINGS:
-            for variable, value in zip(reading.variables, values):
-                variable.set_value(value, skip_validation=True)
-            if isinstance(dual := model.component("dual"), pyo.Suffix) and dual.import_enabled():
-                dual.update(zip(reading.constraints, duals))
-        return results
+        for variable, value, cost in zip(self._reading.variables, values, costs):
+            stored.variable[symbols.getSymbol(variable, str)] = {"Value": value, "Rc": cost}
+        for constraint, dual in zip(self._reading.constraints, duals):
+            stored.constraint[symbols.getSymbol(constraint, str)] = {"Dual": dual}
+        if not hasattr(self._model, "solutions"):  # as a plain `Block` has not
+            self._model.solutions = ModelSolutions(self._model)
+        self._model.solutions.add_symbol_map(symbols)
+        self._smap_id, self._model, self._reading = id(symbols), None, None
+        return Bunch(rc=0)
 
 
 def as_function(

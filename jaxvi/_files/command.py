@@ -1,6 +1,7 @@
 """The `jaxvi` command: AMPL's protocol for solvers, and a listing for people."""
 
 import os
+import re
 import shlex
 import sys
 from collections.abc import Sequence
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxvi._files.listings import as_text, listing
 from jaxvi._files.model import Model
@@ -20,6 +22,7 @@ _ALIASES = {"convergence_tolerance": "tol", "max_iter": "max_steps", "max_cpu_ti
 _ALIASES |= {"major_iteration_limit": "max_steps", "outlev": "verbose"}
 _CODES = {Status.SOLVED: 0, Status.INFEASIBLE: 200, Status.MAX_STEPS: 400, Status.TIME_LIMIT: 401}
 _FAILURE = 500
+_REAL = 4  # the kind of a suffix on variables, whose values are real
 
 
 def solve_options(given: dict[str, Any]) -> dict[str, Any]:
@@ -38,12 +41,19 @@ def solve_options(given: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _parsed(words: Sequence[str]) -> dict[str, str]:
-    """`name=value`, or `name value`."""
-    parts = [part for word in words for part in word.split("=", 1) if part]
-    if len(parts) % 2:
-        raise ValueError(f"Options come as name=value, got {' '.join(words)!r}.")
-    return dict(zip(parts[::2], parts[1::2]))
+def _parsed(text: str) -> dict[str, str | None]:
+    """`name=value`, `name value` or a bare `name`. A value may be in quotes."""
+    words, given = shlex.split(re.sub(r"\s*=\s*", "=", text))[::-1], dict[str, str | None]()
+    while words:
+        name, has_value, value = words.pop().partition("=")
+        is_next = (
+            not has_value
+            and words
+            and "=" not in words[-1]
+            and _ALIASES.get(words[-1], words[-1]) not in _OPTIONS
+        )
+        given[name] = value if has_value else words.pop() if is_next else None
+    return given
 
 
 def result_code(solution: Solution) -> int:
@@ -59,25 +69,39 @@ def summary(model: Model, solution: Solution) -> str:
 
 
 def _write_sol(path: Path, reader: Reader, model: Model, solution: Solution) -> None:
-    count = int(reader.options[0]) if reader.options and reader.options[0].isdecimal() else 0
-    options = ["Options", *reader.options[: count + 1]] if count else []
-    numbers = [*model._duals(solution).tolist(), *model.values(solution).tolist()]
-    sizes = [reader.m, reader.m, reader.n, reader.n] if count else []
-    lines = summary(model, solution), "", *options, *sizes, *map(repr, numbers)
-    path.write_text("\n".join(map(str, lines)) + f"\nobjno 0 {result_code(solution)}\n", "utf-8")
+    """As the AMPL Solver Library writes it, with the bounds' duals as JuMP reads them."""
+    lines: list[Any] = [summary(model, solution), ""]
+    if count := int(reader.options[0]) if reader.options and reader.options[0].isdecimal() else 0:
+        options, after = reader.options[1 : count + 1], reader.options[count + 1 :]
+        vbtol = (after[:1] or ["0"]) * (options[1:2] == ["3"])  # which that option announces
+        lines += [
+            "Options",
+            count + 2 * len(vbtol),
+            *options,
+            *[reader.m] * 2,
+            *[reader.n] * 2,
+            *vbtol,
+        ]
+    lines += [*model._duals(solution).tolist(), *model.values(solution).tolist()]
+    lines += [f"objno 0 {result_code(solution)}"]
+    for name, duals in zip(("lower_bound_duals", "upper_bound_duals"), model._marginals(solution)):
+        if model._stated.objective is not None and duals.any():
+            lines += [f"suffix {_REAL} {np.count_nonzero(duals)} {len(name) + 1} 0 0", name]
+            lines += [f"{place} {dual}" for place, dual in enumerate(duals.tolist()) if dual]
+    path.write_text("".join(f"{line}\n" for line in lines), "utf-8")
 
 
 def run(arguments: Sequence[str]) -> int:
     """0 if it is solved or a `.sol` file says how it ended, 1 if it is not, 2 for bad input."""
-    stub, *words = (word for word in arguments if word != "-AMPL")
+    stub, *words = (word for word in arguments if not word.startswith("-AMPL"))
     path = Path(stub if stub.endswith(".nl") else f"{stub}.nl")
     jax.config.update("jax_enable_x64", True)
     try:
-        given = _parsed(shlex.split(os.environ.get("jaxvi_options", ""))) | _parsed(words)  # noqa: SIM112
+        given = _parsed(os.environ.get("jaxvi_options", "")) | _parsed(" ".join(words))  # noqa: SIM112
         options, model = solve_options(given), Model((reader := Reader(path)).statement())
         solution = model.solve(**options)
         print(summary(model, solution))
-        if "-AMPL" in arguments:
+        if any(word.startswith("-AMPL") for word in arguments):
             _write_sol(path.with_suffix(".sol"), reader, model, solution)
             return 0
     except (OSError, ValueError, TypeError) as error:

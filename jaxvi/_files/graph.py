@@ -22,13 +22,12 @@ _FEW_INPUTS, _FEW_NODES = 30, 128
 _WHOLE = 16  # the largest exponent that is a product, which has a slope at 0 and below it
 _SMOOTH = "sqrt exp log log10 sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh atan2"
 _OTHERS = "multiply divide power abs floor ceil trunc fmod minimum maximum"
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(jnp, name) for name in f"{_SMOOTH} {_OTHERS}".split()},
-    "<": jnp.less,
-    "<=": jnp.less_equal,
-    "==": jnp.equal,
-    "if": lambda test, then, otherwise: jnp.where(test != 0, then, otherwise),
-}
+_COMPARISONS = {"<": "less", "<=": "less_equal", "==": "equal"}
+#: Each by its name in NumPy and in JAX.
+OPERATIONS = (
+    {name: name for name in f"{_SMOOTH} {_OTHERS}".split()} | _COMPARISONS | {"if": "where"}
+)
+_TOTAL = {"sum", "multiply", "abs", "minimum", "maximum", "if", *_COMPARISONS}  # finite everywhere
 
 
 def constant(value: float) -> Sum:
@@ -77,6 +76,15 @@ class Graph:
 
     def apply(self, name: str, *operands: Sum) -> Sum:
         first, last = value_of(operands[0]), value_of(operands[-1])
+        if None not in (values := list(map(value_of, operands))):
+            with np.errstate(all="ignore"):
+                return constant(float(getattr(np, OPERATIONS[name])(*values)))
+        if name == "if" and first is not None:
+            return operands[1 if first else 2]
+        if name == "if":
+            test = self.node(operands[0])
+            branches = (self._guarded(each, test, not i) for i, each in enumerate(operands[1:]))
+            return {self._new(name, (test, *map(self.node, branches))): 1.0}
         if name == "multiply" and (first, last) != (None, None):
             return (
                 scaled(operands[0], last) if last is not None else scaled(operands[1], first or 0)
@@ -91,6 +99,20 @@ class Graph:
         if name == "power" and first is not None and first > 0:
             return self.apply("exp", scaled(operands[1], float(np.log(first))))
         return {self._new(name, tuple(map(self.node, operands))): 1.0}
+
+    def _guarded(self, branch: Sum, test: int, is_then: bool) -> Sum:
+        """The same where the branch is taken, and finite elsewhere, or slopes would be NaN."""
+        new: dict[int, int] = {}
+        for node in sorted(node for node in self.reached([branch]) if node > self.inputs):
+            kind, old, data = self.nodes[node - self.inputs - 1]
+            operands = tuple(new.get(each, each) for each in old)
+            if kind not in _TOTAL and not (isinstance(kind, int) and kind > 0):
+                safe = self.node(constant(2.0 if kind == "acosh" else 0.5))
+                choices = ((each, safe) if is_then else (safe, each) for each in operands)
+                operands = tuple(self._new("if", (test, *both)) for both in choices)
+            if operands != old:
+                new[node] = self._new(kind, operands, data)
+        return {new.get(node, node): weight for node, weight in branch.items()}
 
     def reached(self, expressions: Iterable[Sum]) -> set[int]:
         found, pending = set(), [node for each in expressions for node in each]
@@ -144,7 +166,9 @@ def _by_table(pool: Array, rows: np.ndarray, at: np.ndarray, weights: Any, count
 def _applied(kind: Any, data: Any, operands: list[Array]) -> Array:
     if kind == "raise":
         return operands[0] ** np.array(data, operands[0].dtype)
-    return operands[0] ** kind if isinstance(kind, int) else OPERATIONS[kind](*operands)
+    return (
+        operands[0] ** kind if isinstance(kind, int) else getattr(jnp, OPERATIONS[kind])(*operands)
+    )
 
 
 def _layer(groups: list[Any], places: np.ndarray, is_small: bool) -> Callable[[Array], list[Array]]:

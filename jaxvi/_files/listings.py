@@ -14,9 +14,8 @@ from jaxvi._form.solution import Solution
 _COLUMNS = "name", "kind", "lower", "value", "upper", "marginal"
 
 
-def _of_model(model: Model, solution: Solution, marginals: np.ndarray) -> list[Any]:
-    stated, own = model._stated, np.zeros(len(model.names))
-    own[model._kept] = -marginals if stated.maximises and stated.objective else marginals
+def _of_model(model: Model, solution: Solution) -> list[Any]:
+    stated, own = model._stated, model._marginals(solution).sum(0)
     level = lambda row: "equality" if stated.is_equation(row) else "inequality"
     kinds = ["pair" if row in stated.pairs else level(row) for row in range(len(stated.bodies))]
     (low, high), (least, most) = stated.bounds.T, stated.limits.T
@@ -55,11 +54,15 @@ def row_multipliers(problem: Any, solution: Solution) -> dict[str, list[Any]]:
     return _shaped(flatten(*prepare(None, problem, one))[0].region, solution)
 
 
-def _of_problem(problem: Any, solution: Solution, marginals: np.ndarray) -> list[Any]:
+def _of_problem(problem: Any, solution: Solution) -> list[Any]:
+    lower, upper = (
+        np.concatenate(list(map(np.ravel, jax.tree.leaves(side))))
+        for side in solution.multipliers[2:]
+    )
     form, guess = flatten(*prepare(None, problem, solution.x))
     region, names = form.region, names_of("x", solution.x)
     own = (part[: len(names)] for part in (region.lower, guess.x, region.upper))
-    parts: Any = [(names, ["unknown"] * len(names), *own, marginals)]
+    parts: Any = [(names, ["unknown"] * len(names), *own, lower - upper)]
     values = np.split(np.asarray(region.values(guess.x)), [region.inequalities])
     for (kind, blocks), value, lower in zip(
         _shaped(region, solution).items(), values, (-np.inf, 0)
@@ -88,9 +91,7 @@ def listing(problem: Any, solution: Solution) -> dict[str, np.ndarray]:
     """
     if np.ndim(solution.status):
         raise ValueError("A listing is of one solution: pick it from the batch, as in `batch[0]`.")
-    flat = lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-    marginals = flat(solution.multipliers.lower) - flat(solution.multipliers.upper)
-    parts = (_of_model if isinstance(problem, Model) else _of_problem)(problem, solution, marginals)
+    parts = (_of_model if isinstance(problem, Model) else _of_problem)(problem, solution)
     kinds = str, str, float, float, float, float
     columns = zip(_COLUMNS, kinds, zip(*parts))
     return {

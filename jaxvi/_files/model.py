@@ -39,6 +39,7 @@ class Model:
             raise ValueError(f"The bounds of {stated.names[crossed[0]]} cross, so it has no value.")
         self._stated, self._parameters, self.names = stated, parameters, stated.names
         self._helpers = stated.helpers()
+        self._needed = [row for row in range(len(stated.bodies)) if not stated.is_idle(row)]
         self._kept = np.array([i for i in range(len(self.names)) if i not in self._helpers], int)
         is_led = bool(stated.pairs) and stated.objective is not None
         paired = np.isin(self._kept, [variable for variable, *_ in stated.pairs.values()])
@@ -103,7 +104,7 @@ class Model:
         return Intersection(*members) if members[1:] else members[0]
 
     def _unpaired(self) -> tuple[Any, Any]:
-        stated, rows = self._stated, range(len(self._stated.bodies))
+        stated, rows = self._stated, self._needed
         if stated.objective is not None:
             cost = self._function([scaled(stated.objective, -1 if stated.maximises else 1)])
             return VI(
@@ -126,7 +127,7 @@ class Model:
             parts = [scaled(self._helpers[node - 1][1], body.pop(node)) for node in carried]
             values[variable] = added([body, *parts])
         used = {row for row, _ in self._helpers.values()}
-        rows = [r for r in range(len(stated.bodies)) if r not in stated.pairs and r not in used]
+        rows = [r for r in self._needed if r not in stated.pairs and r not in used]
         return values, bounds, rows
 
     def _led(self, count: int) -> MPEC:
@@ -200,6 +201,14 @@ class Model:
     def _row_values(self, solution: Solution) -> np.ndarray:
         inputs = jnp.concatenate([self.values(solution), jnp.asarray(self._parameters)])
         return np.asarray(self._stated.graph.function(self._stated.bodies)(inputs))
+
+    def _marginals(self, solution: Solution) -> np.ndarray:
+        """The objective's slope in each variable's lower bound, and in its upper one."""
+        stated, slopes = self._stated, np.zeros((2, len(self.names)))
+        slopes[:, self._kept] = [
+            np.concatenate(jax.tree.leaves(side)) for side in solution.multipliers[2:]
+        ]
+        return slopes * [[1], [-1]] * (-1 if stated.maximises and stated.objective else 1)
 
     def _duals(self, solution: Solution) -> np.ndarray:
         """The objective's slope in each row's limit. For a row of a pair, its variable."""

@@ -157,9 +157,8 @@ class Reader:
             [sides & 1, sides & 2], self.bounds[variable], _FREE
         )
         pairs: Any = {row: (pair[0], *side(*pair)) for row, pair in self.pairs.items()}
-        columns = names(self.path.with_suffix(".col"), range(self.n, self.n + 1), "x")
-        lengths = range(self.m, self.m + self.objectives + 1)
-        rows = names(self.path.with_suffix(".row"), lengths, "row")
+        columns = names(self.path.with_suffix(".col"), self.n, "x")
+        rows = names(self.path.with_suffix(".row"), self.m, "row")
         variables = columns, self.bounds, self.start
         goal = None if value_of(objective) is not None else objective, self.maximises
         return Statement(self.graph, *variables, rows, bodies, self.limits, pairs, *goal)

@@ -62,6 +62,16 @@ def _piecewise(graph: Graph, *operands: Sum) -> Sum:
     return added(parts)
 
 
+def _logistic(graph: Graph, a: Sum) -> Sum:
+    """By tanh, which cannot overflow."""
+    return added([scaled(graph.apply("tanh", scaled(a, 0.5)), 0.5), constant(0.5)])
+
+
+def _signed_power(graph: Graph, a: Sum, exponent: Sum) -> Sum:
+    above, below = (graph.apply("power", scaled(a, sign), dict(exponent)) for sign in (1, -1))
+    return graph.apply("if", graph.apply("<", a, constant(0.0)), scaled(below, -1), above)
+
+
 _named = lambda name: lambda graph, *operands: graph.apply(name, *operands)
 _minus = lambda _, a, b: added([a, scaled(b, -1)])
 #: The number of operands of each opcode, and how to build it.
@@ -91,6 +101,8 @@ _OPCODES: dict[int, tuple[int | None, Callable[..., Sum]]] = {
     72: (3, _named("if")),
     73: (2, lambda graph, a, b: graph.apply("==", _not(graph, a), _not(graph, b))),
     77: (1, lambda graph, a: graph.apply("power", a, constant(2.0))),
+    79: (1, _logistic),
+    80: (2, _signed_power),
 }
 
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxvi._files.graph import Graph, Sum, added, constant, scaled
 
+_IDLE = 1e-8  # by which a row with no variable may be off, as in Pyomo's own writers
+
 
 @dataclasses.dataclass
 class Statement:
@@ -26,6 +28,12 @@ class Statement:
 
     def is_equation(self, row: int) -> bool:
         return row not in self.pairs and self.limits[row, 0] == self.limits[row, 1]
+
+    def is_idle(self, row: int) -> bool:
+        """Whether it has no variable and holds, as fixing some may leave it."""
+        body, (low, high) = self.bodies[row], self.limits[row]
+        is_constant = row not in self.pairs and not any(body[node] for node in body if node)
+        return is_constant and low - _IDLE <= body.get(0, 0.0) <= high + _IDLE
 
     def misfit(self, row: int) -> Sum:
         return added([dict(self.bodies[row]), constant(-self.limits[row, 0])])

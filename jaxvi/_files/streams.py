@@ -5,11 +5,19 @@ import math
 import re
 import struct
 from pathlib import Path
+from typing import Any
 
-from jaxvi._files.text import decoded
+from charset_normalizer import from_bytes
 
 HEADER_LINES = 10
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.ASCII | re.IGNORECASE)
+
+
+def decoded(raw: bytes) -> str:
+    """UTF-8, UTF-16 or Latin-1, with or without a mark. A table of numbers is no language."""
+    codecs = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
+    lenient: Any = dict(threshold=2.0, language_threshold=1.0, preemptive_behaviour=False)
+    return str(from_bytes(raw, cp_isolation=codecs, **lenient).best())
 
 
 class Text:
@@ -110,13 +118,16 @@ def opened(path: Path) -> Text:
     return Binary(path, data) if re.match(rb"b[\d \t]", data) else Text(path, decoded(data))
 
 
-def names(path: Path, counts: range, otherwise: str) -> list[str]:
-    """One a line, from a `.col` or `.row` file; numbered ones where there is none."""
+def names(path: Path, count: int, otherwise: str) -> list[str]:
+    """One a line, from a `.col` or `.row` file; numbered ones where there is none.
+
+    After the variables come the defined ones, and after the rows the objectives.
+    """
     if not path.exists():
-        return [f"{otherwise}[{i + 1}]" for i in range(counts[0])]
+        return [f"{otherwise}[{i + 1}]" for i in range(count)]
     found = [
         name for line in re.split(r"[\r\n]", decoded(path.read_bytes())) if (name := line.strip())
     ]
-    if len(found) not in counts:
-        raise ValueError(f"{path} has {len(found)} names, where the model needs {counts[0]}.")
-    return found[: counts[0]]
+    if len(found) < count:
+        raise ValueError(f"{path} has {len(found)} names, where the model needs {count}.")
+    return found[:count]

@@ -6,10 +6,11 @@ import re
 from pathlib import Path
 from typing import Any
 
-from jaxvi._files.text import decoded
+from jaxvi._files.streams import decoded
 
 _HEADER = re.compile(r"<([^>]*)>(.*)")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
+_MAY_BE_INFINITE = "free-flow time", "cost"  # of a link that is closed
 
 
 class File:
@@ -31,6 +32,8 @@ class File:
         return ValueError(f"{self.path}{f', line {line}' if line else ''}: {cause}.")
 
     def number(self, line: int, text: str, name: str) -> float:
+        if name in _MAY_BE_INFINITE and text.lower().removeprefix("+") in ("inf", "infinity"):
+            return math.inf
         if not _NUMBER.fullmatch(text) or not math.isfinite(float(text)):
             raise self.error(line, f"the {name} must be a finite number, got {text[:40]!r}")
         if float(text) < 0:

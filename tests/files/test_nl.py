@@ -5,6 +5,7 @@ import math
 import struct
 import subprocess
 import sys
+from importlib import metadata
 
 import jax
 import numpy as np
@@ -66,6 +67,8 @@ UNARY = dict(zip((*range(37, 48), 49, 50, 51, 53), NAMES.split(), strict=True))
 VALUES = {f"o{code}|v0": getattr(math, name)(X) for code, name in UNARY.items()} | {
     "o52|o16|v1": math.acosh(-Y),
     "o1|o3|v0|v1|o2|v0|v1": X / Y - X * Y,
+    "o79|v1": 1 / (1 + math.exp(-Y)),
+    "o0|o80|v1|n1.5|o80|v0|n1.5": X**1.5 - (-Y) ** 1.5,
     "o4|v1|v0": math.fmod(Y, X),
     "o54|3|o5|v0|v1|o5|v1|n3|o5|n2|v0": X**Y + Y**3 + 2**X,
     "o0|o6|v0|v1|o6|v1|v0": X - Y,
@@ -176,6 +179,7 @@ def test_the_command_prints_a_listing_or_a_clear_error(tmp_path, capsys):
     assert command.run([str(path)]) == 2 and "2 names" in capsys.readouterr().err
 
 
+@pytest.mark.skipif(not any(metadata.distributions(name="jaxvi")), reason="jaxvi is not installed")
 def test_the_version_comes_before_jax_is_loaded():
     code = "import sys, _jaxvi_command as c; c.main(); assert 'jax' not in sys.modules"
     done = subprocess.run(
@@ -208,3 +212,15 @@ def test_rows_that_conflict_are_named_as_in_the_model(tmp_path, capsys):
     records = PROGRAM.replace("o2|v0|v1", "n0.0").replace("b|3:", "b|2: 5.0")
     assert command.run([str(written(tmp_path, nl(records, 2, 3, 1, (4, 1))))]) == 1
     assert "these rows conflict: budget, tie." in capsys.readouterr().out
+
+
+def test_the_habits_of_the_ampl_solver_library(tmp_path, capsys):
+    data = nl(PROGRAM.replace("1: 9.0", "1: 0.25"), 2, 3, 1, (4, 1))
+    path = written(tmp_path, data.replace(b"g3 1 1 0", b"g3 1 3 0 1e-05"))
+    (tmp_path / "model.col").write_text("größe\ny\ndefined\n", "latin-1")
+    assert jaxvi.read_nl(path).names == ["größe", "y"]
+    assert command.run([str(path), "-AMPLln", "version", 'tol="1e-9"', "max_iter", "=", "99"]) == 0
+    lines = path.with_suffix(".sol").read_text("utf-8").splitlines()[2:]
+    assert lines[:10] == ["Options", *"51303322", "1e-05"] and "version" in capsys.readouterr().err
+    assert lines[-4:-1] == ["objno 0 0", "suffix 4 1 18 0 0", "upper_bound_duals"]
+    close(np.array(lines[-1].split(), float), [1, 4.5])
