@@ -102,9 +102,11 @@ def assign(
     # A new `jit` for each call, which cannot be stale.
     own = None if link_costs is None else jax.jit(lambda flows: link_costs(flows))
     scenarios, is_batch = _scenarios(network, tolls, own)
-    if len(lost := (graph := Graph(network)).unreachable()):
-        origin, destination = network.origin[lost[0]], network.destination[lost[0]]
-        raise ValueError(f"There is no route for the trips from {origin} to {destination}.")
+    graph, times = Graph(network), [each.network.free_flow_time for each in scenarios]
+    for closures in np.unique(np.where(np.isinf(times), times, 0), axis=0):
+        if len(lost := graph.unreachable(closures)):
+            origin, destination = network.origin[lost[0]], network.destination[lost[0]]
+            raise ValueError(f"There is no route for the trips from {origin} to {destination}.")
     base = None if start is None else _base(start, graph)
     found: list[Equilibrium] = []
     with jax.enable_x64(True), _shown(progress, len(scenarios), gap, found) as show:

@@ -28,7 +28,12 @@ class Scenario(NamedTuple):
     tolls: np.ndarray
     link_costs: Any
 
+    @property
+    def is_closed(self) -> np.ndarray:
+        return np.asarray(self.network.free_flow_time) == np.inf
+
     def costs(self) -> Callable[[np.ndarray], np.ndarray]:
+        """They leave out what makes a link closed, since no route has such a link."""
         if self.link_costs is None:
             own = jax.device_put(jax.tree.map(lambda v: np.asarray(v, float), self.network))
             return lambda flows: self._checked(_times(own, flows), flows)
@@ -39,7 +44,7 @@ class Scenario(NamedTuple):
             raise ValueError(
                 f"`link_costs` returned shape {np.shape(costs)} for flows of shape {flows.shape}."
             )
-        return np.asarray(costs) + self.tolls
+        return np.where(self.is_closed, 0, costs) + self.tolls
 
     def require_usable(self, costs: np.ndarray, flows: np.ndarray) -> np.ndarray:
         if len(wrong := np.flatnonzero(~(np.isfinite(costs) & (costs >= 0)))):
@@ -86,13 +91,14 @@ def equilibrate(
 ) -> Equilibrium:
     demand, price, setbacks, lowest = scenario.network.demand, scenario.costs(), 0, np.inf
     priced = lambda flows: scenario.require_usable(price(flows), flows)
-    if start is None:
-        pairs, trees = np.arange(len(demand)), graph.trees(priced(np.zeros_like(scenario.tolls)))
-        start = Loading(graph.routes(trees, pairs), pairs, demand)
+    barred = lambda costs: np.where(scenario.is_closed, np.inf, costs)
+    if start is None or (start.incidence @ scenario.is_closed).any():
+        pairs, empty = np.arange(len(demand)), priced(np.zeros_like(scenario.tolls))
+        start = Loading(graph.routes(graph.trees(barred(empty)), pairs), pairs, demand)
     loading = _rescaled(start, demand)
     for rounds in range(limit + 1):
         costs = priced(flows := loading.link_flows())
-        trees, paid = graph.trees(costs), (flows * costs).sum()
+        trees, paid = graph.trees(barred(costs)), (flows * costs).sum()
         gap = float(max(1 - (demand * trees.lengths).sum() / paid, 0)) if paid else 0.0
         show(gap)
         offers = loading.incidence @ costs
@@ -118,4 +124,4 @@ def equilibrate(
         else:
             flow = _by_the_solver(scenario, loading)
         loading = loading._replace(flow=flow)
-    return Equilibrium(loading.only(kept), flows, costs, gap, rounds)
+    return Equilibrium(loading.only(kept), flows, barred(costs), gap, rounds)

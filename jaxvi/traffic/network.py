@@ -13,9 +13,10 @@ class Network:
     """Links from `tail` to `head`, and `demand` trips from `origin` to `destination`.
 
     A link's time is free_flow_time (1 + b (flow / capacity)^power) + fixed_cost, the last being
-    what its toll and length are worth in time. Nodes may have any whole numbers for names, and no
-    route passes through one below `first_thru_node`. It is a pytree: change its numbers with
-    `dataclasses.replace`, also under `vmap` and `grad`.
+    what its toll and length are worth in time. One whose free_flow_time is infinite is closed.
+    Nodes may have any whole numbers for names, and no route passes through one below
+    `first_thru_node`. It is a pytree: change its numbers with `dataclasses.replace`, also under
+    `vmap` and `grad`.
 
     >>> road = jaxvi.traffic.Network([1], [2], [10.0], [3.0], [1], [2], [20.0])
     >>> print(road.times(jnp.array([20.0])).round(6))
@@ -46,11 +47,16 @@ class Network:
         at_rest = jnp.where(self.power == 0, 1, jnp.where(self.power == 1, linear, 0))
         return self.b * jnp.where(loaded, load**self.power, at_rest)
 
+    def _open_time(self) -> Array:
+        """With 0 for a closed link, so that it passes no NaN to a sum or a derivative."""
+        return jnp.where(self.free_flow_time == jnp.inf, 0, self.free_flow_time)
+
     def times(self, flows: Array) -> Array:
         """The travel time on each link under these flows."""
-        return self.free_flow_time * (1 + self._congestion(flows)) + self.fixed_cost
+        time = self._open_time() * (1 + self._congestion(flows)) + self.fixed_cost
+        return jnp.where(self.free_flow_time == jnp.inf, jnp.inf, time)
 
     def beckmann(self, flows: Array) -> Array:
         """The sum of the integrals of the link times, which the equilibrium minimises."""
-        mean = self.free_flow_time * (1 + self._congestion(flows) / (self.power + 1))
+        mean = self._open_time() * (1 + self._congestion(flows) / (self.power + 1))
         return jnp.sum(flows * (mean + self.fixed_cost))

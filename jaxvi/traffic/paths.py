@@ -74,6 +74,8 @@ class Graph:
         left = np.insert(self.head[routes.indices], starts, self.source[pairs])
         return np.array_equal(left, np.insert(self.tail[routes.indices], ends, self.goal[pairs]))
 
-    def unreachable(self) -> np.ndarray:
-        """The pairs that no route joins."""
-        return np.flatnonzero(np.isinf(self.trees(np.ones(len(self.arc_of))).lengths))
+    def unreachable(self, free_flow_time: np.ndarray) -> np.ndarray:
+        """The pairs that no route of open links joins."""
+        return np.flatnonzero(
+            np.isinf(self.trees(np.where(free_flow_time == np.inf, np.inf, 1)).lengths)
+        )

@@ -183,7 +183,7 @@ def read_tntp(
     network = Network(
         tail, head, capacity, time, origin, destination, demand, b, power, first, fixed
     )
-    if len(lost := Graph(network).unreachable()):
+    if len(lost := Graph(network).unreachable(time)):
         pair = pairs[lost[0]]
         cause = f"there is no route in {net_file.path} for the trips from {pair[0]} to {pair[1]}"
         raise trips_file.error(given[pair][1], cause)

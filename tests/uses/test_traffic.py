@@ -259,3 +259,26 @@ def test_a_link_with_no_capacity_and_no_time_costs_nothing(tmp_path):
     close((found.flows, found.costs[0]), (FLOWS, 0), 1e-5)
     with pytest.raises(ValueError, match="capacity is 0"):
         read(tmp_path, free.replace("1 4 0 1 0 ", "1 4 0 1 2 "))
+
+
+def test_a_link_with_an_infinite_time_is_closed(tmp_path):
+    counts = "<NUMBER OF ZONES> 2\n<NUMBER OF NODES> 2\n<NUMBER OF LINKS> 3\n"
+    links = "1 2 1 1 inf 1 1 ;\n1 2 1 1 1 1 1 ;\n1 2 1 1 2 1 1 ;\n"
+    (net := tmp_path / "net").write_text(counts + links)
+    (trips := tmp_path / "trips").write_text("Origin 1\n2 : 4;")
+    found = traffic.assign(roads := traffic.read_tntp(net, trips), 1e-12)
+    close((found.flows, found.costs[1:], roads.beckmann(found.flows)), [0, 3, 1, 4, 4, 10.5])
+    found.write_tntp(tmp_path / "flow")
+    assert traffic.read_flows(tmp_path / "flow")["cost"][0] == np.inf
+
+    def flow(capacity):
+        problem = found.routes.problem(dataclasses.replace(roads, capacity=capacity))
+        return found.routes.link_flows(jaxvi.solve(problem, found.route_flows).x)[1]
+
+    close(jax.grad(flow)(np.ones(3)), [0, 1, -2 / 3])
+    closures = dataclasses.replace(
+        roads, free_flow_time=np.array([[np.inf, 1, 2], [1, np.inf, np.inf]])
+    )
+    close(traffic.assign(closures, 1e-12).flows, [[0, 3, 1], [4, 0, 0]])
+    with pytest.raises(ValueError, match="no route"):
+        traffic.assign(dataclasses.replace(roads, free_flow_time=np.inf))
