@@ -16,7 +16,7 @@ from jaxvi._linalg.matrices import is_sparse
 from jaxvi._linalg.multilevel import is_grid, multilevel
 from jaxvi._linalg.sparse import Sparse, as_dense, as_sparse, block_pattern, blocks
 from jaxvi._linalg.square import Dense, Matrix
-from jaxvi._linalg.vectors import finite_or, joined, max_norm, positive, ratio
+from jaxvi._linalg.vectors import finite_or, joined, positive, ratio
 from jaxvi._trace.sparsity import jacobian_pattern
 
 
@@ -67,10 +67,7 @@ class Lifted(NamedTuple):
         # A projection would put entries on the bounds, where a logarithm is not finite.
         if not region.has_formula or not len(duals) or self.form.has_logarithm:
             return Report(x, duals)
-        # What is in the set but for rounding stays as it is, and keeps its tiny entries.
-        landed, noise = region.project(x), 8 * jnp.finfo(x.dtype).eps * jnp.abs(x).sum()
-        stays = (max_norm(landed - x) <= noise) & region.has_bounds
-        return Report(jnp.where(stays, x, landed), duals)
+        return Report(region.settled(x), duals)
 
     def split(self, w: Array) -> tuple[Array, Array]:
         return w[: self.form.size], w[self.form.size :] * self.scale

@@ -217,6 +217,15 @@ class Region:
             return self.formula(x)
         return self.clip(x) if self.is_box else self.nearest(x)[0]
 
+    def settled(self, x: Array) -> Array:
+        """The projection. What is in the set but for rounding stays, and keeps its tiny entries."""
+        landed = self.project(x)
+        if self.is_box or not self.has_bounds:
+            return landed
+        stays = max_norm(landed - x) <= 8 * jnp.finfo(x.dtype).eps * jnp.abs(x).sum()
+        kept = lax.stop_gradient(self.clip(x)) + (landed - lax.stop_gradient(landed))
+        return jnp.where(stays, kept, landed)
+
     def values(self, x: Array) -> Array:
         return joined([rows.values(x) for rows in self.rows], x)
 

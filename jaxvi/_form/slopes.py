@@ -23,7 +23,7 @@ def nearby(region: Region, x: Array, shift: Array) -> Array:
 def defined_start(form: Form, x: Array) -> Array:
     """x within the bounds; and off them if F is not finite there, as log x is not at 0."""
     region = form.region
-    x = region.project(x) if region.has_formula else region.base(x)
+    x = region.settled(x) if region.has_formula else region.base(x)
     if form.affine is not None or not region.has_bounds:
         return x
     defined = jnp.isfinite(form.operator(lax.stop_gradient(x))).all()

@@ -1,15 +1,21 @@
-"""All solutions of a small affine problem, by trying each entry on each of its sides."""
+"""All solutions of a small affine problem, by trying each entry on each of its sides.
+
+A piece is judged in floats only where a bound on their error settles it, and otherwise exactly.
+So the list is that of the numbers as they are given, whatever their sizes.
+"""
 
 import math
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import linprog
+
+from jaxvi._search import exact
 
 MOST_PIECES = 2**18
 _MOST_PROGRAMS = 2000  # singular pieces that need a linear program
 _CHUNK = 4096
-_ZERO = 1e-10
+_CLEAR = 1e10  # times its error: an entry that is so large is accurate enough to keep
 
 
 class Boxed(NamedTuple):
@@ -21,43 +27,81 @@ class Boxed(NamedTuple):
     upper: np.ndarray
 
     def balanced(self) -> tuple["Boxed", np.ndarray]:
-        """With entries of about 1, and the units of w for that."""
+        """With entries of about 1, and the units of w for that. Powers of 2 change no digit."""
         table = np.c_[self.matrix, self.offset]
-        logs, links = np.log(np.abs(np.where(table == 0, 1, table))), 1.0 * (table != 0)
+        logs, links = np.log2(np.abs(np.where(table == 0, 1, table))), 1.0 * (table != 0)
         columns = np.zeros(table.shape[1])
         for _ in range(20):
             rows = -(logs.sum(1) + links @ columns) / np.maximum(links.sum(1), 1)
             columns = -(logs.sum(0) + rows @ links) / np.maximum(links.sum(0), 1)
-        table, units = table * np.exp(rows[:, None] + columns), np.exp(columns[:-1] - columns[-1])
+        rows, columns = (2.0 ** each.clip(-200, 200).round() for each in (rows, columns))
+        table, units = table * rows[:, None] * columns, columns[:-1] / columns[-1]
         return Boxed(table[:, :-1], table[:, -1], self.lower / units, self.upper / units), units
 
-    def system(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        is_free, bound = sides == 0, np.where(sides < 0, self.lower, self.upper)
-        matrices = np.where(is_free[..., None], self.matrix, np.eye(len(self.offset)))
-        return matrices, np.where(is_free, -self.offset, bound)
+    @np.errstate(all="ignore")
+    def judged(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each piece's point, whether that surely solves it, and whether surely nothing does.
 
-    def holds(self, sides: np.ndarray, w: np.ndarray) -> np.ndarray:
-        """Whether w is a solution on that piece."""
-        value, noise = (
-            w @ self.matrix.T + self.offset,
-            _ZERO * (1 + np.abs(w).max(-1, keepdims=True)),
+        With X near A^-1 and |I - XA| small, the error is about |X| |b - Aw| (Rump, 2010).
+        """
+        identity, is_free = np.eye(len(self.offset)), sides == 0
+        rounding = 2 * (len(identity) + 2) * np.finfo(float).eps
+        times = lambda matrices, v: (matrices @ v[..., None])[..., 0]
+        A = np.where(is_free[..., None], self.matrix, identity)
+        b = np.where(is_free, -self.offset, np.where(sides < 0, self.lower, self.upper))
+        X = np.linalg.inv(np.where(np.linalg.slogdet(A)[0][:, None, None] == 0, identity, A))
+        w = np.where(is_free, times(X, b), b)
+        w = np.where(is_free, w + times(X, b - times(A, w)), b)
+        misfit = np.abs(b - times(A, w)) + rounding * (times(np.abs(A), np.abs(w)) + np.abs(b))
+        spill = (np.abs(identity - X @ A) + rounding * np.abs(X) @ np.abs(A)).sum(2)
+        error = times(np.abs(X), misfit)
+        error = is_free * (error + 2 * spill * error.max(1, keepdims=True))
+        terms = np.abs(w) @ np.abs(self.matrix.T) + np.abs(self.offset)
+        doubt = np.where(is_free, error, error @ np.abs(self.matrix.T) + rounding * terms)
+        force = np.where(
+            self.lower < self.upper, -sides * (w @ self.matrix.T + self.offset), np.inf
         )
-        is_inside = (w >= self.lower - noise) & (w <= self.upper + noise)
-        is_held = np.abs(w - np.where(sides < 0, self.lower, self.upper)) <= noise
-        pushes = (sides * value <= noise) | (self.lower == self.upper)
-        return (is_inside & np.where(sides == 0, np.abs(value) <= noise, is_held & pushes)).all(-1)
+        margin = np.where(is_free, np.minimum(w - self.lower, self.upper - w), force)
+        is_regular, is_accurate = spill.max(1) < 0.5, (np.abs(w) >= _CLEAR * error).all(1)
+        holds = is_regular & is_accurate & (margin > 2 * doubt).all(1)
+        return w, holds, is_regular & (margin < -2 * doubt).any(1)
 
-    def ends(self, sides: np.ndarray, count: int) -> tuple[list[np.ndarray], bool]:
-        """Points of a singular piece, and whether its first `count` entries can move."""
-        signs, way = np.where(self.lower < self.upper, sides, 0), np.zeros(len(sides))
-        way[:count] = np.random.default_rng(0).uniform(1, 2, count)
-        rows = signs[:, None] * self.matrix, -signs * self.offset, *self.system(sides)
-        run = lambda way: linprog(way, *rows, np.c_[self.lower, self.upper])
-        if (some := run(0 * way)).status:
+
+class _Exact:
+    """The same problem in whole numbers, for w times a `unit`."""
+
+    def __init__(self, given: Boxed, count: int) -> None:
+        bounds = np.stack([given.lower, given.upper])
+        self.is_bounded, self.is_open = np.isfinite(bounds), given.lower < given.upper
+        *limits, self.unit = exact.in_integers(np.append(np.where(self.is_bounded, bounds, 0), 1))
+        self.bounds = np.array(limits, object).reshape(bounds.shape)
+        rows = np.c_[exact.rational(given.matrix), exact.rational(given.offset) * self.unit]
+        self.rows = np.array(list(map(exact.in_integers, rows)))
+        # A direction in general position, among the entries whose moves make a continuum.
+        self.way = np.random.default_rng(0).integers(2**30, 2**31, len(rows)).astype(object)
+        self.way[count:] = 0
+        self.programs = 0
+
+    def points(self, sides: np.ndarray) -> tuple[list[np.ndarray], bool]:
+        """Of one piece, and whether they lie on a continuum."""
+        is_free = sides == 0
+        corner = np.append(np.where(is_free, 0, np.where(sides < 0, *self.bounds)), 1)
+        equations = self.rows[is_free]
+        own = np.column_stack([equations[:, :-1][:, is_free], equations @ corner])
+        if (found := exact.solved(own)) is None:
             return [], False
-        ends = [found.x for found in map(run, (way, -way)) if not found.status]
-        moves = len(ends) < 2 or abs(way @ (ends[0] - ends[1])) > 100 * _ZERO
-        return ends or [some.x], moves
+        w = np.zeros((len(corner), found[0].shape[1]), object)  # and the number 1, times a divisor
+        w[:, -1], w[np.flatnonzero(is_free)] = corner * found[1], found[0]
+        forces = -sides.astype(object)[:, None] * (self.rows @ w)
+        below, above = (w[:-1] - bound[:, None] * w[-1] for bound in self.bounds)
+        slacks = [below[self.is_bounded[0]], -above[self.is_bounded[1]], forces[self.is_open]]
+        self.programs += w.shape[1] > 1
+        return exact.ends(np.vstack(slacks), w[:-1] * Fraction(1, found[1]), self.way)
+
+    def possible_sides(self, w: np.ndarray) -> np.ndarray:
+        """Whether each entry of a solution may count as on the side 0, 1 or -1, in that order."""
+        is_on = self.is_bounded & (w == self.bounds)
+        return np.stack([self.is_open & (self.rows @ np.append(w, 1) == 0), is_on[1], is_on[0]])
 
 
 def _choices(lower: float, upper: float) -> list[int]:
@@ -73,36 +117,25 @@ def of_boxed(given: Boxed, count: int, bar: Any) -> tuple[np.ndarray, np.ndarray
     shape = tuple(map(len, choices))
     if math.prod(shape) > MOST_PIECES or not np.isfinite(np.c_[given.matrix, given.offset]).all():
         return None
-    (problem, units), points, singular = given.balanced(), [], []
+    (problem, units), whole = given.balanced(), _Exact(given, count)
+    isolated, points, continua = [], {}, [np.zeros((0, len(shape)), int)]
     for first in range(0, math.prod(shape), _CHUNK):
         numbers, picks = np.arange(first, min(first + _CHUNK, math.prod(shape))), []
         for own in choices:
             numbers, pick = np.divmod(numbers, len(own))
             picks.append(np.array(own)[pick])
-        matrices, rhs = problem.system(sides := np.stack(picks, 1))
-        # A probe's solution is huge where the matrix is singular, and the shift keeps it finite.
-        probe = np.broadcast_to(np.random.default_rng(0).normal(size=len(shape)), rhs.shape)
-        shift = 1e-15 * np.diag(np.random.default_rng(1).uniform(1, 2, len(shape)))
-        scale = np.abs(matrices).max((1, 2), keepdims=True) + 1
-        w, probed = np.moveaxis(
-            np.linalg.solve(matrices + scale * shift, np.stack([rhs, probe], 2)), 2, 0
-        )
-        is_singular = np.abs(probed).max(1) * scale.ravel() > 1 / _ZERO
-        points.append(w[~is_singular & problem.holds(sides, w)])
-        nearest = np.linalg.pinv(matrices[is_singular], _ZERO) @ rhs[is_singular, :, None]
-        misfit = (matrices[is_singular] @ nearest)[..., 0] - rhs[is_singular]
-        singular += list(sides[is_singular][np.abs(misfit).max(1, initial=0) <= 1e3 * _ZERO])
-        if len(singular) > _MOST_PROGRAMS:
-            return None
+        w, holds, fails = problem.judged(sides := np.stack(picks, 1))
+        isolated.append(w[holds] * units)
+        for piece in sides[~(holds | fails)]:
+            found, extends = whole.points(piece)
+            points |= {tuple(point): point for point in found}
+            continua += [piece] * extends
+            if whole.programs > _MOST_PROGRAMS:
+                return None
         if bar is not None:
             bar.update(len(sides))
-    ends = [problem.ends(sides, count) for sides in singular]
-    w = np.vstack([*points, *(point for own, _ in ends for point in own)])
-    marks = np.zeros(len(w), bool)
-    for sides, (_, moves) in zip(singular, ends):
-        marks |= moves and problem.holds(sides, w)
-    for bound in (0 * units, problem.lower, problem.upper):
-        w = np.where(
-            np.abs(w - bound) <= 1e-3 * _ZERO * (1 + np.abs(w).max(1, keepdims=True)), bound, w
-        )
-    return np.clip(w * units, given.lower, given.upper), marks
+    pieces = np.vstack(continua)
+    on_pieces = lambda w: whole.possible_sides(w)[pieces, range(len(w))]
+    marks = [False] * sum(map(len, isolated)) + [on_pieces(w).all(1).any() for w in points.values()]
+    rounded = [(w / whole.unit).astype(float) for w in points.values()]
+    return np.vstack([*isolated, *rounded]), np.array(marks, bool)

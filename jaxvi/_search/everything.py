@@ -25,6 +25,7 @@ from jaxvi._search.listed import Listed, Solutions
 from jaxvi._search.multistart import (
     Search,
     picked,
+    points_of,
     scattered_round,
     sizes,
     takes_newton,
@@ -36,6 +37,7 @@ from jaxvi._trace.cache import staged
 from jaxvi._trace.smoothness import Shape
 
 _BATCHES = 8  # of starts, by default
+_SMALL = 1e-3  # beside its largest value, an entry that a polish may change by more than its digits
 
 
 def solve_all(
@@ -93,12 +95,27 @@ def solve_all(
                 points = _flat_starts(form, starts)
             found = Search(fixed, rng, bar).run(x, points)
     found = picked(found, np.lexsort((found.x / sizes(found.x)).round(9).T[::-1]))
-    solution = solve_from(form, found.x, found.duals, takes_newton(form))
-    is_solved = _concrete(solution.success)
+    solution, is_solved = _certified(form, fixed, found, is_complete)
     solution = solution if is_solved.all() else solution[is_solved]
     fields = [getattr(solution, field.name) for field in dataclasses.fields(Solution)]
     marks, is_complete = found.on_continuum[is_solved], is_complete and bool(is_solved.all())
     return jax.device_put(Solutions(*fields, on_continuum=marks, is_complete=is_complete))  # type: ignore[misc]
+
+
+def _certified(
+    form: Form, fixed: Form, found: Listed, is_exact: bool
+) -> tuple[Solution, np.ndarray]:
+    """And which are solved. A step from an exact point could lead to another one of the list."""
+    if not is_exact:
+        solution = solve_from(form, found.x, found.duals, takes_newton(form))
+        return solution, _concrete(solution.success)
+    x, duals = found.x.copy(), found.duals
+    if not (passes := solve_from(fixed, x, duals, True, steps=0).success).all():
+        rough = picked(found, ~passes)
+        x[~passes] = points_of(solve_from(fixed, rough.x, rough.duals, True))
+    solution = solve_from(form, x, duals, True, steps=0)
+    reach = np.finfo(form.layout.dtype).eps ** 0.4 * (np.abs(found.x) + _SMALL * sizes(found.x))
+    return solution, _concrete(solution.success) & (np.abs(x - found.x) <= reach).all(1)
 
 
 def _concrete(value: Any) -> np.ndarray:
@@ -144,6 +161,4 @@ def _enumerated(problem: Any, form: Form, bar: Any) -> Listed | None:
     boxed = Boxed(*(np.asarray(part, float) for part in _boxed(form)))
     if (found := of_boxed(boxed, form.size, bar)) is None:
         return None
-    return without_repeats(
-        Listed(found[0][:, : form.size], found[0][:, form.size :], found[1]), 1e-7
-    )
+    return without_repeats(Listed(found[0][:, : form.size], found[0][:, form.size :], found[1]), 0)

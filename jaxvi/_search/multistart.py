@@ -53,13 +53,20 @@ def scattered_round(form: Form, x: np.ndarray, count: int, rng: np.random.Genera
     return np.clip(points, lower, upper)
 
 
+def _rows(tree: Any) -> np.ndarray:
+    leaves = jax.tree.leaves(tree)
+    return np.hstack([np.reshape(leaf, (len(leaf), math.prod(leaf.shape[1:]))) for leaf in leaves])
+
+
+def points_of(solution: Solution) -> np.ndarray:
+    return _rows(solution.x)
+
+
 def flat(solution: Solution) -> Listed:
     """The solved ones of a batch."""
     ok = np.asarray(solution.success)
-    columns = lambda leaf: np.reshape(leaf, (len(ok), math.prod(leaf.shape[1:])))
-    rows = lambda tree: np.hstack(list(map(columns, jax.tree.leaves(tree))))
     return Listed(
-        rows(solution.x)[ok], rows(solution.multipliers[:2])[ok], np.zeros(ok.sum(), bool)
+        _rows(solution.x)[ok], _rows(solution.multipliers[:2])[ok], np.zeros(ok.sum(), bool)
     )
 
 

@@ -70,8 +70,8 @@ def _is_with_zero(equation: Any) -> bool:
 def _shape(equation: Any, given: list[Shape]) -> Shape:
     name, worst = equation.primitive.name, max(given)
     inner = list(map(primitive_names, jaxprs_in_params(equation.params)))
-    if name in GUARDS:  # what has its slope stopped still moves, so it is not affine
-        return Shape.SMOOTH if name == "stop_gradient" else Shape.CONSTANT
+    if name in GUARDS:  # such a value has no slope but still moves, so it is not affine
+        return Shape.SMOOTH
     if name == "custom_jvp_call":
         return max(worst, Shape.SMOOTH)
     if inner and name != "scatter-add":

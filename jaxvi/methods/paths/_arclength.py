@@ -11,11 +11,12 @@ from jaxvi._form.slopes import step_near
 from jaxvi._form.solution import Status
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.pytree import select
-from jaxvi._linalg.vectors import clip, dot, max_norm, positive, ratio
+from jaxvi._linalg.vectors import clip, dot, max_norm, norm, positive, ratio
 from jaxvi.methods._steps import give_up, running
 from jaxvi.methods.paths._curve import Curve, Point
 
 _TURN = 0.3  # the most by which a step may change the tangent
+_ASIDE = 0.25  # of that change; a step from a point of inflection needs 1/6
 _SMALLEST_UNIT = 1e-3  # beside the largest
 _TRIES = 40  # of other sides at one corner
 _FAR = 1e9  # times the first units
@@ -27,6 +28,7 @@ class Course(NamedTuple):
     at: Callable[[Array], Lifted]
     span: Array
     longest: float
+    is_thorough: bool = True  # every fold counts, and not only where the branch ends
 
 
 class Walk(NamedTuple):
@@ -87,7 +89,10 @@ def _usable(units: Array) -> Array:
 def _with_ends(course: Course, point: Point, unit: Array) -> tuple[Array, Array]:
     """The rooms and their rates, with one more column for t."""
     signs = jnp.array([1, -1], unit.dtype)
-    rooms, rates = signs * (point.v[-1] - jnp.sort(course.span)) / unit, signs * point.tangent[-1]
+    ends, least = jnp.sort(course.span), jnp.finfo(unit.dtype).eps ** 0.5 * unit
+    # An end that is small beside the span is reached to its own digits.
+    signs *= jnp.where(ends == 0, 1, unit / clip(jnp.abs(ends), least, unit))
+    rooms, rates = signs * (point.v[-1] - ends) / unit, signs * point.tangent[-1]
     return jnp.column_stack([point.rooms, rooms]), jnp.column_stack([point.rates, rates])
 
 
@@ -129,6 +134,18 @@ def _hides_two_folds(old: Point, new: Point, length: Array, unit: Array) -> Arra
     s = jnp.linspace(0.1, 0.9, 9, dtype=a.dtype)
     slopes = a * (1 - s) + b * s + 6 * s * (1 - s) * (mean - (a + b) / 2)
     return (a * b > 0) & (jnp.sign(a) * slopes < -0.02 * jnp.abs(a + b)).any()
+
+
+def _hides_a_detour(old: Point, new: Point, units: Array, error: Array) -> Array:
+    """The chord of a plain arc runs midway between its two tangents, but for a term of third order.
+
+    If it is further off than their difference explains, the curve has stepped aside in between,
+    however little that is beside the span.
+    """
+    first, second = (point.tangent / norm(point.tangent) for point in (old, new))
+    chord, middle = (new.v - old.v) / units, (first + second) / norm(first + second)
+    aside, noise = chord - dot(chord, middle) * middle, error + jnp.finfo(units.dtype).eps ** 0.75
+    return max_norm(aside) > _ASIDE * norm(chord) * max_norm(second - first) + 4 * noise
 
 
 def _shortened(course: Course, walk: Walk, new: Point, length: Array, unit: Array) -> Array:
@@ -216,13 +233,15 @@ def advance(course: Course, walk: Walk) -> Walk:
         Curve(course.at, walk.sides, units, walk.step),
         old.v + length * units * old.tangent,
     )
-    point, is_found, count = curve.corrected(guess, normal)
+    point, is_found, error, count = curve.corrected(guess, normal)
     point, is_corner = _oriented(walk, point), walk.tries > 0
     turn = jnp.maximum(
         max_norm(point.tangent - old.tangent),
         2 * ratio(max_norm((point.v - guess) / units), length),
     )
     is_smooth = (turn <= _TURN) & ~_hides_two_folds(old, point, length, units[-1])
+    if course.is_thorough:
+        is_smooth &= ~_hides_a_detour(old, point, units, error)
     # A kink that no bound announces is stepped over, once the step is too short to miss anything.
     is_good = is_found & (is_smooth | is_corner | (length <= eps**0.4))
     limit = jnp.where(

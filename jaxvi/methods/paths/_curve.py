@@ -96,8 +96,8 @@ class Curve(NamedTuple):
             max_norm(misfit),
         )
 
-    def corrected(self, guess: Array, normal: Array) -> tuple[Point, Array, Array]:
-        """The point of the curve in the plane through `guess`; whether it was found; the steps."""
+    def corrected(self, guess: Array, normal: Array) -> tuple[Point, Array, Array, Array]:
+        """The curve's point in the plane through `guess`; if it was found; its error; the steps."""
         eps = jnp.finfo(guess.dtype).eps
 
         def step(carry: Any) -> Any:
@@ -111,5 +111,5 @@ class Curve(NamedTuple):
 
         zeros, no = jnp.zeros((2, len(guess) - 1), guess.dtype), jnp.array(False)
         start = Point(guess, guess, zeros, zeros), guess, 1 + 0 * guess[0], no, no, jnp.int32(0)
-        point, v, _, is_found, _, count = loop(lambda carry: ~carry[4], step, start)
-        return point._replace(v=v), is_found, count
+        point, v, error, is_found, _, count = loop(lambda carry: ~carry[4], step, start)
+        return point._replace(v=v), is_found, error, count

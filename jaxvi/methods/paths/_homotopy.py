@@ -60,7 +60,7 @@ def _course(form: Form, prior: Array, weights: Array) -> Course:
         mixed = replace(form, terms=(Term(close(operator, prior)),), affine=None)
         return Lifted(mixed, jnp.ones(len(players), prior.dtype))
 
-    return Course(at, jnp.array([0, 1], prior.dtype), 0.3)
+    return Course(at, jnp.array([0, 1], prior.dtype), 0.3, is_thorough=False)
 
 
 class Homotopy(Method):
