@@ -21,6 +21,8 @@ __all__ = ["branch", "convergence", "heatmap", "path"]
 
 _LINES = 12
 
+_PATH = "jaxvi.path"  # marks what `path` has drawn
+
 
 def _axes(ax: Any) -> Any:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
@@ -163,10 +165,12 @@ def heatmap(
     return ax
 
 
-def path(problem: Any, x0: Any, method: Any, steps: int = 100, ax: Any = None) -> Any:
+def path(
+    problem: Any, x0: Any, method: Any, steps: int = 100, ax: Any = None, label: str | None = None
+) -> Any:
     """A method's iterates, and their average if it keeps one, over the set and the field -F.
 
-    The unknown must have two entries.
+    The unknown must have two entries. Paths on one `ax` share one window, and `label` names each.
 
     >>> example = jaxvi.examples.rotation()
     >>> ax = jaxvi.plot.path(example.problem, example.start, methods.RelaxedSplitting(), 20)
@@ -185,9 +189,15 @@ def path(problem: Any, x0: Any, method: Any, steps: int = 100, ax: Any = None) -
 
     visited = jax.lax.scan(visit, method.init(problem, x0), None, steps)[1]
     iterates, estimates = (np.vstack([guess.x, points]) for points in visited)
-    seen = iterates[np.isfinite(iterates).all(1)]
+    ax = _axes(ax)
+    seen = np.vstack(
+        [iterates, *(line.get_xydata() for line in ax.lines if line.get_gid() == _PATH)]
+    )
+    seen = seen[np.isfinite(seen).all(1)]
+    for background in [each for each in ax.collections if each.get_gid() == _PATH]:
+        background.remove()
     reach = 0.7 * np.ptp(seen, axis=0).max() or 1.0
-    ax, middle = _axes(ax), (seen.min(0) + seen.max(0)) / 2
+    middle = (seen.min(0) + seen.max(0)) / 2
 
     def over_window(fn: Any, count: int) -> tuple[np.ndarray, ...]:
         xs, ys = np.meshgrid(*(np.linspace(m - reach, m + reach, count) for m in middle))
@@ -197,15 +207,28 @@ def path(problem: Any, x0: Any, method: Any, steps: int = 100, ax: Any = None) -
     for region in (form.region, *form.within):
         if region.has_bounds or not region.is_box:
             xs, ys, distance = over_window(region.distance_estimate, 241)
-            ax.contourf(xs, ys, distance, [-1, reach / 200], colors="tab:green", alpha=0.15)
+            ax.contourf(
+                xs, ys, distance, [-1, reach / 200], colors="tab:green", alpha=0.15
+            ).set_gid(_PATH)
     xs, ys, *field = over_window(lambda x: -form.operator(x), 17)
     lengths = np.maximum(np.hypot(*field), np.finfo(float).tiny)
-    ax.quiver(xs, ys, *(part / lengths for part in field), color="0.75", pivot="mid", angles="xy")
-    ax.plot(*iterates.T, ".-", linewidth=0.7, markersize=4, label="iterates")
+    ax.quiver(
+        xs,
+        ys,
+        *(part / lengths for part in field),
+        color="0.75",
+        pivot="mid",
+        angles="xy",
+        gid=_PATH,
+    )
+    ax.plot(*iterates.T, ".-", linewidth=0.7, markersize=4, label=label or "iterates", gid=_PATH)
     if not np.array_equal(iterates, estimates, equal_nan=True):
         style: Any = dict(linewidth=2, marker="*", markevery=[-1], markersize=12)
-        ax.plot(*estimates[1:].T, label="average", **style)
-    ax.plot(*iterates[0], "ko", label="start")
+        ax.plot(*estimates[1:].T, label=f"{label}, average" if label else "average", **style)
+    ax.plot(
+        *iterates[0], "ko", label=None if "start" in ax.get_legend_handles_labels()[1] else "start"
+    )
+    ax.set(**{name: (m - reach, m + reach) for name, m in zip(("xlim", "ylim"), middle)})
     ax.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
     ax.legend()
     return ax

@@ -322,3 +322,14 @@ def hints(solution: Solution, entry: Any = None, row: Any = None) -> list[str]:
         places = [place for place in suspects.tolist() if 0 <= place < most]  # others are our own
     more = f", and {len(places) - _NAMED:,} more" * (len(places) > _NAMED)
     return [f"{lead} {', '.join(map(name, places[:_NAMED]))}{more}."] if lead and places else []
+
+
+for _kind in (Multipliers, Diagnosis):
+    jax.export.register_namedtuple_serialization(_kind, serialized_name=f"jaxvi.{_kind.__name__}")
+for _kind, _fixed in ((Solution, ()), (History, None)):
+    jax.export.register_pytree_node_serialization(
+        _kind,
+        serialized_name=f"jaxvi.{_kind.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _, fixed=_fixed: fixed,  # type: ignore[misc]
+    )
