@@ -83,7 +83,8 @@ class _Solver(OptSolver):
         if not hasattr(self._model, "solutions"):  # as a plain `Block` has not
             self._model.solutions = ModelSolutions(self._model)
         self._model.solutions.add_symbol_map(symbols)
-        self._smap_id, self._model, self._reading = id(symbols), None, None
+        self._smap_id = id(symbols)
+        del self._model, self._reading
         return Bunch(rc=0)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
-from pyomo.core.expr import identify_variables, numeric_expr, relational_expr
+from pyomo.core.expr import numeric_expr, relational_expr
 from pyomo.core.expr.numvalue import is_fixed, is_potentially_variable
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 from pyomo.mpec import Complementarity
@@ -45,6 +45,16 @@ def _require_understood(model: Any) -> None:
 
 def _is_variable(expression: Any) -> bool:
     return getattr(expression, "is_variable_type", bool)()
+
+
+def _free_variables(expressions: list[Any]) -> dict[int, Any]:
+    """By identity, as they first appear. Pyomo's own search fails on deep named expressions."""
+    seen, stack = {}, expressions[::-1]
+    while stack:
+        if id(node := stack.pop()) not in seen:
+            seen[id(node)] = node
+            stack += node.args[::-1] if getattr(node, "is_expression_type", bool)() else []
+    return {key: node for key, node in seen.items() if _is_variable(node) and not node.fixed}
 
 
 def _sides(expression: Any) -> tuple[Any, Any, Any]:
@@ -86,8 +96,7 @@ class Reading:
         bodies = [each.expr for each in (*self.constraints, *goals)]
         bodies += [body for both in sides for _, body, _ in both]
         bodies += [every[key] for key in marked.values()]
-        options: Any = dict(include_fixed=False, named_expression_cache={})
-        found = {id(v): v for body in bodies for v in identify_variables(body, **options)}
+        found = _free_variables(bodies)
         self.variables = list(found.values())
         if whole := [v.name for v in self.variables if not v.is_continuous()]:
             raise ValueError(
@@ -192,10 +201,8 @@ class Reading:
         if not variable.fixed:
             place = next(iter(self.known[id(variable)])) - 1
             is_paired = [constraint._complementarity & side for side in (1, 2)]
-            self.stated.pairs[row] = (
-                place,
-                *np.where(is_paired, self.stated.bounds[place], [-np.inf, np.inf]),
-            )
+            lower, upper = np.where(is_paired, self.stated.bounds[place], [-np.inf, np.inf])
+            self.stated.pairs[row] = place, lower, upper
             self.paired.add(place)
 
     def _pair(self, name: str, slack: int, first: Any, second: Any) -> None:

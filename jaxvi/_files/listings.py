@@ -64,7 +64,7 @@ def _of_problem(problem: Any, solution: Solution) -> list[Any]:
     own = (part[: len(names)] for part in (region.lower, guess.x, region.upper))
     parts: Any = [(names, ["unknown"] * len(names), *own, lower - upper)]
     values = np.split(np.asarray(region.values(guess.x)), [region.inequalities])
-    for (kind, blocks), value, lower in zip(
+    for (kind, blocks), value, limit in zip(
         _shaped(region, solution).items(), values, (-np.inf, 0)
     ):
         forces, names = getattr(solution.multipliers, kind), []
@@ -73,7 +73,7 @@ def _of_problem(problem: Any, solution: Solution) -> list[Any]:
             is_plain = jax.tree_util.all_leaves([block]) and block.ndim <= 1
             names += [f"{kind}[{len(names) + i}]" for i in range(len(paths))] if is_plain else paths
         n = len(names)
-        parts.append((names, [kind] * n, [lower] * n, value[:n], [0.0] * n, forces))
+        parts.append((names, [kind] * n, [limit] * n, value[:n], [0.0] * n, forces))
     return parts
 
 

@@ -326,10 +326,10 @@ def hints(solution: Solution, entry: Any = None, row: Any = None) -> list[str]:
 
 for _kind in (Multipliers, Diagnosis):
     jax.export.register_namedtuple_serialization(_kind, serialized_name=f"jaxvi.{_kind.__name__}")
-for _kind, _fixed in ((Solution, ()), (History, None)):
+for _class, _fixed in ((Solution, ()), (History, None)):
     jax.export.register_pytree_node_serialization(
-        _kind,
-        serialized_name=f"jaxvi.{_kind.__name__}",
+        _class,
+        serialized_name=f"jaxvi.{_class.__name__}",
         serialize_auxdata=lambda _: b"",
         deserialize_auxdata=lambda _, fixed=_fixed: fixed,  # type: ignore[misc]
     )

@@ -243,11 +243,6 @@ def own_rule(equation: Any) -> Any:
     return equation.primitive.to_lojax if name == "call_hi_primitive" else None
 
 
-def written_at(equation: Any) -> str:
-    """The file, the line and the function that an equation comes from, if that is known."""
-    return source_info_util.summarize(equation.source_info)
-
-
 def bind(equation: Any, args: Sequence[Any]) -> list[Any]:
     """Apply one equation to new operands."""
     primitive = equation.primitive

@@ -9,8 +9,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvi._jax.internals import written_at
-
 
 class Unsupported(ValueError):
     """A program that cannot be written as one function, or run as one. It says why."""
@@ -83,13 +81,11 @@ OPERATIONS = ELEMENTWISE | {
 
 
 def no_rule(equation: Any) -> Unsupported:
-    name, where = equation.primitive.name, written_at(equation)
+    name = equation.primitive.name
     if "callback" in name or name.startswith("debug"):
         who = "`from_numpy`, `verbose`, `callback`, `time_limit` and sparse factors"
         return Unsupported(f"there is no rule for `{name}`, which calls Python, as {who} do")
-    return Unsupported(
-        f"there is no rule for the primitive `{name}`{f', at {where}' * bool(where)}"
-    )
+    return Unsupported(f"there is no rule for the primitive `{name}`")
 
 
 def c_type(dtype: Any) -> str:

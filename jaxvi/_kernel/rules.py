@@ -237,6 +237,8 @@ def _running(join: str, f: Function, out: Any, x: Array, axis: int, reverse: boo
 
 def _sort(f: Function, out: Any, *operands: Array, dimension: int, num_keys: int, **_: Any) -> Any:
     """By insertion, which is stable. NaN comes last."""
+    if out.shape[dimension] == 1:
+        return operands
     arrays, spares = list(map(f.copy, operands)), [f.new((), x.dtype).at(()) for x in operands]
 
     def insert(index: Index) -> str:
@@ -304,7 +306,7 @@ SINGLE_PASS: dict[str, Callable[..., Any]] = {
     "pad": _pad,
     "sort": _sort,
 }
-RULES = {
+RULES: dict[str, Callable[..., Any]] = {
     **POINTWISE,
     **VIEWS,
     **SINGLE_PASS,

@@ -18,7 +18,7 @@ _WRITTEN_OUT = 10  # unknowns
 
 
 def vector_width() -> int:
-    """In entries. Exported C may have only the narrowest vectors, and a GPU's thread has none."""
+    """In entries. Exported C may have only the narrowest vectors, and a kernel has none."""
     return 2 if is_serial() else 8
 
 

@@ -118,7 +118,8 @@ def of_boxed(given: Boxed, count: int, bar: Any) -> tuple[np.ndarray, np.ndarray
     if math.prod(shape) > MOST_PIECES or not np.isfinite(np.c_[given.matrix, given.offset]).all():
         return None
     (problem, units), whole = given.balanced(), _Exact(given, count)
-    isolated, points, continua = [], {}, [np.zeros((0, len(shape)), int)]
+    isolated, continua = [], [np.zeros((0, len(shape)), int)]
+    points: dict[tuple[Fraction, ...], np.ndarray] = {}
     for first in range(0, math.prod(shape), _CHUNK):
         numbers, picks = np.arange(first, min(first + _CHUNK, math.prod(shape))), []
         for own in choices:
@@ -136,6 +137,7 @@ def of_boxed(given: Boxed, count: int, bar: Any) -> tuple[np.ndarray, np.ndarray
             bar.update(len(sides))
     pieces = np.vstack(continua)
     on_pieces = lambda w: whole.possible_sides(w)[pieces, range(len(w))]
-    marks = [False] * sum(map(len, isolated)) + [on_pieces(w).all(1).any() for w in points.values()]
+    marks = [False] * sum(map(len, isolated))
+    marks += [bool(on_pieces(w).all(1).any()) for w in points.values()]
     rounded = [(w / whole.unit).astype(float) for w in points.values()]
     return np.vstack([*isolated, *rounded]), np.array(marks, bool)

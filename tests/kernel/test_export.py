@@ -148,12 +148,7 @@ def test_a_name_that_c_cannot_take(name, tmp_path):
 @pytest.mark.parametrize(
     ("fn", "args", "error", "message"),
     [
-        (
-            lambda x: jnp.linalg.eigh(x),
-            (np.eye(2),),
-            ValueError,
-            "primitive `eigh`, at .*test_export",
-        ),
+        (jnp.linalg.eigh, (np.eye(2),), ValueError, "primitive `eigh`"),
         (lambda x: jnp.abs(x + 1j), (1.0,), ValueError, "complex"),
         (lambda x: jax.debug.print("{}", x), (1.0,), ValueError, "calls Python"),
         (
