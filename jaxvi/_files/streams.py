@@ -7,14 +7,15 @@ import struct
 from pathlib import Path
 from typing import Any
 
-from charset_normalizer import from_bytes
-
 HEADER_LINES = 10
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.ASCII | re.IGNORECASE)
 
 
 def decoded(raw: bytes) -> str:
     """UTF-8, UTF-16 or Latin-1, with or without a mark. A table of numbers is no language."""
+    # Not at the top, so that a GPU machine with JAX alone can run the report.
+    from charset_normalizer import from_bytes  # noqa: PLC0415
+
     codecs = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
     lenient: Any = dict(threshold=2.0, language_threshold=1.0, preemptive_behaviour=False)
     return str(from_bytes(raw, cp_isolation=codecs, **lenient).best())

@@ -202,7 +202,7 @@ def test_no_svd_in_the_derivative_of_a_batch():
 
 @pytest.mark.parametrize(
     ("rows", "count", "on_host"),
-    [(10_000, 1, True), (1200, 2, True), (1200, 3, False), (90, 1, False)],
+    [(10_000, 1, True), (2400, 2, True), (2400, 3, False), (90, 1, False)],
 )
 def test_a_band_that_is_long_beside_its_batch_goes_to_the_host(rows, count, on_host):
     rng = np.random.default_rng(0)

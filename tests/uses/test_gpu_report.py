@@ -46,3 +46,12 @@ def test_a_real_report(tmp_path):
     subprocess.run([sys.executable, "-m", "benchmarks.gpu", *options], cwd=ROOT, check=True)
     rows = [line for line in (tmp_path / "report.md").read_text().splitlines() if "| lcps" in line]
     assert len(rows) >= 3 and all("| yes: 100.0%" in row for row in rows[1:3])
+
+
+def test_the_report_imports_none_of_the_packages_that_a_bare_machine_lacks():
+    absent = "charset_normalizer", "flatbuffers", "qdldl", "pyomo", "matplotlib", "cuda"
+    code = f"import sys; sys.modules.update(dict.fromkeys({absent}))"
+    code += "; import benchmarks.gpu, benchmarks.gpu_rows, jaxvi"
+    code += "; print(jaxvi.solve(jaxvi.lcp([[2.0]], [-1.0])).x)"
+    done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
+    assert done.stdout == "[0.5]\n", done.stderr
