@@ -13,7 +13,7 @@ _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?)", re.ASC
 
 def decoded(raw: bytes) -> str:
     """UTF-8, UTF-16 or Latin-1, with or without a mark. A table of numbers is no language."""
-    # Not at the top, so that a GPU machine with JAX alone can run the report.
+    # Not at the top, so that a machine with JAX alone can solve, and run the timing report.
     from charset_normalizer import from_bytes  # noqa: PLC0415
 
     codecs = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
