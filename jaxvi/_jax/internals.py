@@ -17,7 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import multihost_utils, sparse
 from jax.experimental.buffer_callback import buffer_callback
-from jax.extend import linear_util, source_info_util
+from jax.extend import linear_util
 from jax.extend.core import (
     ClosedJaxpr,
     DebugInfo,

@@ -53,28 +53,29 @@ def sweep(
     if chunk is not None and (not isinstance(chunk, numbers.Integral) or chunk < 1):
         raise ValueError(f"`chunk` must be a positive whole number, got {chunk!r}.")
     options: Any = dict(chunk=chunk, devices=devices, progress=progress)
-    cases = checked(cases)[0]
+    cases, count = checked(cases)
     if not any(map(is_choice, jax.tree.leaves(cases))):
-        return _prepared(fn, cases, checkpoint, **options)()
+        return _prepared(fn, cases, count, checkpoint, **options)()
     places, fns, arrays = zip(*parts_of(fn, cases))
     folders: Any = [None] * len(places)
     if checkpoint is not None:
         folders = folders_of_parts(checkpoint, list(places), texts_of(cases, places))
     # All that is stored must be accepted before any part writes.
-    parts = [_prepared(*each, **options) for each in zip(fns, arrays, folders)]
+    parts = [_prepared(f, *checked(c), at, **options) for f, c, at in zip(fns, arrays, folders)]
     return merged(list(places), [finish() for finish in parts])
 
 
 def _prepared(
     fn: Callable[[PyTree], PyTree],
     cases: PyTree,
+    count: int,
     checkpoint: Any,
     chunk: int | None,
     devices: Any,
     progress: bool | None,
 ) -> Callable[[], PyTree]:
     """Read and check what is stored, and write nothing. The result runs the rest."""
-    (cases, count), chosen, program = checked(cases), _local(devices), None
+    chosen, program = _local(devices), None
     if not inside_jit() and not any(map(is_traced, jax.tree.leaves(cases))):
         with without_mesh():
             program = Program(fn, jax.tree.map(_one_of, cases), chosen)
