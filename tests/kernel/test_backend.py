@@ -75,6 +75,26 @@ def test_each_method_on_random_problems_of_16_unknowns(name, dtype, texts):
     assert np.median(np.abs(ours.x - theirs.x).max(1)) <= exact + np.median(errors[1]) / 4
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("name", ["RelaxedSplitting", "Extragradient"])
+def test_methods_that_choose_their_steps_in_mixed_units(name, dtype, texts, request):
+    (cases, solutions), run = instances(name, 200, 4, dtype), jax.vmap(solver(name))
+    units = (10 ** np.random.default_rng(0).uniform(-3, 3, (200, 1))).astype(dtype)
+    cases |= {"M": cases["M"] * units[..., None], "force": cases["force"] * units}
+    ours = compiled(run)(cases)
+    with backend("auto"):
+        theirs = compiled(run)(cases)
+    errors = [np.abs(each.x - solutions).max(1)[1:] for each in (ours, theirs)]
+    exact = 1e-6 if dtype == "float64" else 3e-3
+    assert len(texts) == 1 and (ours.status == theirs.status).mean() > 0.97
+    assert errors[0].mean() <= 1.5 * errors[1].mean() + exact / 10
+    if name == "RelaxedSplitting":
+        reason = "On every backend, its SOLVED does not yet bound the error in x."
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    assert errors[0][ours.success[1:]].max(initial=0) <= exact
+
+
 @pytest.mark.core
 def test_fall_backs_and_derivatives_stay_in_jax(texts):
     M, q = lcps(4)
