@@ -11,12 +11,12 @@ from jax import Array
 from jaxvi._api.problems import VI
 from jaxvi._api.quasi import QVI
 from jaxvi._api.terms import CostGradients
-from jaxvi._form.backward_errors import accurate_tolerance
-from jaxvi._form.certificates import Report
+from jaxvi._form.accuracy import accurate_tolerance
 from jaxvi._form.entry import flatten, prepare
 from jaxvi._form.form import Form, Term
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region, intersect
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import Status
 from jaxvi._jax.pytree import PyTree
 from jaxvi._linalg.vectors import finite_or

@@ -14,16 +14,17 @@ from jax import Array, lax
 from jaxvi._batch.batching import run_whole
 from jaxvi._batch.deferral import fast_first
 from jaxvi._batch.door import in_one_launch
+from jaxvi._certify.certificates import multipliers
+from jaxvi._certify.confirmation import confirmed
 from jaxvi._derivatives.failures import constant_only_if
 from jaxvi._derivatives.implicit import implicit
 from jaxvi._derivatives.smoothing import barrier_forces, require_slacks
 from jaxvi._derivatives.unrolling import unrolled
 from jaxvi._form.basis import Basis
-from jaxvi._form.certificates import Report, multipliers
-from jaxvi._form.confirmation import confirmed
 from jaxvi._form.entry import flatten, prepare
+from jaxvi._form.estimates import seed_of
 from jaxvi._form.form import Form
-from jaxvi._form.sampling.estimates import seed_of
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import Diagnosis, History, Multipliers, Solution, Status
 from jaxvi._form.validation import is_invalid
 from jaxvi._jax.loops import any_instance

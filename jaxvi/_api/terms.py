@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxvi._api.operators import Affine, PointToSet, Sampled, Stacked, Subdifferential, Sum
+from jaxvi._form.estimates import GENERATOR
 from jaxvi._form.form import Term
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import with_pattern
-from jaxvi._form.sampling.estimates import GENERATOR
 from jaxvi._jax.pytree import PyTree, pytree_dataclass, static
 from jaxvi._linalg.matrices import is_sparse
 from jaxvi._linalg.sparse import declared

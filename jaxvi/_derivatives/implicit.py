@@ -9,17 +9,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._batch.rare import only_where
+from jaxvi._certify.certificates import Verdict
 from jaxvi._derivatives.failures import guarded
 from jaxvi._derivatives.linearisation import Linearisation
 from jaxvi._derivatives.roots import root
 from jaxvi._derivatives.sides import direction, nudged, one_sided, seeds_of
 from jaxvi._derivatives.smoothing import central_point
-from jaxvi._form.backward_errors import accurate_tolerance
+from jaxvi._form.accuracy import accurate_tolerance
 from jaxvi._form.basis import Basis
-from jaxvi._form.certificates import Report, Verdict
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, structure
 from jaxvi._form.pieces import Pieces
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import Status
 from jaxvi._jax.loops import partial_jvp
 from jaxvi._jax.pytree import select

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.batching import run_instance
+from jaxvi._certify.certificates import Verdict, assess
 from jaxvi._derivatives.implicit import implicit
-from jaxvi._form.backward_errors import accurate_tolerance
-from jaxvi._form.certificates import Report, Verdict, assess
+from jaxvi._form.accuracy import accurate_tolerance
 from jaxvi._form.form import Form
 from jaxvi._form.region import Region
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import Status
 from jaxvi._jax.mapping import Work
 from jaxvi._solver.chain import run_chain

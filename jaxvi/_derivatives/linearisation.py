@@ -11,7 +11,7 @@ from jax import Array
 from jaxvi._batch.batching import run_instance
 from jaxvi._batch.rare import only_where
 from jaxvi._derivatives.smoothing import barrier_equations
-from jaxvi._form.backward_errors import accurate_tolerance
+from jaxvi._form.accuracy import accurate_tolerance
 from jaxvi._form.basis import Basis, WorkingSet
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted

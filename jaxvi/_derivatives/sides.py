@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxvi._batch.rare import only_where
 from jaxvi._derivatives.linearisation import Linearisation
-from jaxvi._form.backward_errors import negligible
+from jaxvi._form.accuracy import negligible
 from jaxvi._form.basis import Basis
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted

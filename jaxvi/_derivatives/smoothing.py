@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._batch.batching import run_instance
-from jaxvi._form.backward_errors import accurate_tolerance
+from jaxvi._form.accuracy import accurate_tolerance
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
 from jaxvi._form.solution import RUNNING

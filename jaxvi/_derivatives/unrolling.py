@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._batch.loops import checkpointed_loop
-from jaxvi._form.certificates import Report, Verdict, assess
+from jaxvi._certify.certificates import Verdict, assess
 from jaxvi._form.form import Form
+from jaxvi._form.reports import Report
 from jaxvi._jax.loops import differentiated_as
 from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._linalg.vectors import joined

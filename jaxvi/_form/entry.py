@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
 from jaxvi._form.layout import Layout
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import Solution
 from jaxvi._form.validation import (
     as_unknown,

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.followers.pairs import Pairs
 from jaxvi._form.layout import Layout
+from jaxvi._form.pairs import Pairs
 from jaxvi._form.region import Region
 from jaxvi._jax.pytree import pytree_dataclass, static
 from jaxvi._trace.closures import Closed, close

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
+from jaxvi._form.reports import Report
 from jaxvi._form.slopes import slope
 from jaxvi._form.structure import Structure, structure_of
 from jaxvi._linalg.krylov import Rough

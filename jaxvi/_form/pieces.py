@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvi._form.backward_errors import units
-from jaxvi._form.certificates import Report, Witness
+from jaxvi._form.accuracy import units
 from jaxvi._form.form import Form, Term, total
 from jaxvi._form.layout import Layout
 from jaxvi._form.region import Region, Rows
+from jaxvi._form.reports import Report, Witness
 from jaxvi._form.slopes import step_near
 from jaxvi._jax.directions import scattered
 from jaxvi._linalg.vectors import dot, finite_or, joined, max_norm, positive

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._form.estimates import draw_cost, drawn, key_at, needed_seed, seed_of
 from jaxvi._form.form import Form, total
 from jaxvi._form.lifted import Lifted
-from jaxvi._form.sampling.estimates import draw_cost, drawn, key_at, needed_seed, seed_of
 from jaxvi._jax.pytree import pytree_dataclass
 from jaxvi._linalg import krylov
 from jaxvi._trace.cache import staged

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvi._api.finite_games import NormalForm
-from jaxvi._form.certificates import Report
 from jaxvi._form.entry import flatten, prepare
+from jaxvi._form.estimates import seed_of
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
-from jaxvi._form.sampling.estimates import seed_of
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import Solution
 from jaxvi._jax.progress import progress_bar
 from jaxvi._jax.pytree import PyTree, is_traced, lists_to_arrays

@@ -13,10 +13,10 @@ from jaxvi._api.quasi import beyond, moves
 from jaxvi._api.terms import CostGradients, terms_of
 from jaxvi._derivatives.inner import nearest
 from jaxvi._form.entry import Problem
-from jaxvi._form.followers.pairs import Pairs
 from jaxvi._form.form import Form, Term
 from jaxvi._form.layout import Layout
 from jaxvi._form.lifted import Lifted
+from jaxvi._form.pairs import Pairs
 from jaxvi._form.region import Region, Rows, with_pattern
 from jaxvi._form.validation import cast_floats, raise_if_invalid
 from jaxvi._jax.pytree import PyTree, pytree_dataclass, require_callable

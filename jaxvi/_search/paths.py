@@ -14,10 +14,10 @@ from jax import Array, lax
 
 from jaxvi._api.solve import solve
 from jaxvi._derivatives.failures import constant_only_if
-from jaxvi._form.certificates import Report
 from jaxvi._form.entry import Problem, flatten, prepare
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, structure
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import RUNNING, Solution, Status
 from jaxvi._form.validation import cast_floats
 from jaxvi._jax.loops import loop

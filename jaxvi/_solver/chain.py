@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.rare import only_where
-from jaxvi._form.certificates import Report, Verdict
+from jaxvi._certify.certificates import Verdict
+from jaxvi._certify.samples import is_sampled, sample
 from jaxvi._form.form import Form
-from jaxvi._form.samples import is_sampled, sample
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import Status
 from jaxvi._jax.pytree import constant, select
 from jaxvi._linalg.vectors import finite_or

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._batch.rare import only_where
-from jaxvi._form.backward_errors import units
-from jaxvi._form.followers.pairs import Finding
+from jaxvi._form.accuracy import units
 from jaxvi._form.form import Form
+from jaxvi._form.pairs import Finding
 from jaxvi._form.solution import Cause, Diagnosis, Status
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.meshes import vary, varying_axes

@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxvi._batch.batching import run_instance, run_until_done
 from jaxvi._batch.loops import when
+from jaxvi._certify.certificates import Verdict, assess
+from jaxvi._certify.confidence import assess_by_samples
 from jaxvi._form.basis import Basis
-from jaxvi._form.certificates import Report, Verdict, assess
 from jaxvi._form.form import Form
-from jaxvi._form.sampling.confidence import assess_by_samples
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import select

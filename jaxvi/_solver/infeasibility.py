@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._batch.rare import only_where
-from jaxvi._form.backward_errors import accurate_tolerance
+from jaxvi._form.accuracy import accurate_tolerance
 from jaxvi._form.form import Form
 from jaxvi._form.region import Region, intersect
 from jaxvi._form.solution import Status

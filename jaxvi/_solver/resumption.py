@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.dtypes import prng_key
 
+from jaxvi._certify.samples import sample
 from jaxvi._form.form import Form
-from jaxvi._form.samples import sample
 from jaxvi._jax.directions import scattered
 from jaxvi._linalg.vectors import finite_or, joined, max_norm
 from jaxvi._trace.closures import close

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.blocks import run_all, run_most
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import RUNNING
 from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._thresholds import ALWAYS_DENSE

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxvi._batch.door import on_host
-from jaxvi._form.certificates import Verdict
+from jaxvi._certify.certificates import Verdict
 from jaxvi._form.layout import Layout
 
 _TURN = 2**31  # milliseconds, after which the clock begins again

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.certificates import Report, Witness, assess
+from jaxvi._certify.certificates import assess
 from jaxvi._form.form import Form, Term
+from jaxvi._form.reports import Report, Witness
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import dot, max_norm, ratio
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxvi import _thresholds as thresholds
-from jaxvi._form.certificates import Report
 from jaxvi._form.entry import flatten, prepare
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import dual_size, structure
 from jaxvi._form.pieces import Pieces
+from jaxvi._form.reports import Report
 from jaxvi._jax.pytree import PyTree, pytree_dataclass, static
 from jaxvi._jax.settings import own_settings
 from jaxvi._linalg.sparse import Sparse

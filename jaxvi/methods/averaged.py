@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.loops import when
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._jax.mapping import Work
 from jaxvi._jax.pytree import Requirements

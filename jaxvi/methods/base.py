@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.backward_errors import accurate_tolerance
+from jaxvi._form.accuracy import accurate_tolerance
 from jaxvi._form.basis import Basis
-from jaxvi._form.certificates import Report, Witness
 from jaxvi._form.entry import flatten, is_method, prepare
+from jaxvi._form.estimates import seed_of
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
-from jaxvi._form.sampling.estimates import seed_of
+from jaxvi._form.reports import Report, Witness
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._form.standard import StandardForm
 from jaxvi._form.validation import cast_floats, raise_if_invalid, working_dtype

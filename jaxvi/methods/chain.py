@@ -4,8 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
+from jaxvi._form.reports import Report
 from jaxvi._jax.pytree import assign
 from jaxvi.methods.base import Method, require_method
 

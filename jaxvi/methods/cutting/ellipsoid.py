@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._batch.loops import inner_loop, when
-from jaxvi._form.certificates import Report, assess
+from jaxvi._certify.certificates import assess
 from jaxvi._form.form import Form
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import scan

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxvi._form.estimates import draw_cost, drawn, is_drawn, key_at, needed_seed
 from jaxvi._form.form import Form
-from jaxvi._form.sampling.estimates import draw_cost, drawn, is_drawn, key_at, needed_seed
 from jaxvi._form.slopes import defined_start
 from jaxvi._jax.pytree import as_data, assign, static
 from jaxvi._trace.closures import close

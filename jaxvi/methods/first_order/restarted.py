@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.loops import when
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
+from jaxvi._form.reports import Report
 from jaxvi._form.slopes import step_near
 from jaxvi._form.solution import RUNNING
 from jaxvi._jax.pytree import is_overridden, select

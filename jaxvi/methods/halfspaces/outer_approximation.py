@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.certificates import Report, Witness
 from jaxvi._form.form import Form, Term, total
 from jaxvi._form.region import Region
+from jaxvi._form.reports import Report, Witness
 from jaxvi._form.slopes import step_near
 from jaxvi._jax.pytree import Requirements, as_array, assign
 from jaxvi._linalg.vectors import dot, max_norm, norm, ratio

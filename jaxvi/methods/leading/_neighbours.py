@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.rare import only_where
-from jaxvi._form.backward_errors import accurate_tolerance
-from jaxvi._form.followers.pairs import Finding, Pairs
+from jaxvi._form.accuracy import accurate_tolerance
 from jaxvi._form.form import Form
+from jaxvi._form.pairs import Finding, Pairs
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import loop
 from jaxvi._linalg.vectors import finite_or, max_norm, norm

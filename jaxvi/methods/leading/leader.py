@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.rare import only_where
-from jaxvi._form.backward_errors import accurate_tolerance
-from jaxvi._form.certificates import Report
-from jaxvi._form.followers.pairs import Finding, Pairs
+from jaxvi._form.accuracy import accurate_tolerance
 from jaxvi._form.form import Form
+from jaxvi._form.pairs import Finding, Pairs
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._jax.mapping import Work
 from jaxvi._jax.pytree import select

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._batch.loops import when
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, dual_size, structure
+from jaxvi._form.reports import Report
 from jaxvi._form.slopes import defined_start, slope
 from jaxvi._form.solution import Status
 from jaxvi._jax.directions import scattered

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form, Term
 from jaxvi._form.region import Region, Rows, with_pattern
+from jaxvi._form.reports import Report
 from jaxvi._jax.loops import moves, partial_jvp
 from jaxvi._linalg.vectors import clip, finite_or
 from jaxvi._trace.closures import close

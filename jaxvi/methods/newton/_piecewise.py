@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
+from jaxvi._form.reports import Report
 from jaxvi._jax.pytree import static
 from jaxvi.methods._restated import Restated
 from jaxvi.methods.base import Pace

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form, Term
 from jaxvi._form.lifted import Lifted
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import Status
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.mapping import Work

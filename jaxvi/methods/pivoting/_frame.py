@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import Status
 from jaxvi._linalg.vectors import finite_or, max_norm
 from jaxvi._trace.smoothness import Shape

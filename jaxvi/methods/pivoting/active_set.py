@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxvi._batch.loops import when
 from jaxvi._form.basis import Basis, WorkingSet, apart
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
+from jaxvi._form.reports import Report
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import scan
 from jaxvi._jax.mapping import Work

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxvi._batch.loops import when
 from jaxvi._form.basis import Basis, Table
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, dual_size
+from jaxvi._form.reports import Report
 from jaxvi._jax.mapping import Work
 from jaxvi._linalg import dense
 from jaxvi._linalg.vectors import max_norm

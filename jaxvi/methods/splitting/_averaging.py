@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._form.certificates import Report
 from jaxvi._form.form import Form
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import Status
 from jaxvi._jax.pytree import Requirements
 from jaxvi.methods._averages import Averages, Evidence

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvi._form.estimates import drawn, indices, key_at, needed_seed
 from jaxvi._form.form import Form
 from jaxvi._form.region import Region, Rows
-from jaxvi._form.sampling.estimates import drawn, indices, key_at, needed_seed
 from jaxvi._jax.pytree import is_array
 from jaxvi._linalg.vectors import finite_or, max_norm, norm, ratio
 

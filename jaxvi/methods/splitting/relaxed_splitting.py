@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.loops import inner_loop
-from jaxvi._form.certificates import Report
+from jaxvi._form.estimates import draw_cost, is_drawn, taken_whole
 from jaxvi._form.form import Form
-from jaxvi._form.sampling.estimates import draw_cost, is_drawn, taken_whole
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._jax.pytree import static
 from jaxvi._linalg.vectors import dot, ratio

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._form.certificates import Report
+from jaxvi._form.estimates import draw_cost, drawn, is_drawn, key_at, needed_seed
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
-from jaxvi._form.sampling.estimates import draw_cost, drawn, is_drawn, key_at, needed_seed
+from jaxvi._form.reports import Report
 from jaxvi._form.slopes import defined_start, step_near
 from jaxvi._jax.pytree import static
 from jaxvi._linalg.vectors import max_norm, norm, ratio

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvi._form.estimates import draw_cost
 from jaxvi._form.form import Form
-from jaxvi._form.sampling.estimates import draw_cost
 from jaxvi._form.solution import Status
 from jaxvi._linalg.vectors import dot, norm, ratio
 from jaxvi.methods._steps import check_step, counted, give_up, running, step_at

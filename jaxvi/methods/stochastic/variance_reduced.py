@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.loops import when
+from jaxvi._form.estimates import draw_cost
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
-from jaxvi._form.sampling.estimates import draw_cost
 from jaxvi._form.solution import Status
 from jaxvi._linalg.vectors import ratio
 from jaxvi.methods._steps import check_step, counted, give_up, running, step_at

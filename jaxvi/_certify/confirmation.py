@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.door import uses_kernels
-from jaxvi._form.certificates import Report, Verdict, assess
+from jaxvi._certify.certificates import Verdict, assess
+from jaxvi._certify.samples import sample
 from jaxvi._form.form import Form
-from jaxvi._form.samples import sample
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import Status
 from jaxvi._linalg.vectors import finite_or, max_norm
 

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.loops import when
+from jaxvi._certify.snapping import nearest_target
+from jaxvi._form.accuracy import accurate_tolerance, negligible, reachable, units
 from jaxvi._form.form import Form
 from jaxvi._form.region import Region
 from jaxvi._form.slopes import nearby
-from jaxvi._form.snapping import nearest_target
 from jaxvi._jax.directions import scattered
 from jaxvi._linalg.matrices import magnitudes
 from jaxvi._linalg.vectors import finite_or, joined, max_norm, positive, ratio
@@ -42,37 +43,6 @@ class _Doubts(NamedTuple):
     noise: Array
     is_real: Array  # a value within the noise is a true 0, and no tail that has faded
     reach: Array  # for each entry of x, the distance from a bound that rounding cannot close
-
-
-def accurate_tolerance(dtype: Any) -> float:
-    """The default bound on the error."""
-    return 1e-8 if dtype == jnp.float64 else 1e-4
-
-
-def negligible(dtype: Any) -> float:
-    """An entry this small has underflowed, or the terms that it makes soon will."""
-    return float(jnp.finfo(dtype).tiny) ** 0.75
-
-
-def units(region: Region, x: Array) -> Array:
-    """The most that counts as an entry's size: 1, less in a tiny set, more for a huge x.
-
-    Without this cap an x that runs away along a direction in which F is constant would pass.
-    """
-    unit = jnp.ones_like(x)
-    if region.formula is not None:
-        corners = jax.vmap(region.formula)(jnp.stack([unit, -unit]))
-        extent = jnp.maximum(jnp.abs(corners).max(), jnp.abs(x).max())
-        unit = jnp.where(extent > 0, jnp.minimum(100 * extent, unit), unit)
-    elif region.has_lower and region.has_upper:
-        extent = jnp.maximum(jnp.abs(region.lower), jnp.abs(region.upper))
-        unit = jnp.where(extent > 0, jnp.minimum(extent, unit), unit)
-    return unit + _reachable(x.dtype) * jnp.abs(x)
-
-
-def _reachable(dtype: Any) -> float:
-    """Times the tolerance, this is the relative accuracy that arithmetic leaves within reach."""
-    return float(jnp.finfo(dtype).eps / accurate_tolerance(dtype)) ** 0.5
 
 
 def _directions(like: Array, seed: int = 0) -> Array:
@@ -189,7 +159,7 @@ def _drowns_its_data(form: Form, x: Array, misfit: Array, force: Array) -> Array
     region = form.region
     origin = jnp.where((x == region.lower) | (x == region.upper), x, region.clip(0 * x))
     data = jnp.where(x == origin, 0, ratio(form.operator(origin), force))
-    is_far = _reachable(x.dtype) ** 2 * max_norm(x) > 1
+    is_far = reachable(x.dtype) ** 2 * max_norm(x) > 1
     return is_far & (max_norm(data) > 0) & (max_norm(ratio(misfit, force)) > max_norm(data) / 100)
 
 

@@ -12,40 +12,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.loops import when
-from jaxvi._form.backward_errors import Errors, backward_errors, doubts, needs_closer_look, units
-from jaxvi._form.followers.pairs import Finding
+from jaxvi._certify.backward_errors import Errors, backward_errors, doubts, needs_closer_look
+from jaxvi._certify.hiding import lightest_share
+from jaxvi._certify.samples import is_sampled, sample
+from jaxvi._certify.snapping import Trial, first_that_passes, nearest_target
+from jaxvi._form.accuracy import units
 from jaxvi._form.form import Form
-from jaxvi._form.hiding import lightest_share
+from jaxvi._form.pairs import Finding
 from jaxvi._form.region import Region
-from jaxvi._form.samples import is_sampled, sample
+from jaxvi._form.reports import Report, Witness
 from jaxvi._form.slopes import slope
-from jaxvi._form.snapping import Trial, first_that_passes, nearest_target
 from jaxvi._form.solution import Multipliers
 from jaxvi._jax.directions import scattered
 from jaxvi._linalg.vectors import clip, finite_or, joined, max_norm, ratio
-
-
-class Witness(NamedTuple):
-    """Evidence that <t, x - y> <= <v, x - y> + e for all y in C and t in T(y), up to `spread`."""
-
-    v: Array
-    e: Array
-    spread: Array
-    element: Array  # the mean of the elements of T that went into it
-    size: Array  # and their mean size
-
-    def residual(self) -> Array:
-        return max_norm(jnp.concatenate([self.v, jnp.stack([self.e, self.spread])]))
-
-
-class Report(NamedTuple):
-    """A method's estimate, with what it has to support it."""
-
-    x: Array
-    duals: Array | None = None
-    witness: Witness | None = None
-    pieces: Array | None = None  # where kinks were lifted, their weights and multipliers;
-    # or the sides of a leader's pairs, and the finding on the neighbouring pieces
 
 
 class Verdict(NamedTuple):

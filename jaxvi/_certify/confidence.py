@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import scipy.special
 from jax import Array
 
-from jaxvi._form.certificates import Report, Verdict, assess
+from jaxvi._certify.certificates import Verdict, assess
+from jaxvi._certify.samples import sample
+from jaxvi._form.estimates import TESTS, drawn, key_at, needed_seed
 from jaxvi._form.form import Form, Term
-from jaxvi._form.samples import sample
-from jaxvi._form.sampling.estimates import TESTS, drawn, key_at, needed_seed
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import CONFIDENCE
 from jaxvi._jax.loops import loop
 from jaxvi._jax.meshes import vary, varying_axes

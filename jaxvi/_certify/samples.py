@@ -3,7 +3,7 @@
 import jax
 from jax import Array
 
-from jaxvi._form.backward_errors import units
+from jaxvi._form.accuracy import units
 from jaxvi._form.form import Form
 from jaxvi._jax.directions import scattered
 from jaxvi._linalg.vectors import joined

@@ -1,0 +1,1 @@
+"""What solved means, and the one rule for what binds."""

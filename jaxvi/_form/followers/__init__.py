@@ -1,1 +1,0 @@
-"""What a leader's problem has beyond a smooth one."""

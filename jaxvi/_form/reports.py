@@ -1,0 +1,31 @@
+"""What a method hands in to be judged."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._linalg.vectors import max_norm
+
+
+class Witness(NamedTuple):
+    """Evidence that <t, x - y> <= <v, x - y> + e for all y in C and t in T(y), up to `spread`."""
+
+    v: Array
+    e: Array
+    spread: Array
+    element: Array  # the mean of the elements of T that went into it
+    size: Array  # and their mean size
+
+    def residual(self) -> Array:
+        return max_norm(jnp.concatenate([self.v, jnp.stack([self.e, self.spread])]))
+
+
+class Report(NamedTuple):
+    """A method's estimate, with what it has to support it."""
+
+    x: Array
+    duals: Array | None = None
+    witness: Witness | None = None
+    pieces: Array | None = None  # where kinks were lifted, their weights and multipliers;
+    # or the sides of a leader's pairs, and the finding on the neighbouring pieces
