@@ -35,6 +35,7 @@ from jaxvi._solver.chain import run_chain
 from jaxvi._solver.diagnosis import diagnose
 from jaxvi._solver.driver import Limits, Outcome, is_final
 from jaxvi._solver.infeasibility import ended_if_empty
+from jaxvi._solver.refinement import Accuracy, refined
 from jaxvi._solver.resumption import no_progress
 from jaxvi._solver.watching import Watch
 from jaxvi._thresholds import BRIEF, BRIEF_LEADER
@@ -141,9 +142,9 @@ def solve(
     )
     has_fall_backs = method is None or isinstance(method, (Chain, InteriorPoint, ActiveSet))
 
-    def attempt(fast_only: bool) -> tuple[Solution, Array]:
+    def attempt(fast_only: bool, examines: bool = True) -> tuple[Solution, Array]:
         options = dict(history=int(history), unroll=unroll, fast_only=fast_only, watch=watch)
-        options["is_alone"] = run.is_concrete
+        options |= dict(is_alone=run.is_concrete, examines=examines)
         return run(_solve, is_brief and (fast_only or is_whole), is_whole, **options)
 
     if is_whole:
@@ -157,7 +158,9 @@ def solve(
         or time_limit is not None
     ):
         return attempt(fast_only=False)[0]
-    return fast_first(attempt, run.key, may_defer=has_fall_backs)
+    # A small problem's whole program compiles in little more time than that part of it.
+    deferred = lambda fast_only: attempt(fast_only, examines=not (fast_only and is_brief))
+    return fast_first(deferred, run.key, may_defer=has_fall_backs)
 
 
 def _to_go_on_from(x0: PyTree, is_limited: bool) -> Array | None:
@@ -224,12 +227,14 @@ def _solve(
     history: int,
     unroll: int | None,
     fast_only: bool,
+    examines: bool,
     watch: Watch,
     is_alone: bool,
 ) -> tuple[Solution, Array]:
     """The solution, and whether any instance has a status that more work could change."""
     chain = _chain(method, form, guess, unroll is not None)
     quick = replace(form, fast_only=fast_only)
+    seen = chain[0]._seen(form) if isinstance(chain[0], Newton) else form
     if smoothing is not None:
         require_slacks(form)
         smoothing = jnp.maximum(smoothing, jnp.finfo(smoothing.dtype).eps ** 0.75)
@@ -244,7 +249,10 @@ def _solve(
         outcome = run_chain(
             chain, quick, guess, limits, history, invalid, watch, progress, if_empty, in_one_launch
         )
-        diagnosis = diagnose(quick, outcome, guess.x, explains, is_alone)
+        accuracy = Accuracy.unknown(outcome.best.error)
+        if limits.tol is None:
+            outcome, accuracy = refined(seen, outcome, unroll is None, examines)
+        diagnosis = diagnose(quick, outcome, accuracy, guess.x, explains, is_alone)
         return outcome._replace(basis=None), diagnosis, outcome.basis
 
     outcome, diagnosis, basis = run_whole(search, form)
@@ -256,8 +264,9 @@ def _solve(
         sources = chain[:1] if form.is_kinked else chain
         rough = limits.tol is not None and is_worth_polishing(chain[0], form)
         rough = rough or any(m._pace(form).accept > 1e-3 for m in sources)
-        seen = chain[0]._seen(form) if isinstance(chain[0], Newton) else form
-        x, found = implicit(seen, best, solved, _outputs, smoothing, rough, basis)
+        x, found = implicit(
+            seen.on_piece(best.pieces), best, solved, _outputs, smoothing, rough, basis
+        )
         # The way to an exact solution does not matter to it, but does to all else.
         x, found = constant_only_if(solved, (x, found), (guess, method))
         residual = constant_only_if(solved, best.residual, (form, guess, method))

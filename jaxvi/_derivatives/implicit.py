@@ -18,7 +18,7 @@ from jaxvi._derivatives.smoothing import central_point
 from jaxvi._form.accuracy import accurate_tolerance
 from jaxvi._form.basis import Basis
 from jaxvi._form.form import Form
-from jaxvi._form.lifted import Lifted, structure
+from jaxvi._form.lifted import Lifted, shows_rows
 from jaxvi._form.pieces import Pieces
 from jaxvi._form.reports import Report
 from jaxvi._form.solution import Status
@@ -109,16 +109,10 @@ def _prepare(
     if rough:
         found, basis = _polished(form, found, sound, basis)
     x = found.x
-    lifted = Lifted.of(form, x, _by_rows(form)) if form.is_plain else Lifted(form, x[:0])
+    lifted = Lifted.of(form, x, shows_rows(form)) if form.is_plain else Lifted(form, x[:0])
     piece = Linearisation.at(lifted, lifted.join(found.x, found.duals))
     piece, nudge = one_sided(piece, own_way, found.error, basis, sound)
     return (piece, None if nudge is None else (way, nudge), basis), sound
-
-
-def _by_rows(form: Form) -> bool:
-    """They show which constraints tie, and keep a problem sparse where a formula would not."""
-    linear = structure(form, rows=True)
-    return linear.is_direct if form.region.is_polyhedron else linear.pattern is not None
 
 
 def implicit(

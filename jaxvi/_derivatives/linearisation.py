@@ -15,7 +15,7 @@ from jaxvi._form.accuracy import accurate_tolerance
 from jaxvi._form.basis import Basis, WorkingSet
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
-from jaxvi._form.residuals import stacked
+from jaxvi._form.residuals import natural_jacobian, normal_equations
 from jaxvi._form.slopes import step_near
 from jaxvi._form.structure import fits_dense
 from jaxvi._jax.mapping import Work
@@ -23,7 +23,6 @@ from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._linalg import generalised, krylov
 from jaxvi._linalg.matrices import with_diagonal
 from jaxvi._linalg.scaling import balanced, probed
-from jaxvi._linalg.sparse import Sparse
 from jaxvi._linalg.vectors import finite_or, norm
 from jaxvi._thresholds import DENSE_AFTER_KRYLOV
 from jaxvi._trace.smoothness import Shape, transposed
@@ -69,7 +68,7 @@ class Linearisation(NamedTuple):
         if mu is not None:
             return lambda data, v: barrier_equations(Lifted(data, scale), v, mu)
         if not form.is_plain:
-            return _normal_equations(form, w)
+            return normal_equations(form, w)
         known = None if side is not None else step * self.lifted.operator(w)
 
         def equations(data: Form, v: Array) -> Array:
@@ -131,12 +130,10 @@ class Linearisation(NamedTuple):
             return generalised.Equations(lambda: jax.jacfwd(at_root)(w), is_soft, w)
 
         def build() -> Array:
+            if side is None:
+                return natural_jacobian(lifted, w, step).todense()
             moves = step * lifted.jacobian(w).todense()
-            if side is not None:
-                return with_diagonal(jnp.where((side == 0)[:, None], moves, 0), jnp.abs(side))
-            # In this form a row that is held has exact zeros, where scaling would magnify noise.
-            slopes = jax.jacfwd(lifted.backward)(w - step * lifted.operator(w), step)
-            return with_diagonal(-slopes, jnp.ones_like(w)) + slopes @ moves
+            return with_diagonal(jnp.where((side == 0)[:, None], moves, 0), jnp.abs(side))
 
         if side is None:
             return generalised.Equations(build, is_soft, w)
@@ -151,14 +148,9 @@ class Linearisation(NamedTuple):
     def _sparse(self) -> tuple[Any, Array, Array]:
         """dR/dw, as diag(rows) matrix + diag(diagonal)."""
         lifted, w, step, side, _ = self
-        jacobian, ones = lifted.jacobian(w).mapped(finite_or), jnp.ones_like(w)
-        if side is not None:
-            return jacobian, step * (side == 0), jnp.abs(side)
-        slopes: Any = lifted.backward_jacobian(w - step * lifted.operator(w), step)
-        normals = slopes.mapped(jnp.negative).plus_diagonal(ones)
-        moves = slopes @ jacobian
-        rest = normals @ jacobian.mapped(jnp.zeros_like).plus_diagonal(ones)
-        return Sparse(step * moves.values + rest.values, moves.pattern), ones, 0 * ones
+        if side is None:
+            return natural_jacobian(lifted, w, step), jnp.ones_like(w), jnp.zeros_like(w)
+        return lifted.jacobian(w).mapped(finite_or), step * (side == 0), jnp.abs(side)
 
     def _by_factors(self, apply: Linear, b: Array, is_transposed: bool) -> Array:
         matrix, rows, diagonal = self._sparse()
@@ -212,12 +204,3 @@ class Linearisation(NamedTuple):
 def _if_within(x: Array, misfit: Array, allowed: Array) -> Array:
     """A way that misses says so with NaN."""
     return jnp.where(norm(misfit) <= allowed, x, jnp.nan)
-
-
-def _normal_equations(form: Form, x: Array) -> Callable[[Form, Array], Array]:
-    """For more equations than unknowns, with the Jacobian held at x and its rows of one size."""
-    equations = stacked(form, x)
-    linear = jax.linearize(lambda v: equations(form, v), x)[1]
-    pullback = lambda v: jax.linear_transpose(linear, x)(v)[0]
-    rows = probed(linear, pullback, x)[0]
-    return lambda data, v: pullback(rows * (rows * equations(data, v)))

@@ -82,7 +82,18 @@ class WorkingSet(NamedTuple):
     members: Array  # the constraint in each slot
     units: Array
     scales: Array  # that give each constraint such a normal
-    is_shifted: Array  # the operator's matrix is singular, and `factors` has one near it
+    own_condition: Array  # of the operator's matrix
+
+    @property
+    def is_shifted(self) -> Array:
+        """Whether that matrix is singular, so that `factors` has one near it."""
+        return self.own_condition == jnp.inf
+
+    def condition(self) -> Array:
+        """At a vertex the operator has no say in x."""
+        is_vertex = self.factors.rank == len(self.units)
+        own = jnp.where(is_vertex & self.is_shifted, 1, self.own_condition)
+        return jnp.maximum(own, self.factors.condition())
 
     @property
     def slots(self) -> Array:

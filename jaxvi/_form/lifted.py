@@ -198,3 +198,9 @@ def dual_size(form: Form, rows: bool = False) -> int:
 def structure(form: Form, rows: bool = False) -> Structure:
     """That of the problem as `Lifted.of` restates it."""
     return Lifted(form, jnp.ones(dual_size(form, rows), form.layout.dtype)).structure
+
+
+def shows_rows(form: Form) -> bool:
+    """Whether a solution is best seen with its rows: they show ties, and keep a problem sparse."""
+    linear = structure(form, rows=True)
+    return linear.is_direct if form.region.is_polyhedron else linear.pattern is not None

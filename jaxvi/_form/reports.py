@@ -29,3 +29,4 @@ class Report(NamedTuple):
     witness: Witness | None = None
     pieces: Array | None = None  # where kinks were lifted, their weights and multipliers;
     # or the sides of a leader's pairs, and the finding on the neighbouring pieces
+    condition: Array | None = None  # by how much x magnifies a backward error, if that is at hand

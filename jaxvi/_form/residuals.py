@@ -1,7 +1,7 @@
 """A problem as equations that vanish exactly at its solutions."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,9 @@ from jax import Array, lax
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
 from jaxvi._form.slopes import step_near
+from jaxvi._linalg.scaling import probed
+from jaxvi._linalg.sparse import Sparse
+from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import clip, finite_or, joined, ratio
 
 Equations: TypeAlias = Callable[[Form, Array], Array]
@@ -29,6 +32,16 @@ def natural(lifted: Lifted, w: Array, step: Array) -> Array:
     return move + ((z := w - move) - lifted.backward(z, step))  # a small move is not lost beside w
 
 
+def natural_jacobian(lifted: Lifted, w: Array, step: Array) -> Matrix:
+    """Off a box. A row that is held has exact zeros, where scaling would magnify noise."""
+    jacobian, ones = lifted.jacobian(w).mapped(finite_or), jnp.ones_like(w)
+    slopes: Any = lifted.backward_jacobian(w - step * lifted.operator(w), step)
+    normals, moves = slopes.mapped(jnp.negative).plus_diagonal(ones), slopes @ jacobian
+    if isinstance(moves, Sparse):  # in the same pattern
+        normals = normals @ jacobian.mapped(jnp.zeros_like).plus_diagonal(ones)
+    return moves.mapped(lambda values: step * values + normals.values)
+
+
 def stacked(form: Form, x: Array) -> Equations:
     """The natural residuals of all components and the distances to `within`, scaled near x."""
     form, x = lax.stop_gradient((form, x))
@@ -46,3 +59,12 @@ def stacked(form: Form, x: Array) -> Equations:
         return joined(parts, y)
 
     return equations
+
+
+def normal_equations(form: Form, x: Array) -> Equations:
+    """For more equations than unknowns, with the Jacobian held at x and its rows of one size."""
+    equations = stacked(form, x)
+    linear = jax.linearize(lambda v: equations(form, v), x)[1]
+    pullback = lambda v: jax.linear_transpose(linear, x)(v)[0]
+    rows = probed(linear, pullback, x)[0]
+    return lambda data, v: pullback(rows * (rows * equations(data, v)))

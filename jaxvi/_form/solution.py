@@ -52,12 +52,14 @@ class Cause(enum.IntEnum):
     NO_PIECE_DESCENDS = 9
     A_PIECE_DESCENDS = 10
     TOO_MANY_PIECES = 11
+    ILL_CONDITIONED = 12
+    SINGULAR = 13
 
 
 class Diagnosis(NamedTuple):
     """What a printed `Solution` draws on. Its fields may change."""
 
-    error: Any  # the one that `tolerance` bounds
+    error: Any  # in x; 1 where it is not known
     tolerance: Any  # 0 if the user gave one
     cause: Any
     suspects: Any  # places in the flat x, or -1; they count only with a cause
@@ -88,6 +90,13 @@ _RAN_AWAY = (
     "the iterates ran away, so there may be no solution, or a step size is too long; x is the "
     "best point that they met"
 )
+_ILL_CONDITIONED = (
+    "the residual is small, but the problem is so ill-conditioned that x may be off by over 1%; "
+    "use float64, centre or scale the data, or state a heavy penalty as a constraint"
+)
+_SINGULAR = (
+    "the Jacobian is singular to working precision, so x may be one of many points that do as well"
+)
 _ROUNDED = "the residual is down to rounding, and the given `tol` asks for less; leave `tol` out"
 _BY_SAMPLES = f"that is a bound from fresh samples, which holds with {CONFIDENCE:.0%} confidence"
 _NEEDS_TOL = "a `Sampled` problem is SOLVED only to a given `tol`"
@@ -107,6 +116,7 @@ _LEADERS = {
     Cause.TOO_MANY_PIECES: "x is weakly stationary, but too many pairs are tied to settle whether "
     "a neighbouring piece descends",
 }
+_MARGIN = 4  # on the error in x, which is an estimate
 _SHOWN = 8  # entries of x in a printed solution
 _NAMED = 12  # rows of a conflict
 
@@ -122,6 +132,8 @@ def _meaning(ended: Status, residual: Any, error: Any, tolerance: Any, cause: An
         return f"{own}; {_meaning(ended, residual, error, tolerance, Cause.NONE)}"
     if own and np.all(cause != Cause.NO_PIECE_DESCENDS):
         return own
+    if np.all(cause == Cause.ILL_CONDITIONED):
+        return _ILL_CONDITIONED
     if ended != Status.SOLVED:
         gave_up = ended in (Status.MAX_STEPS, Status.STALLED, Status.DIVERGED)
         if gave_up and residual.max() < eps**0.75:
@@ -129,11 +141,13 @@ def _meaning(ended: Status, residual: Any, error: Any, tolerance: Any, cause: An
         return _RAN_AWAY if gave_up and np.all(cause == Cause.RAN_AWAY) else _ADVICE[ended]
     if not is_default:
         return "the residual is within the given `tol`"
-    digits = int(-np.log10(max(error.max(), 10 * eps)))
-    if tolerance.max() > 1e-3:
-        passed = "only the averaging methods' looser test was passed"
-        return f"{passed}; expect about {min(digits, 3)} digits"
-    return f"the conditions hold to about {digits} digits"
+    if np.isin(cause, (Cause.SINGULAR, Cause.ALWAYS_ZERO, Cause.UNREAD)).any():
+        return _SINGULAR
+    is_loose = bool(tolerance.max() > 1e-3)
+    passed = "only the averaging methods' looser test was passed"
+    if (digits := int(-np.log10(_MARGIN * max(error.max(), eps)))) < 1:
+        return passed if is_loose else "the conditions hold within the default tolerance"
+    return f"{passed}; " * is_loose + f"x is right to about {digits} digit{'s' * (digits > 1)}"
 
 
 def _entries(x: PyTree, places: Any) -> list[tuple[str, Any]]:

@@ -48,6 +48,11 @@ class Bordered(NamedTuple):
         rows = zeros(size, turned.shape[1])
         return cls(turned, rows, rows, zeros(size, size), zeros(size), zeros())
 
+    def condition(self) -> Array:
+        """How nearly the rows depend on each other."""
+        own = (self.normals * self.images) @ jnp.ones_like(self.normals[0])
+        return jnp.abs(own * self.schur.ravel()[:: len(own) + 1]).max()
+
     def _widened(self, normals: Array) -> Array:
         spare = self.turned.shape[1] - len(self.turned)
         return jnp.pad(normals, [*[(0, 0)] * (normals.ndim - 1), (0, spare)])

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxvi._batch.batching import batched_by, map_over, per_instance, run_instance
 from jaxvi._batch.door import faster, is_serial, where_fusion_is_wide
 from jaxvi._batch.packing import spread
+from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import differentiated_as, scan
 from jaxvi._jax.machine import device_memory
 from jaxvi._jax.mapping import Work
@@ -156,6 +157,11 @@ def inverse(matrix: Array) -> Array:
     return differentiated_as(looped, factored)(matrix)
 
 
+def relative_gains(inverse: Array, matrix: Array) -> Array:
+    """The row sums of Bristol's relative gain array: condition numbers that no scaling changes."""
+    return jnp.abs(inverse * matrix.T) @ jnp.ones(len(matrix), matrix.dtype)
+
+
 class Reusable(NamedTuple):
     """Solves with one matrix for several vectors. Refine them, since it may be by the inverse."""
 
@@ -170,6 +176,15 @@ class Reusable(NamedTuple):
         if isinstance(self.kept, Factors):
             return self.kept.solve(rhs, not transposed)
         return (rhs.T @ self.kept).T if transposed else self.kept @ rhs
+
+    def condition(self, matrix: Array) -> Array:
+        """About that of the matrix in its best units."""
+        if not isinstance(self.kept, Factors):
+            return relative_gains(self.kept, matrix).max()
+        sizes, n = jnp.abs(matrix), len(matrix)
+        terms = (sizes @ lax.rsqrt(sizes.max(0)))[:, None]
+        probes = scattered(2 * n, matrix.dtype).reshape(n, 2)
+        return (sizes @ jnp.abs(self.solve(terms * probes)) / terms).max()
 
 
 def condensed(matrix: Array, block: range) -> Callable[[Array], Array]:

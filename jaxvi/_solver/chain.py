@@ -35,6 +35,7 @@ def _nothing_yet(form: Form, x: Array, history: int, invalid: Any) -> Outcome:
     pieces = None if form.kept_pieces is None else jnp.full(form.kept_pieces, unknown)
     values = close(lambda: sample(form, x)).zeros() if is_sampled(form) else None
     best = Verdict(x, duals, jnp.zeros_like(x), unknown, unknown, jnp.zeros_like(x), pieces, values)
+    best = best._replace(condition=jnp.full_like(unknown, jnp.inf))
     status = give_up(running(), jnp.asarray(invalid), Status.INVALID)
     records = Records.empty(history, x) if history else None
     return Outcome(best, jnp.zeros((), x.dtype), x, status, zero, zero, zero, records)

@@ -16,6 +16,7 @@ from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import clip, finite_or, joined
 from jaxvi._solver.driver import Outcome, is_final
+from jaxvi._solver.refinement import Accuracy
 from jaxvi._trace.smoothness import Shape, is_transposable, transposed
 
 _RUNAWAY = 100  # times an entry's size at the start
@@ -93,17 +94,19 @@ def _blame(form: Form, outcome: Outcome, start: Array) -> tuple[Array, Array]:
     return _overruled(found, Cause.BOUND_NOT_FINITE, bad_bounds, start)
 
 
-def diagnose(form: Form, outcome: Outcome, start: Array, wanted: Any, is_alone: bool) -> Diagnosis:
+def diagnose(
+    form: Form, outcome: Outcome, accuracy: Accuracy, start: Array, wanted: Any, is_alone: bool
+) -> Diagnosis:
     """Only a solve that `is_alone`, in no batch or program, is also looked over if it succeeds."""
     form, start = lax.stop_gradient((form, start))
     unknown = Diagnosis.unknown(start.dtype)
-    found = jnp.asarray(unknown.cause), jnp.asarray(unknown.suspects)
+    found = accuracy.cause, jnp.asarray(unknown.suspects)
     if is_alone:
         found = select(
             outcome.status == Status.SOLVED.value, _blank(form, outcome.best.x, found), found
         )
     if not form.fast_only:
-        failed = wanted & ~is_final(outcome.status)
+        failed = wanted & ~is_final(outcome.status) & (accuracy.cause == Cause.NONE.value)
         found = only_where(failed, lambda: _blame(form, outcome, start), found)
     if form.pairs is not None and (pieces := outcome.best.pieces) is not None:
         finding = finite_or(pieces[-1]).astype(jnp.int32)
@@ -112,5 +115,4 @@ def diagnose(form: Form, outcome: Outcome, start: Array, wanted: Any, is_alone: 
         found = jnp.where(is_told, cause, found[0]), found[1]
     if form.is_noisy:
         found = jnp.int32(Cause.SAMPLES.value), jnp.asarray(unknown.suspects)
-    error = jnp.where(outcome.tolerance > 0, finite_or(outcome.best.error, jnp.inf), jnp.inf)
-    return Diagnosis(jnp.minimum(error, 1), outcome.tolerance, *found)
+    return Diagnosis(accuracy.error, outcome.tolerance, *found)

@@ -97,6 +97,8 @@ def go_on(
     usual = _LONGEST_GAP if is_self_paced else _gap_after(k, method._block)
     report = method._report(form, state)
     report = report._replace(duals=None) if form.region.has_formula else report
+    if report.condition is None:
+        report = report._replace(condition=jnp.full_like(report.x[0], jnp.inf))
     count, gap = (
         jnp.asarray(n, jnp.int32)
         for n in (terms_evaluated(method, form, state), method._gap(usual))

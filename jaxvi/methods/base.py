@@ -362,7 +362,7 @@ def require_fit(method: Method, form: Form) -> None:
 
 
 def _public(method: Method, form: Form, inner: Any) -> State:
-    x, _, witness, _ = method._report(form, inner)
+    x, _, witness, *_ = method._report(form, inner)
     certificate = witness and jnp.maximum(witness.residual(), form.region.violation(x))
     count = terms_evaluated(method, form, inner)
     state = State(form.layout.unravel(x), status_of(inner), count, certificate, inner)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.lifted import Lifted
-from jaxvi._form.residuals import natural
+from jaxvi._form.residuals import natural, natural_jacobian
 from jaxvi._jax.loops import loop, scan
 from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import dot, finite_or, joined, max_norm, ratio
@@ -41,13 +41,10 @@ class Curve(NamedTuple):
         return lifted.operator(v[:-1]) if lifted.is_box else natural(lifted, v[:-1], self.step)
 
     def _jacobian(self, v: Array) -> Matrix:
-        lifted, w, ones = self.at(v[-1]), v[:-1], jnp.ones_like(v[:-1])
-        jacobian = lifted.jacobian(w).mapped(finite_or)
+        lifted, w = self.at(v[-1]), v[:-1]
         if lifted.is_box:
-            return jacobian
-        inner: Any = jacobian.scaled(self.step * ones).plus_diagonal(-ones)
-        slopes = lifted.backward_jacobian(w - self.step * lifted.operator(w), self.step)
-        return (slopes @ inner).plus_diagonal(ones)
+            return lifted.jacobian(w).mapped(finite_or)
+        return natural_jacobian(lifted, w, self.step)
 
     def _newton(self, v: Array, normal: Array) -> tuple[Point, Array, Array]:
         """The tangent at v, the step to the curve at a right angle to `normal`, and the misfit.

@@ -66,7 +66,10 @@ def _in_whole_vectors(matrix: Array) -> Array:
 
 
 def _inverted(matrix: Array) -> tuple[Array, Array, Array]:
-    """Units that give it a diagonal of ones, its transposed inverse in those, and if singular."""
+    """Units that give it a diagonal of ones, its transposed inverse in those, and its condition.
+
+    That is infinite if the matrix counts as singular. The inverse is then of one near it.
+    """
     eps, ones = jnp.finfo(matrix.dtype).eps, jnp.ones(len(matrix), matrix.dtype)
     own, sums = jnp.abs(matrix.ravel()[:: len(matrix) + 1]), jnp.abs(matrix) @ ones
     sizes = jnp.where(own > eps * sums, own, jnp.where(sums > 0, sums, sums.mean()))
@@ -74,7 +77,8 @@ def _inverted(matrix: Array) -> tuple[Array, Array, Array]:
     turned = dense.inverse(even := units[:, None] * matrix.T * units)
     is_singular = ~((jnp.abs(turned) @ ones).sum() < eps**_SINGULAR * len(ones))
     shifted = lambda _: dense.inverse(with_diagonal(even, eps**_SHIFT * ones))
-    return units, _in_whole_vectors(when(is_singular, shifted, turned)), is_singular
+    condition = jnp.where(is_singular, jnp.inf, dense.relative_gains(turned, even).max())
+    return units, _in_whole_vectors(when(is_singular, shifted, turned)), condition
 
 
 def _normalised(rows: Array, units: Array) -> tuple[Array, Array]:
@@ -86,12 +90,12 @@ def nothing_binds(form: Form) -> tuple[WorkingSet, Normals]:
     """Each matrix is prepared by a call of its own, which a batch that shares it makes once."""
     region, origin = form.region, jnp.zeros(form.size, form.layout.dtype)
     matrix, rows = Lifted(form, origin[:0]).dense_jacobian(origin), region.stated(origin)
-    units, turned, is_shifted = run_instance(lambda: _inverted(matrix))
+    units, turned, condition = run_instance(lambda: _inverted(matrix))
     columns, scales = run_instance(lambda: _normalised(rows, units))
     scales = _or_idle(with_bounds(region, scales, 1 / units, 1 / units), 1)
     most = max(min(form.size, len(scales)), region.row_count - region.inequalities)
     factors = Bordered.of(turned, most)
-    working = WorkingSet(factors, jnp.zeros_like(factors.used), units, scales, is_shifted)
+    working = WorkingSet(factors, jnp.zeros_like(factors.used), units, scales, condition)
     return working, Normals(region, columns)
 
 

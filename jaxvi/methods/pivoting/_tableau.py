@@ -109,6 +109,14 @@ class Tableau(NamedTuple):
             pivots=self.pivots * swap.other_rows - swap.left * swap.right,
         )._chosen()
 
+    def condition(self, matrix: Array, offset: Array) -> Array:
+        """Of the free entries' matrix, and of that with any one more whose F may as well be 0."""
+        gains = dense.relative_gains(self.table * self.free, matrix)
+        own = jnp.abs(matrix.ravel()[:: len(matrix) + 1])
+        is_tied = jnp.abs(self.basic) <= jnp.finfo(own.dtype).eps ** 0.5 * jnp.abs(offset)
+        if_freed = jnp.where(is_tied, ratio(gains + own, jnp.abs(self.pivots), jnp.inf), 1)
+        return folded_max(jnp.where(self.free > 0, gains, if_freed))
+
     def refined(self, value: Array) -> Array:
         """The point, corrected through the tableau for `value`, the true F there."""
         free = self.free > 0

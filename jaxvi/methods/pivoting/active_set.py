@@ -167,7 +167,8 @@ class ActiveSet(Exchanging):
         _, at_lower, at_upper = apart(region, slots)
         x = jnp.where(at_lower > 0, region.lower, jnp.where(at_upper > 0, region.upper, x))
         w = joined([x, duals[: region.row_count]], x)
-        return reported(form, w, jnp.pad(state.guess, (0, region.row_count)))
+        report = reported(form, w, jnp.pad(state.guess, (0, region.row_count)))
+        return report._replace(condition=working.condition())
 
     def _refreshed(self, form: Form, state: _State) -> _State:
         """Another problem gets a path of its own, from the same working set."""

@@ -26,6 +26,7 @@ class _Lcp(NamedTuple):
     offset: Array
     lift: Array | None
     own: dense.Reusable | None  # the operator's matrix, which made `lift`
+    condition: Array  # of that
 
 
 class _State(NamedTuple):
@@ -60,15 +61,15 @@ class Pivoting(Exchanging):
         dense.require_memory(size**2, x.dtype, "Pivoting", "Newton or a first-order method")
         origin = jnp.zeros(size, x.dtype)
         offset = form.affine[1] if form.affine and size == n else lifted.operator(origin)
-        lift = own = None
+        lift, own, condition = None, None, jnp.ones((), x.dtype)
         lower, upper = lifted.bounds()
         w = lifted.join(x, origin[n:] if duals is None else duals)
         near = None if duals is None and not form.is_guessed else w
         if duals is None and form.is_guessed and region.rows:
             near = _with_forces(form, x)
         if not region.has_bounds and region.rows:  # one factorisation leaves an LCP in the duals
-            own = dense.Reusable.of(Lifted(form, origin[:0]).dense_jacobian(origin[:n]))
-            rows = region.jacobian(origin[:n])
+            own = dense.Reusable.of(matrix := Lifted(form, origin[:0]).dense_jacobian(origin[:n]))
+            rows, condition = region.jacobian(origin[:n]), own.condition(matrix)
             lift = -own.solve(jnp.vstack([rows, offset[:n]]).T)
             reduced = -rows @ lift
             matrix, offset = reduced[:, :-1], reduced[:, -1] + offset[n:]
@@ -77,7 +78,7 @@ class Pivoting(Exchanging):
             matrix = lifted.dense_jacobian(origin)
         one_sided = (region.orthant or lift is not None) and region.row_count == region.inequalities
         tableau = Tableau.of(matrix, offset, lower, None if one_sided else upper, near)
-        return _State(tableau, _Lcp(matrix, offset, lift, own), w, jnp.int32(1))
+        return _State(tableau, _Lcp(matrix, offset, lift, own, condition), w, jnp.int32(1))
 
     def _refreshed(self, form: Form, state: _State) -> _State:
         """The tableau holds the whole problem, so another one gets its own, near the same point."""
@@ -100,7 +101,10 @@ class Pivoting(Exchanging):
         stuck = (state.estimate == 0) & (tableau.violations() > noise).any()
         if not form.fast_only or _often_stalls(form):
             z = when(stuck, lambda _: lemke_on_box(matrix, offset, tableau.lower, tableau.upper), z)
-        return _reported(form, state, z)
+        if _often_stalls(form):
+            return _reported(form, state, z)
+        condition = jnp.maximum(tableau.condition(matrix, offset), state.lcp.condition)
+        return _reported(form, state, z)._replace(condition=jnp.where(stuck, jnp.inf, condition))
 
     def _basis(self, form: Form, state: _State) -> Basis | None:
         if _often_stalls(form):
