@@ -264,9 +264,7 @@ def _solve(
         sources = chain[:1] if form.is_kinked else chain
         rough = limits.tol is not None and is_worth_polishing(chain[0], form)
         rough = rough or any(m._pace(form).accept > 1e-3 for m in sources)
-        x, found = implicit(
-            seen.on_piece(best.pieces), best, solved, _outputs, smoothing, rough, basis
-        )
+        x, found = implicit(seen, best, solved, _outputs, smoothing, rough, basis)
         # The way to an exact solution does not matter to it, but does to all else.
         x, found = constant_only_if(solved, (x, found), (guess, method))
         residual = constant_only_if(solved, best.residual, (form, guess, method))

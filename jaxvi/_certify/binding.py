@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.accuracy import negligible
+from jaxvi._form.lifted import Lifted
 from jaxvi._jax.loops import scan
 from jaxvi._linalg.scaling import balanced, probed, sizes_of
 from jaxvi._linalg.square import Matrix
@@ -35,6 +36,12 @@ class Magnitudes(NamedTuple):
     def of(cls, matrix: Matrix, like: Array) -> "Magnitudes":
         sizes = matrix.mapped(jnp.abs)
         return cls(sizes.__matmul__, sizes.T.__matmul__, lambda: balanced(matrix, like))
+
+    @classmethod
+    def at(cls, lifted: Lifted, w: Array) -> "Magnitudes":
+        if lifted.structure.is_direct:
+            return cls.of(lifted.jacobian(w).mapped(finite_or), w)
+        return cls.by_products(jax.linearize(lifted.operator, w)[1], w)
 
     @classmethod
     def by_products(cls, linear: Linear, like: Array) -> "Magnitudes":

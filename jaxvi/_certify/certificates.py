@@ -36,7 +36,7 @@ class Verdict(NamedTuple):
     slack: Array  # by how much each entry of `value` may be off, with no change of the verdict
     pieces: Array | None = None
     sample: Array | None = None  # of the functions, as the program that judged it computes them
-    condition: Array | None = None  # as reported
+    condition: Array | None = None  # by how much x magnifies the error; infinite if unknown
 
 
 def _worst(*parts: Array) -> Array:

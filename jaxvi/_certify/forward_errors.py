@@ -55,7 +55,7 @@ def _usable(scales: Scales, magnitudes: Magnitudes) -> Scales:
 
 
 def _leftovers(w: Array) -> Array:
-    """Entries that the largest one's rounding could have left of a 0. The certificate has judged them."""
+    """Entries within the rounding of the largest. They may stand for 0, and have been judged."""
     return jnp.where(jnp.abs(w) <= 16 * jnp.finfo(w.dtype).eps * max_norm(w), jnp.abs(w), 0)
 
 

@@ -90,7 +90,7 @@ def _polished(form: Form, found: Verdict, sound: Array, basis: Basis | None) -> 
 def _prepare(
     data: Form, tangents: Form, fixed: Any, sound: Array, rough: bool, seeds: tuple[int, ...]
 ) -> tuple[Any, Array]:
-    (found, mu, basis), form = fixed, data
+    (found, mu, basis, pairs), form = fixed, data
     if form.is_noisy:
         raise TypeError(
             'A `Sampled` problem has no implicit derivative. Pass `derivative="unroll"`, or state '
@@ -111,7 +111,7 @@ def _prepare(
     x = found.x
     lifted = Lifted.of(form, x, shows_rows(form)) if form.is_plain else Lifted(form, x[:0])
     piece = Linearisation.at(lifted, lifted.join(found.x, found.duals))
-    piece, nudge = one_sided(piece, own_way, found.error, basis, sound)
+    piece, nudge = one_sided(piece, own_way, found, basis, sound, pairs)
     return (piece, None if nudge is None else (way, nudge), basis), sound
 
 
@@ -145,6 +145,7 @@ def implicit(
         side = None if piece.side is None else piece.side[:n]
         return outputs(form, x, duals, value, piece.mu, side)
 
+    pairs, form = lax.stop_gradient(form.pairs), form.on_piece(found.pieces)
     # The functions carry the derivative; declared matrices only save forming a Jacobian.
     rows = tuple(replace(r, matrix=lax.stop_gradient(r.matrix)) for r in form.region.rows)
     region = replace(form.region, rows=rows)
@@ -152,4 +153,4 @@ def implicit(
     form = replace(form, affine=affine, preconditioner=preconditioner, region=region)
     result = outputs(lax.stop_gradient(form), found.x, found.duals, found.value, None, None)
     prepare = functools.partial(_prepare, rough=rough, seeds=seeds_of(form))
-    return guarded(prepare, evaluate, form, (found, smoothing, basis), solved, result)
+    return guarded(prepare, evaluate, form, (found, smoothing, basis, pairs), solved, result)

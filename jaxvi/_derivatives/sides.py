@@ -4,7 +4,6 @@ The move is one fixed direction in general position. To settle each tie on its o
 pieces that no data lead to.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,17 +11,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.rare import only_where
+from jaxvi._certify.binding import Magnitudes, Scales, binding, share
+from jaxvi._certify.certificates import Verdict
 from jaxvi._derivatives.linearisation import Linearisation
 from jaxvi._form.accuracy import negligible
 from jaxvi._form.basis import Basis
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
+from jaxvi._form.pairs import Pairs
 from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import loop, moves, partial_jvp
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.scaling import sizes_of
-from jaxvi._linalg.vectors import finite_or, max_norm, ratio
-from jaxvi._trace.smoothness import Shape, transposed
+from jaxvi._linalg.vectors import finite_or, joined, max_norm, ratio
+from jaxvi._trace.smoothness import Shape
 
 _TOGETHER = 8  # rounds in which all wrong ties change sides; then one at a time, which cannot cycle
 _ROUNDS = 40  # for the direction, and as many for its opposite
@@ -64,14 +66,6 @@ def has_kinks(form: Form, lifted: Lifted) -> bool:
     return in_operator or (form.is_plain and not lifted.is_box)
 
 
-def _shares(linear: Callable[[Array], Array], v: Array, value: Array, gap: Array) -> Any:
-    """Free of units: what `gap` adds to any row, and `value`, beside the size of a row's terms."""
-    sizes = sizes_of(linear, v) + jnp.abs(value)
-    influence = sizes_of(transposed(linear, v), ratio(1, sizes))
-    slack = jnp.where(gap == 0, 0, ratio(gap, ratio(1, influence), gap * jnp.inf))
-    return slack, ratio(value, sizes)
-
-
 class _Search(NamedTuple):
     choice: Choice
     ties: Array  # the side of each pair's bound, if both its slack and its force are 0
@@ -80,29 +74,34 @@ class _Search(NamedTuple):
     is_settled: Array
 
 
-def _classified(piece: Linearisation, tol: Array) -> tuple[Choice, Array]:
-    """The bounds that hold, whatever the units, and the ties. A tie starts as held."""
+def _classified(piece: Linearisation, tol: Array, pairs: Pairs | None) -> tuple[Choice, Array]:
+    """The bounds that hold, and the ties. A tie starts as held."""
     lifted, w = piece[:2]
-    (lower, upper), limits = lifted.bounds(), jnp.finfo(w.dtype)
-    value, linear = jax.linearize(lifted.operator, w)
-    is_upper = jnp.where(lower == upper, value < 0, upper - w < w - lower)
-    nearest, bound = jnp.where(is_upper, 1, -1).astype(w.dtype), jnp.where(is_upper, upper, lower)
-    gap = jnp.abs(w - bound)
-    slack, force = _shares(linear, w, -nearest * value, finite_or(gap))
-    is_on = (gap <= negligible(w.dtype) + tol * jnp.abs(bound)) | (slack <= tol)
-    # Nor is a force that comes only of such slacks, or of entries that the equations cannot feel.
-    weights = ratio(jnp.where(piece.side == 0, 1, 0 * w), sizes_of(linear, w) + jnp.abs(value))
-    felt = jnp.abs(w) * sizes_of(transposed(linear, w), weights)
-    is_gone = jnp.where(jnp.isfinite(bound), is_on, (felt > 0) & (felt <= tol))
-    without = lifted.operator(jnp.where(is_gone, finite_or(bound), w))
-    force = jnp.where(jnp.abs(without) <= tol * jnp.abs(value), 0, force)
+    (lower, upper), (value, linear) = lifted.bounds(), jax.linearize(lifted.operator, w)
+    scales = Scales.shared(Magnitudes.at(lifted, w), w, value)
+    sides, ties = binding(w, value, lower, upper, scales, tol)
+    if pairs is not None:
+        # Of a tied pair, the member that this piece fixes is tied too if it takes no multiplier.
+        n, loose = lifted.form.size, jnp.abs(share(value, scales.sizes)) <= tol
+        (own, s), (own_length, s_length) = pairs.of(w[:n]), pairs.of(scales.lengths[:n])
+        as_pair = binding(own, s, pairs.lower, pairs.upper, Scales(own_length, s_length), tol).ties
+        members = jnp.pad(pairs.put(0 * w[:n], as_pair, as_pair), (0, len(w) - n))
+        is_extra = (members != 0) & loose & (lower == upper)
+        sides, ties = (jnp.where(is_extra, members, v) for v in (sides, ties))
     # So near to 0 JAX's slope of a quotient overflows, and no derivative of the entry could show.
-    safe = 100 * limits.tiny**0.5
-    is_lost = ~jnp.isfinite(linear(w)) & (gap <= safe)
-    is_tied = is_on & (force <= tol) & jnp.isfinite(bound) & (lower < upper) & ~is_lost
-    is_held = (is_on | is_lost | (force > slack)) & jnp.isfinite(bound)
-    w = jnp.where(is_lost, bound - nearest * safe, w)
-    return Choice(w, nearest * is_held, jnp.zeros((), w.dtype)), nearest * is_tied
+    nearest, safe = jnp.where(upper - w < w - lower, 1, -1), 100 * jnp.finfo(w.dtype).tiny ** 0.5
+    bound = jnp.where(nearest < 0, lower, upper)
+    is_lost = ~jnp.isfinite(linear(w)) & (jnp.abs(w - bound) <= safe)
+    w, sides = jnp.where(is_lost, bound - nearest * safe, w), jnp.where(is_lost, nearest, sides)
+    return Choice(w, sides, jnp.zeros((), w.dtype)), ties * ~is_lost
+
+
+def _one_of_each_pair(pairs: Pairs, side: Array, wrong: Array, n: int) -> Array:
+    """A member of a pair can be let go only while the other is held."""
+    (w_held, s_held), (w_wrong, s_wrong) = pairs.of(side[:n] != 0), pairs.of(wrong[:n])
+    w_wrong &= ~w_held | s_held
+    s_wrong &= ~s_held | (w_held & ~w_wrong)
+    return joined([pairs.put(wrong[:n], w_wrong, s_wrong), wrong[n:]], wrong)
 
 
 def _released(piece: Linearisation, ties: Array, conflict: Array) -> tuple[Array, Array, Array]:
@@ -136,8 +135,9 @@ def _wrong_ties(piece: Linearisation, way: Form, sign: Array, ties: Array, dw: A
     rate, lower, upper = (sign * part for part in partial_jvp(parts, form, way)[1])
     linear = jax.linearize(piece.lifted.operator, w)[1]
     outwards, pull = ties * (dw - jnp.where(ties < 0, lower, upper)), ties * (linear(dw) + rate)
-    leaves, sizes = _shares(linear, dw, rate, outwards)[0], sizes_of(linear, dw) + jnp.abs(rate)
-    return jnp.where(side == 0, leaves, ratio(pull, sizes)) > jnp.finfo(w.dtype).eps ** 0.5
+    scales = Scales.own(Magnitudes.by_products(linear, dw), dw, rate)
+    wrong = jnp.where(side == 0, share(outwards, scales.lengths), ratio(pull, scales.sizes))
+    return wrong > jnp.finfo(w.dtype).eps ** 0.5
 
 
 def _jumps(piece: Linearisation, way: Form, tol: Array) -> Array:
@@ -156,13 +156,20 @@ def _jumps(piece: Linearisation, way: Form, tol: Array) -> Array:
 
 
 def _searched(
-    piece: Linearisation, way: Form, tol: Array, must_look: Any, jumps: Any, is_rare: bool
+    piece: Linearisation,
+    way: Form,
+    tol: Array,
+    tie: Array,
+    must_look: Any,
+    jumps: Any,
+    is_rare: bool,
+    pairs: Pairs | None,
 ) -> Choice:
     """Solve the linearised problem, by changing sides until its solution bears them out."""
     (form, scale), w = piece[:2]
     first, ties = Choice(w, None, jnp.zeros((), w.dtype)), jnp.zeros_like(w)
     if piece.side is not None:
-        first, ties = _classified(piece, tol)
+        first, ties = _classified(piece, tie, pairs)
     start = _Search(first, ties, 0 * w, jnp.int32(0), ~((ties != 0).any() | must_look | jumps))
 
     is_bounded = jnp.isfinite(jnp.stack(piece.lifted.bounds())).any(0)
@@ -177,6 +184,7 @@ def _searched(
         dw, is_settled, is_empty = finite_or(dw), jnp.array(True), jnp.array(False)
         if side is not None:
             wrong = _wrong_ties(here, way, sign, ties, dw)
+            wrong = wrong if pairs is None else _one_of_each_pair(pairs, side, wrong, form.size)
             wrong &= (old.rounds % _ROUNDS < _TOGETHER) | (jnp.arange(len(w)) == jnp.argmax(wrong))
             if len(scale):
                 w, ties, released = _released(here._replace(w=w), ties, conflict)
@@ -208,31 +216,43 @@ def _moved(piece: Linearisation, way: Form, choice: Choice) -> Linearisation:
 
 
 def one_sided(
-    piece: Linearisation, way: Form, error: Array, basis: Basis | None, sound: Array
+    piece: Linearisation,
+    way: Form,
+    found: Verdict,
+    basis: Basis | None,
+    sound: Array,
+    pairs: Pairs | None,
 ) -> tuple[Linearisation, Array | None]:
     """The piece that `way` leads into, and how far the data must move along it, if at all.
 
-    `error` is the solution's own, within which a slack or a force counts as 0.
+    A slack or a multiplier counts as 0 within the error of the solution that was `found`. `pairs`
+    are those of a leader, whose neighbouring pieces meet there too.
     """
     lifted, w, step, side, mu = piece
     form, region = lifted.form, lifted.form.region
-    has_pairs = side is not None and (region.has_bounds or region.inequalities)
-    if mu is not None or not (has_pairs or has_kinks(form, lifted)):
+    has_bounds = side is not None and (region.has_bounds or region.inequalities)
+    if mu is not None or not (has_bounds or has_kinks(form, lifted)):
         return piece, None
-    tol = jnp.clip(30 * error, jnp.finfo(w.dtype).eps ** 0.55, 1e-3)
+    eps = jnp.finfo(w.dtype).eps
+    tie = tol = jnp.clip(30 * found.error, eps**0.55, 1e-3)
+    if found.condition is not None:  # then the error in x is known, and mostly less
+        tie = jnp.clip(8 * found.condition * (found.error + eps), max(64 * eps, 1e-9), tol)
     jumps = _jumps(piece, way, tol) if has_kinks(form, lifted) else jnp.array(False)
     is_unclear = must_look = jnp.array(False)
     if side is not None:
         lower, upper = lifted.bounds()
         gap, force = jnp.minimum(w - lower, upper - w), jnp.abs(step * lifted.operator(w))
         is_small = jnp.maximum(gap, force) <= 3 * tol * max_norm(w) + negligible(w.dtype)
-        is_unclear = ((is_small & (lower < upper)) | ((gap > 0) & (force > tol**0.5 * gap))).any()
+        is_unclear = (
+            (is_small & ((lower < upper) | (pairs is not None)))
+            | ((gap > 0) & (force > tol**0.5 * gap))
+        ).any()
         # Only an elimination shows whether the rows that bind depend on each other.
         if len(lifted.scale) and piece.is_small and any(map(moves, jax.tree.leaves(way.region))):
             is_dual = jnp.arange(len(w)) >= form.size
             must_look = (((side == 0) == is_dual) & jnp.isfinite(gap)).any()
             must_look &= True if basis is None else ~piece.is_that_of(basis)
-    search = lambda: _searched(piece, way, tol, must_look, jumps, is_rare=basis is not None)
+    search = lambda: _searched(piece, way, tol, tie, must_look, jumps, basis is not None, pairs)
     plain = Choice(w, side, jnp.zeros((), w.dtype))
     choice = only_where(sound & (is_unclear | must_look | jumps), search, plain)
     return _moved(piece, way, choice), choice.nudge if has_kinks(form, lifted) else None

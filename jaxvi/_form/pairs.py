@@ -33,6 +33,7 @@ class Pairs:
     upper: Array
     start: int = static()
     has_upper: bool = static()
+    multipliers: int = static()  # of the followers' rows: the entries of z just before s
 
     @property
     def count(self) -> int:

@@ -210,6 +210,15 @@ def condensed(matrix: Array, block: range) -> Callable[[Array], Array]:
     return solve
 
 
+def is_definite(matrix: Array) -> Array:
+    """Whether a symmetric matrix is positive definite: all pivots on its diagonal are positive."""
+
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        return rest - rest[j][:, None] * (rest[j] / rest[j, j]), rest[j, j]
+
+    return (lax.scan(eliminate, matrix, jnp.arange(len(matrix)))[1] > 0).all()
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues and eigenvectors of one symmetric matrix, with no derivative."""
     decompose = jacobi.eigh if is_serial() else lambda a: tuple(jnp.linalg.eigh(a))

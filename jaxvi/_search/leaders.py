@@ -21,6 +21,7 @@ from jaxvi._form.region import Region, Rows, with_pattern
 from jaxvi._form.validation import cast_floats, raise_if_invalid
 from jaxvi._jax.pytree import PyTree, pytree_dataclass, require_callable
 from jaxvi._linalg.vectors import finite_or, joined, ratio
+from jaxvi._search.kinked_leaders import with_kinks_as_pairs
 from jaxvi._trace.closures import close
 from jaxvi._trace.smoothness import Shape
 from jaxvi.sets import Intersection, Product, Reals
@@ -89,6 +90,9 @@ class MPEC(Problem):
         region = Intersection(*sets)._region(layout, x).closed(x, nearest)
         cost = CostGradients(lambda _, pair: self.objective(*pair), "`objective`")
         leader = Form(layout, "MPEC", terms_of(cost, layout, x), region)
+        if leader.is_kinked:
+            leader, follower, x = with_kinks_as_pairs(leader, follower, own.size, x)
+            start = follower(x[: own.size])
         _require_smooth(leader, "The leader's problem", True)
         return _joined(leader, follower, start, x)
 
@@ -101,8 +105,8 @@ def _require_smooth(form: Form, who: str, is_smooth: bool) -> None:
         )
     if form.is_kinked or not (is_smooth and form.has_tangents):
         raise TypeError(
-            f"{who} in an MPEC must be smooth, with forward-mode derivatives. State a kink, such "
-            "as `max` or `abs`, by one more unknown with its bounds or rows."
+            f"{who} in an MPEC must be smooth, with forward-mode derivatives; only the leader may "
+            "use `abs`, `max` and `min`. State another kink by one more unknown and its bounds."
         )
 
 
@@ -169,7 +173,7 @@ def _joined(leader: Form, follower: Callable[[Array], Form], start: Form, x: Arr
     own: Any = term.cost
     cost = with_pattern(close(lambda a, b: own(a[:n], b[:n]), z, z), z)
     gradient = with_pattern(close(lambda z: pad(term.total(z[:n]), 0), z), z)
-    layout = replace(leader.layout, hidden=len(z) - n)
-    pairs = Pairs(at_least, at_most, first, theirs.has_upper)
+    layout = replace(leader.layout, hidden=len(z) - n + leader.layout.hidden)
+    pairs = Pairs(at_least, at_most, first, theirs.has_upper, rows)
     terms = (Term(gradient, cost=cost),)
     return Form(layout, "MPEC", terms, whole.closed(z, nearest), pairs=pairs, own_rows=count)

@@ -1,6 +1,5 @@
 """Prove that a set is empty, once the first method has failed."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,52 +11,63 @@ from jaxvi._form.accuracy import accurate_tolerance
 from jaxvi._form.form import Form
 from jaxvi._form.region import Region, intersect
 from jaxvi._form.solution import Status
-from jaxvi._jax.directions import scattered
 from jaxvi._jax.loops import loop
 from jaxvi._jax.pytree import select
-from jaxvi._linalg import krylov
+from jaxvi._linalg import dense, krylov
+from jaxvi._linalg.matrices import with_diagonal
 from jaxvi._linalg.vectors import dot, finite_or, joined, max_norm, norm, ratio
 from jaxvi._solver.driver import Outcome, is_final
-from jaxvi._thresholds import DENSE_WITH_ROWS
-from jaxvi._trace.smoothness import transposed
+from jaxvi._thresholds import DENSE, DENSE_WITH_ROWS
+from jaxvi._trace.curvature import curvature_of
+from jaxvi._trace.smoothness import Shape, transposed
 from jaxvi.methods._search import backtrack
 
 _STEPS = 50
 _TRIALS = 64  # of fewer rows
+_ROUNDING = 64  # times eps
 _FEW = 6  # rows, which a reader can take in
 _IDLE = 1e-3  # of the largest weight in a proof
 
 
-def _looks_convex(rows: Callable[[Array], Array], y: Array, weights: Array, size: Array) -> Array:
-    """Whether the weighted rows curve upwards round y. If not, their gradient proves nothing."""
-    shares = enumerate((0.01, 1, 1))
-    ways = jnp.stack([share * size * scattered(len(y), y.dtype, k) for k, share in shares])
-    ahead, behind = jax.vmap(lambda way: (rows(y + way), rows(y - way)))(ways)
-    noise = jnp.finfo(y.dtype).eps ** 0.5 * dot(jnp.abs(weights), jnp.abs(ahead) + jnp.abs(behind))
-    return ~(dot(weights, ahead + behind - 2 * rows(y)) < -noise).any()
+def _is_convex(region: Region, y: Array, weights: Array) -> Array:
+    """Whether the weighted sum of the rows is, everywhere. If not, its gradient proves nothing."""
+    if region.shape <= Shape.AFFINE:
+        return jnp.array(True)
+    up, down, high, _ = curvature_of(region.values, y)
+    is_open = jnp.where(weights > 0, down, up) & (weights != 0)
+    if len(y) > DENSE:
+        return ~is_open.any()
+    # What the rules cannot sign may be a quadratic form, which its Hessian settles.
+    hessian = jax.hessian(lambda y: dot(jnp.where(is_open, weights, 0), region.values(y)))(y)
+    sizes = jnp.abs(hessian).sum(1)
+    shifted = with_diagonal(
+        hessian, jnp.where(sizes > 0, _ROUNDING * jnp.finfo(y.dtype).eps * sizes, 1)
+    )
+    is_definite = dense.is_definite(shifted)
+    return ~is_open.any() | (~(is_open & high).any() & is_definite)
 
 
 def _conflict(region: Region, x: Array, weights: Array) -> tuple[Array, Array]:
     """Whether the rows with a weight cannot hold within the bounds, and their least misfits r.
 
     Gauss-Newton steps minimise |r|^2 / 2, with gradient g. By convexity no point of the set is
-    nearer than |r|^2 / |g|. If that is beyond all reach while r is clear of rounding, it is empty.
+    nearer than |r|^2 / |g|. If g is all rounding while r is clear of it, the set is empty.
     """
-    tol = accurate_tolerance(x.dtype)
+    tol, eps = accurate_tolerance(x.dtype), jnp.finfo(x.dtype).eps
+    # A curved misfit is flat to rounding within the root of that.
+    flat = _ROUNDING * eps if region.is_polyhedron else _ROUNDING**0.5 * eps**0.5
 
     def violations(y: Array) -> Array:
         rows, outside = region.excess(y)
         return joined([weights * rows, outside], y)
-
-    signed = lambda y: weights * region.values(y)
 
     def step(carry: Any) -> Any:
         y, damping, *_, k = carry
         r, forward = jax.linearize(violations, y)
         backward, rows = transposed(forward, y), r[: region.row_count]
         size = 1 + norm(y)
-        proved = (dot(r, r) > tol**-0.5 * size * norm(backward(r))) & (norm(r) > 100 * tol * size)
-        proved &= _looks_convex(signed, y, rows, size)
+        slope, is_clear = norm(backward(r)), norm(r) > 100 * tol * size
+        proved = is_clear & (dot(r, r) > tol**-0.5 * size * slope) & (slope <= flat * size)
         most = krylov.budget(len(y))
         move, _ = krylov.least_squares(forward, backward, -r, 0 * size, most, damping)
 
@@ -70,7 +80,8 @@ def _conflict(region: Region, x: Array, weights: Array) -> tuple[Array, Array]:
         return jnp.where(passed, moved, y), damping, proved, rows, jnp.where(done, _STEPS, k + 1)
 
     start = x, jnp.full((), 1e-6, x.dtype), jnp.array(False), 0 * weights, jnp.int32(0)
-    return loop(lambda carry: carry[-1] < _STEPS, step, start)[2:4]
+    y, _, proved, rows, _ = loop(lambda carry: carry[-1] < _STEPS, step, start)
+    return proved & _is_convex(region, y, weights * rows), rows
 
 
 class _Sieve(NamedTuple):

@@ -11,7 +11,7 @@ from jaxvi._certify.forward_errors import BOUND, Distance, estimated, examined
 from jaxvi._form.form import Form
 from jaxvi._form.solution import Cause, Status
 from jaxvi._jax.pytree import select
-from jaxvi._linalg.vectors import max_norm
+from jaxvi._linalg.vectors import finite_or, max_norm
 from jaxvi._solver.driver import Outcome
 
 _WORTH = 10  # times the tolerance: an error in x that is worth correcting
@@ -38,6 +38,7 @@ def refined(
         return outcome, Accuracy.unknown(best.error)
     may_move &= form.pairs is None  # its neighbouring pieces were tested for this point alone
     form = lax.stop_gradient(form).on_piece(best.pieces)
+    eps = jnp.finfo(best.error.dtype).eps
     enough = jnp.minimum(_WORTH * outcome.tolerance if may_move else 1, BOUND / 2)
     found = estimated(form, best, has_condition=outcome.basis is not None)
     found = found._replace(is_near=found.error <= enough)
@@ -56,6 +57,7 @@ def refined(
         found, best = only_where(is_solved & ~found.is_near, corrected, (found, best))
     is_near = found.is_near
     status = jnp.where(is_solved & ~is_near, Status.STALLED.value, outcome.status)
+    best = best._replace(condition=finite_or(found.error / (best.error + eps), jnp.inf))
     outcome = outcome._replace(best=best, status=status.astype(outcome.status.dtype))
     causes = jnp.where(found.is_singular, Cause.SINGULAR.value, Cause.NONE.value)
     cause = jnp.where(is_near, causes, Cause.ILL_CONDITIONED.value).astype(jnp.int32)

@@ -65,7 +65,7 @@ def _true(arg: Any) -> Any:
     return arg.value if isinstance(arg, _Term) else arg
 
 
-def _guards(jaxpr: Any) -> set[int]:
+def guards(jaxpr: Any) -> set[int]:
     """The equations that pass no slope on, such as those that find the shift of a softmax."""
     needed, found = set(map(id, jaxpr.outvars)), set()
     for equation in reversed(jaxpr.eqns):
@@ -209,7 +209,7 @@ class _Lifter(Interpreter):
         return jnp.where(is_kink, self._norm(base.parts), smooth)
 
     def run(self, body: Any, args: Sequence[Any]) -> list[Any]:
-        self.guards |= _guards(opened(body)[0])
+        self.guards |= guards(opened(body)[0])
         return super().run(body, args)
 
     def step(self, equation: Any, args: list[Any]) -> Sequence[Any]:

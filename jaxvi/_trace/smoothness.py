@@ -36,7 +36,7 @@ _SWITCHES = {*_ORDERS, "sign", "argmax", "argmin", "floor", "ceil", "round"}
 #: These guard a formula, as in logsumexp, and leave its value alone.
 GUARDS = {"stop_gradient", "eq", "ne", "is_finite"}
 ROUGH = _KINKS | _SWITCHES | {"abs"}
-_LINEAR = {
+LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy"),
     *("reshape", "squeeze", "transpose", "rev", "broadcast_in_dim", "concatenate", "pad", "split"),
     *("slice", "dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add"),
@@ -89,7 +89,7 @@ def _shape(equation: Any, given: list[Shape]) -> Shape:
         return max(worst, Shape.ROOTED)
     varying = sum(shape > Shape.CONSTANT for shape in given)
     is_scaled = (name in _BILINEAR and varying == 1) or (name == "div" and not given[1])
-    return worst if name in _LINEAR or is_scaled else max(worst, Shape.SMOOTH)
+    return worst if name in LINEAR or is_scaled else max(worst, Shape.SMOOTH)
 
 
 def _truncates(equation: Any) -> bool:

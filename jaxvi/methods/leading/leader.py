@@ -18,6 +18,7 @@ from jaxvi._linalg.vectors import joined, max_norm
 from jaxvi.methods._steps import give_up, running
 from jaxvi.methods.base import Method, Pace
 from jaxvi.methods.leading._neighbours import is_searched, neighbours
+from jaxvi.methods.leading._units import in_units, units_of
 from jaxvi.methods.newton._descent import (
     FIRST_MU,
     SOFT,
@@ -44,7 +45,8 @@ class _Found(NamedTuple):
 
 
 class _State(NamedTuple):
-    inner: DescentState
+    inner: DescentState  # for z over `units`
+    units: Array
     width: Array  # the products may be this many times mu
     is_relaxed: Array
     sides: Array
@@ -101,6 +103,8 @@ class Leader(Method):
     _checks_start = False
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
+        units = units_of(form, x)
+        form, x = in_units(form, units), x / units
         pairs, region, zero = _pairs(form), form.region, jnp.int32(0)
         x = region.pushed_in(x := region.clip(x), 0.1 * jnp.maximum(1, jnp.abs(x)))
         # The slack of each pair starts at the value of its condition, which is one of the rows.
@@ -115,10 +119,11 @@ class Leader(Method):
         inner = begun(_smooth(form, width * FIRST_MU, one > 0, sides), x, first.gain, scale, SOFT)
         found = _Found(x, 0 * first.scale, sides, zero)
         return _State(
-            inner, width, one > 0, sides, found, zero, zero, zero, jnp.inf * one, running()
+            inner, units, width, one > 0, sides, found, zero, zero, zero, jnp.inf * one, running()
         )
 
     def advance(self, form: Form, state: _State) -> _State:
+        form = in_units(form, state.units)
         inner = Descent().advance(_now(form, state), state.inner)
         state = state._replace(inner=inner, age=state.age + 1, estimate=jnp.inf + state.estimate)
         is_due = (inner.estimate == 0) | _has_failed(state)
@@ -126,9 +131,14 @@ class Leader(Method):
 
     def _report(self, form: Form, state: _State) -> Report:
         z, zero = state.inner.w[: form.size], 0 * state.found.finding
-        now = _Found(z, _own_duals(form, state.inner, state.inner.w), _pairs(form).sides(z), zero)
+        now = _Found(
+            z,
+            _own_duals(form, state.inner, state.inner.w),
+            _pairs(in_units(form, state.units)).sides(z),
+            zero,
+        )
         z, duals, sides, finding = select(state.found.finding == 0, now, state.found)
-        z = form.on_piece(sides).region.clip(z)
+        z = form.on_piece(sides).region.clip(state.units * z)
         return Report(z, duals, pieces=jnp.append(sides, finding.astype(z.dtype)))
 
     def _pace(self, form: Form) -> Pace:
@@ -149,7 +159,7 @@ def _decided(form: Form, state: _State) -> _State:
     w, residual = only_where(~state.is_relaxed, polish, (inner.w, jnp.inf + inner.mu))
     is_settled = residual <= accurate_tolerance(dtype) * (1 + max_norm(w))
     duals = _own_duals(form, inner, w)
-    finding, better = neighbours(form, state.sides, w[:n], duals, is_settled)
+    finding, better, corner = neighbours(form, state.sides, w[:n], duals, is_settled)
     found = select(is_settled, _Found(w[:n], duals, state.sides, finding), state.found)
 
     moves_on = is_settled & (finding != Finding.NONE_DESCENDS.value)
@@ -174,7 +184,7 @@ def _decided(form: Form, state: _State) -> _State:
         failures=failures,
         status=give_up(state.status, is_spent, Status.STALLED),
     )
-    w = jnp.where(moves_on, w, inner.w)
+    w = jnp.where(moves_on, joined([corner, w[n:]], w), inner.w)
     products = (jnp.arange(len(w)) >= n) & (jnp.arange(len(w)) < len(w) - form.region.row_count)
     w = jnp.where(products | (has_failed & (jnp.arange(len(w)) >= n)), 0, w)
     new = new._replace(inner=recentred(_now(form, new), new.inner, w, mu))
