@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxvi._api.differences import slopes
 from jaxvi._batch.door import on_host
 from jaxvi._form.layout import Layout
 from jaxvi._jax.pytree import PyTree, require_callable
@@ -32,20 +33,15 @@ class _FromNumpy:
         return value
 
     def _differences(self, layout: Layout, x: np.ndarray) -> np.ndarray:
-        """Central ones; from one side where the other is not finite, as beside a bound."""
-        pattern, n = self.pattern, len(x)
+        n, pattern = len(x), self.pattern
+        rows, columns = (
+            np.indices((n, n)).reshape(2, -1)
+            if pattern is None
+            else (pattern.rows, pattern.columns)
+        )
         groups = np.arange(n) if pattern is None else self.colours
-        steps = np.finfo(x.dtype).eps ** (1 / 3) * np.maximum(np.abs(x), 1e-2)
-        steps, here, changes = (x + steps) - x, self._value(layout, x), []
-        for group in range(groups.max() + 1):
-            ahead, behind = (
-                self._value(layout, x + s * steps * (groups == group)) for s in (1, -1)
-            )
-            sided = np.where(np.isfinite(ahead), ahead - here, here - behind)
-            changes.append(np.where(np.isfinite(ahead - behind), (ahead - behind) / 2, sided))
-        if pattern is None:
-            return np.stack(changes, 1) / steps
-        return np.stack(changes, 1)[pattern.rows, groups[pattern.columns]] / steps[pattern.columns]
+        found = slopes(lambda y: self._value(layout, y), x, rows, columns, groups)
+        return found.reshape(n, n) if pattern is None else found
 
     def _slopes(self, layout: Layout, x: Any) -> np.ndarray:
         x, pattern = np.array(x), self.pattern
@@ -66,7 +62,7 @@ class _FromNumpy:
         if pattern is not None and pattern.shape != (n, n):
             raise ValueError(f"`sparsity` must have shape {(n, n)}, got {pattern.shape}.")
         like = lambda *shape: jax.ShapeDtypeStruct(shape, layout.dtype)
-        value, slopes = (
+        value, jacobian = (
             lambda x, f=f: f(layout, np.asarray(x)) for f in (self._value, self._slopes)
         )
         vars(value)["pattern"] = pattern  # for the search for sparsity
@@ -74,8 +70,8 @@ class _FromNumpy:
 
         def change(dx: Array, _: Array, x: Array) -> Array:
             if pattern is None:
-                return on_host(slopes, like(n, n), x, **_WHO) @ dx
-            terms = on_host(slopes, like(pattern.size), x, **_WHO) * dx[pattern.columns]
+                return on_host(jacobian, like(n, n), x, **_WHO) @ dx
+            terms = on_host(jacobian, like(pattern.size), x, **_WHO) * dx[pattern.columns]
             return jax.ops.segment_sum(terms, pattern.rows, n)
 
         flat.defjvps(change)
@@ -95,7 +91,7 @@ def from_numpy(
     """An operator from code that JAX cannot trace. It runs on the host, an instance at a time.
 
     `jacobian(x)` returns a dense or SciPy matrix, on the unknown's entries in one flat vector.
-    Without it, central differences stand in, with one pair for each colour of `sparsity`: a
+    Without it, central differences stand in, with a pair or a few for each colour of `sparsity`: a
     matrix whose nonzeros are those of the Jacobian. Newton's method works on it, and so do
     derivatives in whatever your JAX code adds to it.
 

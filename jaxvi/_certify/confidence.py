@@ -21,6 +21,7 @@ from jaxvi._trace.closures import close
 
 _CHECKS = 64  # the most in one run, which share the risk; their gaps grow with the steps
 _LEAST = 1024  # samples, for a mean to be about normal
+_ENOUGH_TO_PASS = 2**16  # so that an event of one in 10,000 shows
 _ENOUGH_TO_FAIL = 32
 _AT_ONCE = 2**14  # numbers
 
@@ -45,11 +46,12 @@ class _Tally(NamedTuple):
 
 
 def assess_by_samples(
-    form: Form, report: Report, tol: Array | None, k: Array, samples: Array, is_last: Array
+    form: Form, report: Report, tol: Array | None, samples: Array, is_last: Array
 ) -> Verdict:
     """Judge x on fresh samples. The residual is a bound, and without a `tol` nothing passes.
 
-    Unless it `is_last`, the drawing stops once x has clearly failed.
+    Unless it `is_last`, the drawing stops once x has clearly failed. Every check draws the same
+    samples, which no step has seen, so a rare one that an earlier check met is met again.
     """
     x, region, seed = report.x, form.region, needed_seed(form, None)
     at_once = min(max(_AT_ONCE // len(x), 1), 256)
@@ -59,23 +61,28 @@ def assess_by_samples(
         return assess(known, Report(x, report.duals))
 
     def more(tally: _Tally) -> _Tally:
-        keys = jax.random.split(jax.random.fold_in(key_at(seed, k, TESTS), tally.size), at_once)
+        keys = jax.random.split(jax.random.fold_in(key_at(seed, 0, TESTS), tally.size), at_once)
         return tally.add(jax.vmap(lambda key: drawn(form, key, None).operator(x))(keys))
 
     # The residual moves by no more than F does; a projection may mix the entries.
     reach = norm if region.projections or region.formula or form.resolvent else max_norm
 
+    limit = -1 if tol is None else tol
+
+    def bound_of(tally: _Tally) -> Array:
+        if region.is_box and form.resolvent is None:  # noise that a bound takes up does not count
+            return jnp.maximum(*(judged(tally.mean + s * tally.margin()).residual for s in (1, -1)))
+        return judged(tally.mean).residual + reach(tally.margin())
+
     def goes_on(tally: _Tally) -> Array:
         least = judged(tally.mean).residual - reach(tally.margin())
-        may_pass = (least <= (0 if tol is None else tol)) | (is_last & (least < jnp.inf))
+        may_pass = (least <= limit) | (is_last & (least < jnp.inf))
         is_short = tally.size < jnp.clip(samples, _LEAST, 2**30)
-        return (tally.size < _ENOUGH_TO_FAIL) | (is_short & may_pass)
+        would_pass = (bound_of(tally) <= limit) & (tally.size < _ENOUGH_TO_PASS)
+        return (tally.size < _ENOUGH_TO_FAIL) | (is_short & may_pass) | would_pass
 
     nothing = _Tally(jnp.int32(0), jnp.zeros_like(x), jnp.zeros_like(x))
     tally = loop(goes_on, more, vary(nothing, varying_axes((x, seed))))
-    verdict, margin = judged(tally.mean), tally.margin()
-    bound = verdict.residual + reach(margin)
-    if region.is_box and form.resolvent is None:  # noise that a bound takes up does not count
-        bound = jnp.maximum(*(judged(tally.mean + sign * margin).residual for sign in (1, -1)))
+    verdict, bound = judged(tally.mean), bound_of(tally)
     error = jnp.full_like(bound, jnp.inf) if tol is None else bound
     return verdict._replace(residual=bound, error=error, sample=sample(form, x))

@@ -259,8 +259,7 @@ def _judged(plan: Plan, run: _Run, leg: Leg, is_last: Array) -> Verdict:
         return verdict._replace(condition=leg.report.condition)
     # With as many samples as the steps took, the test is about as sharp as x is good.
     samples = jnp.where(_counts(run, leg), leg.evaluations, leg.evaluations // _GLANCE)
-    k = run.turn.steps_before + leg.k
-    verdict = assess_by_samples(plan.form, leg.report, plan.limits.tol, k, samples, is_last)
+    verdict = assess_by_samples(plan.form, leg.report, plan.limits.tol, samples, is_last)
     return verdict._replace(condition=leg.report.condition)
 
 

@@ -36,7 +36,7 @@ from jaxvi.methods.newton._piecewise import Piecewise
 from jaxvi.methods.newton._rescue import Rescue
 from jaxvi.methods.newton.interior_point import InteriorPoint
 from jaxvi.methods.newton.semismooth import Newton
-from jaxvi.methods.paths._homotopy import Homotopy
+from jaxvi.methods.paths._homotopy import Homotopy, simplices
 from jaxvi.methods.pivoting.active_set import ActiveSet
 from jaxvi.methods.pivoting.principal import Pivoting
 from jaxvi.methods.splitting.relaxed_splitting import RelaxedSplitting
@@ -105,6 +105,19 @@ class Traits:
         return is_plain and self.is_smooth and self.linear.is_solid
 
     @property
+    def is_finite_game(self) -> bool:
+        """Or a game of several simplices that may not be monotone, and that pivots cannot take."""
+        if self.form.kind == "NormalForm":
+            return True
+        is_game = (
+            self.form.is_plain and self.form.resolvent is None and len(simplices(self.form)) > 1
+        )
+        is_game = (
+            is_game and self.is_smooth and not (self.form.is_noisy or self.is_affine or self.repels)
+        )
+        return is_game and self.order <= thresholds.PIVOTING
+
+    @property
     def may_be_dense(self) -> bool:
         return not self.is_affine and self.order <= thresholds.DENSE_AFTER_KRYLOV
 
@@ -171,7 +184,7 @@ _KINKED = (
     _if(lambda p: p.may_bind_one_piece, Newton()),
     RelaxedSplitting(),
 )
-_FINITE = BriefNewton(), Homotopy(), Newton()
+_FINITE = BriefNewton(), Homotopy(), Newton(), _if(lambda p: p.form.kind != "NormalForm", Rescue())
 _SMOOTH = _if(lambda p: p.is_smooth, LeastSquares())
 _PIVOTING = _if(lambda p: p.pivots, Pivoting())
 _SOLID = _if(lambda p: p.is_solid, MatrixFree(Newton()))  # before the chain of any rule
@@ -184,7 +197,7 @@ _MANY_ROWS = (
 # The first that applies. Every member costs compile time, so each has cases that need it.
 RULES = (
     Rule("a leader", lambda p: p.form.pairs, (Leader(),)),
-    Rule("a finite game", lambda p: p.form.kind == "NormalForm", _FINITE),
+    Rule("a finite game", lambda p: p.is_finite_game, _FINITE),
     Rule("known by samples", lambda p: p.form.is_noisy, (StochasticExtragradient(),)),
     Rule("a large system", lambda p: p.parts > thresholds.PARALLEL, (_SMOOTH, CyclicHalfspaces())),
     Rule("a system", lambda p: p.parts, (_SMOOTH, ParallelHalfspaces())),

@@ -40,6 +40,10 @@ def _linear_rows(matrix: Any, rhs: Any, names: str, x: Array, equality: bool) ->
     absent = (rhs == jnp.inf) & (not equality)
     rhs = jnp.where(absent, 0, rhs)
     norms = jnp.where(absent, 0, row_norms(lax.stop_gradient(matrix)))
+    # A row of zeros has no units, so its limit can only be judged beside the others.
+    noise = 16 * jnp.finfo(x.dtype).eps * jnp.abs(rhs).max(initial=0)
+    is_idle = (norms == 0) & (jnp.abs(rhs) <= noise)
+    rhs -= lax.stop_gradient(jnp.where(is_idle, rhs, 0))
     values = lambda y: jnp.where(absent, -1, exact_product(matrix, y) - rhs)
     given = None if is_sparse(given := declared(matrix)) else given
     rows = Rows(values, size, Shape.AFFINE, equality, norms, matrix=given, is_absent=absent)

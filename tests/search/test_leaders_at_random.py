@@ -73,7 +73,7 @@ def references(count):
 
 
 def run(kind, big, M, q, N, target):
-    """One entry is `big`: a third that the leader wants so, or the first of u or x in other units."""
+    """One entry is `big`: a third that the leader wants so, or one of u or x in other units."""
     dtype = target.dtype
     own = jnp.array([big if kind == "u" else 1, 1], dtype)
     theirs = jnp.array([big if kind == "x" else 1, 1, 1], dtype)

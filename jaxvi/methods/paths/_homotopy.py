@@ -41,10 +41,19 @@ class _State(NamedTuple):
         return jnp.inf + self.walk.length
 
 
+def simplices(form: Form) -> list[range]:
+    """The entries of each, if the set is a product of simplices; else none."""
+    region, found = form.region, []
+    for start, stop, length in region.factors:
+        if isinstance(length, int):
+            found += [range(first, first + length) for first in range(start, stop, length)]
+    is_whole = sum(map(len, found)) == form.size and len(found) == region.row_count
+    return found if is_whole and not region.inequalities else []
+
+
 def _players(form: Form) -> np.ndarray:
     """A row for each, with 1 at its entries."""
-    places = np.arange(form.size)
-    rows = [(places >= part.start) & (places < part.stop) for part in form.region.factors]
+    rows = [np.isin(np.arange(form.size), part) for part in simplices(form)]
     return np.array(rows, form.layout.dtype)
 
 
@@ -75,17 +84,19 @@ class Homotopy(Method):
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         players = _players(form)
-        prior = form.region.project(x) + (1.5 + scattered(len(x), x.dtype)) / len(x)
-        prior /= (players @ prior) @ players
+        totals = (players @ (x := form.region.project(x))) @ players
+        prior = ratio(x, totals) + (1.5 + scattered(len(x), x.dtype)) / len(x)
+        prior *= totals / ((players @ prior) @ players)
         value = form.operator(prior)
         spread = jnp.abs(value - (players @ value / players.sum(1)) @ players)
         slopes = jax.jacfwd(form.operator)(prior)
         slopes -= players.T @ (players @ slopes / players.sum(1)[:, None])
-        sizes = (players * jnp.maximum(spread, jnp.abs(slopes).max(1))).max(1)
-        weights = ratio(1, sizes, 1) @ players
+        sizes = (players * jnp.maximum(spread, jnp.abs(slopes * totals).max(1))).max(1)
+        weights = totals * (ratio(1, sizes, 1) @ players)
         w = joined([prior, jnp.zeros(len(players), x.dtype)], x)
         walk = begin(_course(form, prior, weights), w, jnp.zeros((), x.dtype))
-        return _State(walk._replace(units=jnp.ones_like(walk.units)), prior, weights)
+        units = joined([totals, players @ prior, jnp.ones(1, x.dtype)], x)
+        return _State(walk._replace(units=jnp.where(units > 0, units, 1)), prior, weights)
 
     def advance(self, form: Form, state: _State) -> _State:
         return state._replace(walk=advance(_course(form, state.prior, state.weights), state.walk))
