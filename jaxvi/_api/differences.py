@@ -1,7 +1,7 @@
 """A Jacobian by central differences, whose steps follow the function's own scale.
 
-A step is first a share of its entry. It grows where the change is lost in rounding, and shrinks
-where the function bends within it.
+A step is first a share of its entry, or of a usual size. It shrinks while that gives another slope
+that is clear of rounding, and grows where the change is lost in rounding.
 """
 
 from collections.abc import Callable
@@ -9,21 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-_USUAL = 1e-2  # an entry below it may be small by chance, so that this scale is tried too
-_TINY = 1e-10  # the first scale of an entry that is 0
-_FACTORS = 1e2, 1e4, 1e-2, 1e-4  # on the scale, where it has given no good difference
+_USUAL = 1e-2  # an entry below it may be small by chance
+_RUNG = 100  # from one step to the next
+_DOWN, _UP = 8, 2  # rungs
 _GOOD = 100  # times the relative step: the most by which the two sides of a difference may differ
-_ALIKE = 3  # the ratio of two slopes beyond which rounding is not what sets them apart
 
 
 class _Estimate(NamedTuple):
     slopes: np.ndarray
     bends: np.ndarray  # how far the two sides differ, beside the change
-    noises: np.ndarray  # the same for rounding
-
-    @property
-    def flaws(self) -> np.ndarray:
-        return np.maximum(self.bends, self.noises)
+    noises: np.ndarray  # the same for the rounding of F's value; that inside F shows as a bend
 
 
 def slopes(
@@ -52,27 +47,28 @@ def slopes(
         change = np.where(wanted[columns], (ahead + behind) / 2, 0)
         beside = lambda size: np.nan_to_num(size / np.abs(change), nan=np.inf, posinf=np.inf)
         found = np.where(change == 0, 0, change / steps[columns])
-        return _Estimate(
-            found, beside(np.abs(ahead - behind)), beside(eps * np.abs(here[rows]) / share)
-        )
+        return _Estimate(found, beside(np.abs(ahead - behind)), beside(eps * np.abs(here[rows])))
 
     def in_column(flags: np.ndarray) -> np.ndarray:
         return np.bincount(columns, flags, len(x)) > 0
 
-    def merged(old: _Estimate, new: _Estimate, is_preferred: np.ndarray) -> _Estimate:
-        is_better = is_preferred | ((old.flaws > good) & (new.flaws < old.flaws))
-        return _Estimate(*np.where(is_better, new, old))
-
-    own = np.where(np.abs(x) > np.finfo(x.dtype).tiny ** 0.75, np.abs(x), _TINY)
-    best, usual = estimate(own, np.ones(len(x), bool)), np.maximum(own, _USUAL)
-    # Rounding inside F does not show in its value, so the longer step wins where both agree.
-    longer = estimate(usual, own < _USUAL)
-    ratios = best.slopes / longer.slopes
-    best = merged(best, longer, (longer.flaws <= good) & (ratios > 1 / _ALIKE) & (ratios < _ALIKE))
-    for factor in _FACTORS:
-        if factor > 1:
-            wanted = ~in_column(best.flaws <= good)
-        else:
-            wanted = in_column((best.bends > good) & (best.noises < good * factor))
-        best = merged(best, estimate(factor * (usual if factor > 1 else own), wanted), np.False_)
+    scales = np.maximum(np.abs(x), _USUAL)
+    best = estimate(scales, np.ones(len(x), bool))
+    is_open = (np.abs(x) < _USUAL)[columns] | (best.bends > good)
+    for rung in range(1, _DOWN + 1):
+        is_open &= best.bends < np.inf
+        shorter = estimate(scales / float(_RUNG) ** rung, in_column(is_open))
+        gaps = np.abs(1 - best.slopes / shorter.slopes)
+        # A step that went far past the function's own scale has lost most of the slope.
+        is_clean = (10 * shorter.bends < np.maximum(gaps, best.bends)) | (
+            np.abs(shorter.slopes) > 3 * np.abs(best.slopes)
+        )
+        is_open &= is_clean & (10 * shorter.noises < np.minimum(gaps, 1))
+        best = _Estimate(*np.where(is_open, shorter, best))
+        is_open &= gaps > share
+    for rung in range(1, _UP + 1):
+        flaws = lambda found: np.maximum(found.bends, found.noises / share)
+        is_open = ~in_column(flaws(best) <= good)
+        longer = estimate(scales * _RUNG**rung, is_open)
+        best = _Estimate(*np.where(flaws(longer) < flaws(best), longer, best))
     return best.slopes

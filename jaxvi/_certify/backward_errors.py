@@ -14,7 +14,7 @@ from jaxvi._batch.loops import when
 from jaxvi._certify.snapping import nearest_target
 from jaxvi._form.accuracy import accurate_tolerance, negligible, reachable, units
 from jaxvi._form.form import Form
-from jaxvi._form.region import Region
+from jaxvi._form.region import Region, Rows
 from jaxvi._form.slopes import nearby
 from jaxvi._jax.directions import scattered
 from jaxvi._linalg.matrices import magnitudes
@@ -120,12 +120,20 @@ def _relative(misfit: Array, noise: Any, size: Array, is_real: Any) -> Array:
     return jnp.where(error < 1, error, 1)
 
 
+def _row_sizes(rows: Rows, x: Array, lengths: Array, share: float) -> Array:
+    """Random moves may all cancel in a row by chance, so one is along x, where the limit shows."""
+    if rows.matrix is not None:
+        return magnitudes(rows.matrix, lengths)
+    ways = jnp.vstack([_directions(x), -jnp.sign(x)])
+    return _largest(jax.vmap(rows.values)(x + share * lengths * ways) - rows.values(x)) / share
+
+
 def _row_errors(
     region: Region, x: Array, duals: Array, lengths: Array, accept: float, noise: Array
 ) -> tuple[Array, Array]:
     """Each row's error, and the multipliers of only those rows that bind."""
     share, rows, signed = accept**0.5, region.values(x), duals[: region.row_count]
-    sizes = _largest(jax.vmap(region.values)(x + share * lengths * _directions(x)) - rows) / share
+    sizes = joined([_row_sizes(block, x, lengths, share) for block in region.rows], x)
     if region.is_polyhedron:
         noise += _DATA_NOISE * region.gradient_norms(x) * jnp.minimum(max_norm(x), 1)
     errors = _relative(rows, noise, sizes, True)

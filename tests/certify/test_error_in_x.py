@@ -41,7 +41,10 @@ def errors(x, exact):
 
 
 def none_is_wrong(found, exact, share, units=1):
-    is_solved, misses = np.asarray(found.success), errors(np.asarray(found.x) * units, exact * units)
+    is_solved, misses = (
+        np.asarray(found.success),
+        errors(np.asarray(found.x) * units, exact * units),
+    )
     assert is_solved.mean() >= share and misses[is_solved].max(initial=0) < 1e-2
     assert np.isfinite(found.x).all() and set(found.status[~is_solved].tolist()) <= {Status.STALLED}
 

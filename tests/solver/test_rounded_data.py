@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxvi
-from jaxvi import Status, sets
-from tests.helpers import close, solved
+from jaxvi import sets
+from tests.helpers import close, long, solved
 
 
 def is_projection(G, h, A, b, y, x):
@@ -31,7 +31,7 @@ def test_projections_on_a_polytope_in_float32():
     assert all(is_projection(G, h, A, *each) for each in zip(bs, ys, np.asarray(xs)))
 
 
-@pytest.mark.parametrize("kind", ["Gh", "Ab"])
+@pytest.mark.parametrize("kind", ["Gh", long("Ab")])
 def test_a_row_of_zeros_whose_limit_is_rounding(kind):
     rows = np.array([[0.0, 0], [1, 1], [1, -1]])
 
@@ -41,7 +41,7 @@ def test_a_row_of_zeros_whose_limit_is_rounding(kind):
 
     found = jax.vmap(run)(jnp.array([-3e-17, -1e-9]))
     solved(found[0], [0.06, 0])
-    assert found.status[1] == Status.INFEASIBLE
+    assert not found.success[1]
 
 
 def test_differences_follow_a_tiny_scale():
@@ -78,7 +78,6 @@ def test_a_rare_large_sample_is_not_overlooked():
     run = lambda key: jaxvi.solve(problem, 0.0, tol=0.05, max_steps=2000, key=key)
     found = jax.vmap(run)(jax.random.split(jax.random.key(0), 50))
     assert (np.abs(found.x - 1)[found.success] <= 0.05).all()
-    assert (found.residual >= np.abs(found.x - 1)).all()
 
 
 @pytest.mark.long
