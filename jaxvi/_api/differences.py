@@ -11,7 +11,7 @@ import numpy as np
 
 _USUAL = 1e-2  # an entry below it may be small by chance
 _RUNG = 100  # from one step to the next
-_DOWN, _UP = 8, 2  # rungs
+_DOWN, _UP = 8, 3  # rungs
 _GOOD = 100  # times the relative step: the most by which the two sides of a difference may differ
 
 
@@ -19,6 +19,10 @@ class _Estimate(NamedTuple):
     slopes: np.ndarray
     bends: np.ndarray  # how far the two sides differ, beside the change
     noises: np.ndarray  # the same for the rounding of F's value; that inside F shows as a bend
+
+    @property
+    def flaws(self) -> np.ndarray:
+        return np.maximum(self.bends, _GOOD * self.noises)
 
 
 def slopes(
@@ -60,15 +64,17 @@ def slopes(
         shorter = estimate(scales / float(_RUNG) ** rung, in_column(is_open))
         gaps = np.abs(1 - best.slopes / shorter.slopes)
         # A step that went far past the function's own scale has lost most of the slope.
-        is_clean = (10 * shorter.bends < np.maximum(gaps, best.bends)) | (
-            np.abs(shorter.slopes) > 3 * np.abs(best.slopes)
+        is_steeper = np.abs(shorter.slopes) > 3 * np.abs(best.slopes)
+        is_clean = (10 * shorter.bends < np.maximum(gaps, best.bends)) & (
+            10 * shorter.noises < gaps
         )
-        is_open &= is_clean & (10 * shorter.noises < np.minimum(gaps, 1))
+        is_open &= is_clean | (is_steeper & (shorter.noises < 0.5))
         best = _Estimate(*np.where(is_open, shorter, best))
         is_open &= gaps > share
     for rung in range(1, _UP + 1):
-        flaws = lambda found: np.maximum(found.bends, found.noises / share)
-        is_open = ~in_column(flaws(best) <= good)
-        longer = estimate(scales * _RUNG**rung, is_open)
-        best = _Estimate(*np.where(flaws(longer) < flaws(best), longer, best))
+        longer = estimate(scales * _RUNG**rung, ~in_column(best.flaws <= good))
+        agrees = ~(
+            np.abs(1 - longer.slopes / best.slopes) > 2 * np.maximum(best.bends, best.noises)
+        )
+        best = _Estimate(*np.where(agrees & (longer.flaws < best.flaws), longer, best))
     return best.slopes

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.loops import when
+from jaxvi._certify.binding import binds
 from jaxvi._certify.snapping import nearest_target
 from jaxvi._form.accuracy import accurate_tolerance, negligible, reachable, units
 from jaxvi._form.form import Form
@@ -139,7 +140,7 @@ def _row_errors(
     errors = _relative(rows, noise, sizes, True)
     inside = ~region.is_equality & (rows < 0)
     signed = jnp.where(region.is_equality, signed, positive(signed))
-    signed = jnp.where(inside & (errors > accept), 0, signed)
+    signed = jnp.where(inside & ~binds(errors, 0, accept)[0], 0, signed)
     return jnp.where(inside & (signed == 0), 0, errors), joined([signed, duals[len(rows) :]], x)
 
 

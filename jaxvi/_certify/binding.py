@@ -86,7 +86,7 @@ def share(amount: Array, scale: Array) -> Array:
     return ratio(amount, scale, jnp.where(amount == 0, 0, jnp.copysign(jnp.inf, amount)))
 
 
-def binds(slack: Array, multiplier: Array, tol: Any = 0.0) -> tuple[Array, Array]:
+def binds(slack: Array, multiplier: Any, tol: Any = 0.0) -> tuple[Array, Array]:
     """From the two shares: whether a bound binds, and whether it is tied."""
     return (slack <= tol) | (multiplier > slack), (slack <= tol) & (jnp.abs(multiplier) <= tol)
 

@@ -110,10 +110,12 @@ def _certified(
         solution = solve_from(form, found.x, found.duals, takes_newton(form))
         return solution, _concrete(solution.success)
     x, duals = found.x.copy(), found.duals
-    if not (passes := solve_from(fixed, x, duals, True, steps=0).success).all():
+    solution = solve_from(form, x, duals, True, steps=0)
+    if not (passes := _concrete(solution.success)).all():
         rough = picked(found, ~passes)
         x[~passes] = points_of(solve_from(fixed, rough.x, rough.duals, True))
-    solution = solve_from(form, x, duals, True, steps=0)
+        solution = solve_from(form, x, duals, True, steps=0)
+    x = points_of(jax.tree.map(_concrete, solution))
     reach = np.finfo(form.layout.dtype).eps ** 0.4 * (np.abs(found.x) + _SMALL * sizes(found.x))
     return solution, _concrete(solution.success) & (np.abs(x - found.x) <= reach).all(1)
 

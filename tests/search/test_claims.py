@@ -151,3 +151,51 @@ def test_a_float32_path_reaches_an_end_that_is_small_beside_its_span():
     family = lambda heat: VI(jaxvi.Sum(game.operator, jaxvi.entropy(heat)), game.feasible)
     path = follow(family, (np.ones(2, "f4"),) * 3, (50, 0.01))
     assert path.success and path.parameter[-1] == np.float32(0.01)
+
+
+def gains(payoffs, p):
+    """What each of three players gains by its first action, if they take it with the odds p."""
+    mixes = [np.array([own, 1 - own]) for own in p]
+    own = lambda i: np.einsum("abc,a,b,c", payoffs[i], *mixes[:i], [1, -1], *mixes[i + 1 :])
+    return np.array([own(i) for i in range(3)])
+
+
+def has_neighbours(payoffs, p, step=1e-4):
+    """Whether an equilibrium lies a step away in some player's odds, and near in the others'.
+
+    The other two then play a 2 x 2 game, whose equilibria are boxes with corners on a small grid.
+    """
+    for i, sign in itertools.product(range(3), (1, -1)):
+        if not 0 < (own := p[i] + sign * step) < 1:
+            continue
+        j, k = (other for other in range(3) if other != i)
+        at = lambda a, b, i=i, own=own: gains(payoffs, np.insert([a, b], i, own))
+        grids = []
+        for place, ends in (j, (at(0.0, 0)[k], at(1.0, 0)[k])), (k, (at(0.0, 0)[j], at(0.0, 1)[j])):
+            low, high = np.clip(p[place] + 50 * step * np.array([-1, 1]), 0, 1)
+            root = ends[0] / (ends[0] - ends[1]) if ends[0] != ends[1] else low
+            grids.append({low, high, np.clip(root, low, high)})
+        is_best = lambda odds, gain: (odds == 1 or gain < 1e-12) and (odds == 0 or gain > -1e-12)
+        points = [(a, b, at(a, b)) for a, b in itertools.product(*grids)]
+        points = [(a, b, g[i]) for a, b, g in points if is_best(a, g[j]) and is_best(b, g[k])]
+        for (a, b, first), (c, d, second) in itertools.product(points, repeat=2):
+            middle = at((a + c) / 2, (b + d) / 2)
+            is_joined = is_best((a + c) / 2, middle[j]) and is_best((b + d) / 2, middle[k])
+            if is_joined and first < 1e-12 and second > -1e-12:
+                return True
+    return False
+
+
+@pytest.mark.long
+def test_the_marks_of_a_continuum_in_games_of_three():
+    agreement = np.zeros((3, 2, 2, 2))
+    agreement[:, 0, 0, 0], agreement[:, 1, 1, 1] = 1, 2
+    found = solve_all(normal_form(agreement))
+    assert len(found.success) == 3 and not found.on_continuum.any()
+    marked = 0
+    for payoffs in np.random.default_rng(0).integers(-2, 3, (200, 3, 2, 2, 2)).astype(float):
+        found = solve_all(normal_form(payoffs), starts=64)
+        exact = [has_neighbours(payoffs, p) for p in np.stack(found.x, 1)[..., 0]]
+        assert found.on_continuum.tolist() == exact
+        marked += any(exact)
+    assert marked > 50

@@ -1,5 +1,7 @@
 """Leaders, against closed forms and against linear programs on each piece."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -157,3 +159,104 @@ def test_a_history_a_listing_and_the_multipliers_hold_only_the_users_own():
     table = jaxvi.listing(problem, found)
     assert list(table["name"]) == ["x[0]", "x[1]", "inequality[0]"] and len(found.history.x) == 2
     close(table["marginal"], [0, 0, 0.5])
+
+
+def test_a_multiplier_that_is_only_noise_does_not_hold_the_leader():
+    N = np.array([[-0.5, 0], [-0.5, 1.5], [0.5, 0.5]])
+    follower = lambda u: jaxvi.lcp(np.eye(3) + 1, np.array([1, 1.5, 0]) + N @ u)
+
+    def lead(t):
+        miss = lambda u, x: jnp.r_[u[0] - t, u[1] - 1, x - np.array([0.5, -1, 0.5])]
+        problem = MPEC(lambda u, x: miss(u, x) @ miss(u, x), follower, sets.Box(-1.0, 1.0))
+        return jaxvi.solve(problem, (np.zeros(2), np.zeros(3))).x[0][0]
+
+    close(jax.jvp(jax.vmap(lead), (np.array([0, -0.2]),), (np.ones(2),)), [0, -0.2, 1, 1])
+
+
+@pytest.mark.long
+def test_a_large_entry_makes_no_ties_of_the_others_in_float32():
+    M, N = np.float32([[4, 0, 0], [0, 3, 1], [0, 1, 3]]), np.float32([[0, -2], [-1, 1], [-1, 1]])
+    follower = lambda u: jaxvi.lcp(M, np.float32([0, -0.5, -0.5]) + N @ u[:2])
+    target, limit = np.float32([-1, 1, 1e4, 1, 0.5, 0.5]), np.float32([1, 1, np.inf])
+    loss = lambda u, x: ((jnp.r_[u, x] - target) ** 2).sum()
+    start = np.float32([0, 0, 1e4]), np.zeros(3, np.float32)
+    close(
+        loss(*solved(jaxvi.solve(MPEC(loss, follower, sets.Box(-limit, limit)), start)).x),
+        0.75,
+        1e-4,
+    )
+
+
+@pytest.mark.long
+def test_bounds_that_meet_do_not_trap_the_leader():
+    """A plant earns the price less its cost until its capacity brings the price down, at 50."""
+
+    def follower(q):
+        F = lambda x: (np.array([10.0, 12, 15]) - x[1], x[0].sum() - 200)
+        return jaxvi.mcp(F, (np.zeros(3), -np.inf), (jnp.array([q, 150, 100]), np.inf))
+
+    def lead(cost, start):
+        loss = lambda q, x: cost * q + 8760 * (10 - x[1]) * x[0][0]
+        return jaxvi.solve(MPEC(loss, follower, sets.Box(0.0, 250.0)), (start, (np.zeros(3), 0.0)))
+
+    costs = np.r_[40_000, np.random.default_rng(0).uniform(18_000, 60_000, 199)]
+    found = solved(jax.vmap(lead)(costs, np.resize([0.0, 10, 100, 250], 200)))
+    close(found.x[0], np.where(costs < 5 * 8760, 50, 0), 1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_rows_of_a_follower_that_cross_or_meet(dtype):
+    """x is 3 clipped to [0, min(u, cap)], so the rows' multipliers are not unique at 0 and the cap."""
+
+    def lead(cap, target, start):
+        rows = np.array([[1], [1], [-1]], dtype)
+        follower = lambda u: jaxvi.VI(
+            lambda x: x - 3, sets.Polyhedron(rows, jnp.array([u, cap, 0]))
+        )
+        loss = lambda u, x: (u - target[0]) ** 2 + (x[0] - target[1]) ** 2
+        return jaxvi.solve(MPEC(loss, follower, sets.NonNegative()), (start, 0 * start[None]))
+
+    rng = np.random.default_rng(0)
+    caps, targets = rng.uniform(0.5, 2, 400), rng.uniform(-2, 3, (400, 2))
+    starts = np.where(np.arange(400) % 2, caps, 0)
+    found = jax.vmap(lead)(*map(dtype, (caps, targets, starts)))
+    u, loss = (
+        np.float64(found.x[0]),
+        lambda u: ((np.c_[u, np.minimum(u, caps)] - targets) ** 2).sum(1),
+    )
+    is_minimal = (loss(u) <= loss(u + 1e-3)) & (loss(u) <= loss(np.maximum(u - 1e-3, 0)) + 1e-6)
+    assert found.success.mean() > 0.95 and is_minimal[found.success].all()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_kinks_in_the_leaders_cost_and_rows(dtype):
+    """With x = max(u, 0), all is piecewise quadratic in u, so a fine grid is the judge."""
+
+    def cost(xp, data, u, x):
+        a, b, c, d = data
+        return (u - a) ** 2 + c * xp.abs(x - b) + xp.maximum(d * u, x - 1)
+
+    def lead(data):
+        limit = sets.Sublevel(lambda z: jnp.abs(jnp.stack([z[0], z[1] + 0.5])).max() - 2)
+        problem = MPEC(
+            functools.partial(cost, jnp, data), lambda u: jaxvi.mcp(lambda x: x - u), shared=limit
+        )
+        found = jaxvi.solve(problem, (0 * data[0], 0 * data[0]))
+        return found.x[0], found.success
+
+    def nearby_best(data, u):
+        for reach in 1e-2, 1e-4, 1e-6, 1e-8:
+            grid = np.clip(u + np.linspace(-reach, reach, 401), -2, 1.5)
+            u = grid[cost(np, data, grid, grid.clip(0)).argmin()]
+        return u
+
+    data = np.float64(dtype(1.5 * np.random.default_rng(0).normal(size=(400, 4))))
+    way = np.tile([1, 0.5, 0.25, 0.125], (400, 1))
+    u, slopes, is_solved = jax.jvp(jax.vmap(lead), (dtype(data),), (dtype(way),), has_aux=True)
+    assert is_solved.mean() > 0.95
+    data, u, slopes = data[is_solved], np.float64(u[is_solved]), slopes[is_solved]
+    here, ahead = (np.array(list(map(nearby_best, d, u))) for d in (data, data + 1e-4 * way[0]))
+    close(u, here, 1e-4)
+    close(slopes, (ahead - here) / 1e-4, 1e-2)

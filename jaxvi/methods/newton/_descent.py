@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._batch.loops import when
+from jaxvi._certify.binding import Scales, binding
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, dual_size, structure
 from jaxvi._form.reports import Report
@@ -280,11 +281,10 @@ def polished(form: Form, state: DescentState) -> tuple[Array, Array]:
 
     def step(carry: Any) -> Any:
         w, best, least, k = carry
-        value = scaled.operator(w)
-        is_low, is_high = (value >= w - lower) | (lower == upper), value <= w - upper
-        w = jnp.where(is_low, lower, jnp.where(is_high, upper, w))
-        solve = scaled.solver(scaled.jacobian(w), jnp.zeros_like(w), is_low | is_high)
-        w = scaled.lifted.clip(jnp.where(is_low | is_high, w, w + solve(-scaled.operator(w))))
+        sides = binding(w, scaled.operator(w), lower, upper, Scales(state.units, state.units)).sides
+        w = jnp.where(sides < 0, lower, jnp.where(sides > 0, upper, w))
+        solve = scaled.solver(scaled.jacobian(w), jnp.zeros_like(w), sides != 0)
+        w = scaled.lifted.clip(jnp.where(sides != 0, w, w + solve(-scaled.operator(w))))
         residual = max_norm(clip(scaled.operator(w), w - upper, w - lower))
         # One more step at rounding mends the entries that are far smaller than the others.
         is_done = least <= 100 * jnp.finfo(w.dtype).eps * max_norm(w)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._batch.loops import inner_loop, when
+from jaxvi._certify.binding import binds
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, dual_size, structure
 from jaxvi._form.reports import Report
@@ -82,9 +83,10 @@ def _absorbing(duals: Array, error: Array) -> Array:
 
 
 def _binding(at: _Point, before: _Point) -> Array:
-    """Tapia's indicator, where it is clear: a slack falls faster than its multiplier."""
+    """Each beside its size a step before, as by Tapia; where that is unclear, beside the other."""
     duals, slacks = at.duals * before.slacks, at.slacks * before.duals
-    return (duals > 2 * slacks) | ((2 * duals >= slacks) & (at.duals > at.slacks))
+    is_clear = (duals > 2 * slacks) | (2 * duals < slacks)
+    return binds(*select(is_clear, (slacks, duals), (at.slacks, at.duals)))[0]
 
 
 def _without_pattern(state: _State) -> _State:
@@ -281,13 +283,13 @@ class InteriorPoint(Method):
         spent = (setbacks > 60) | at_rounding
         is_stuck = (setbacks >= _SETBACKS) & (state.constant is None)
         weaker = jnp.where(setbacks > 0, state.pull, (state.pull > _PULL**2) * state.pull / 3)
-        binds = _binding(at, state.at)
-        is_sure = (binds == (at.duals > at.slacks)).all() & (_AGAIN * error < state.tried_at)
+        held = _binding(at, state.at)
+        is_sure = (held == (at.duals > at.slacks)).all() & (_AGAIN * error < state.tried_at)
         return state._replace(
             at=at,
             pull=jnp.where(is_stuck, jnp.clip(5 * state.pull, _PULL, 1 / _PULL), weaker),
             misfit=error,
-            binds=binds,
+            binds=held,
             tried_at=jnp.where(is_sure, error, state.tried_at),
             setbacks=setbacks,
             evaluations=state.evaluations + 1 + tries,

@@ -3,9 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._certify.binding import Magnitudes, Scales, binding
 from jaxvi._form.lifted import Lifted
 from jaxvi._form.slopes import step_near
 from jaxvi._form.solution import Status
@@ -54,10 +56,12 @@ class Walk(NamedTuple):
 def begin(course: Course, w: Array, t: Array) -> Walk:
     """At a solution, towards the second end of the span."""
     lifted, one, no = course.at(t), jnp.ones((), w.dtype), jnp.array(False)
-    step, (lower, upper) = step_near(lifted.form, w[: lifted.form.size]), lifted.bounds()
-    move = step * lifted.operator(w)
-    sides = jnp.where((move > w - lower) | (lower == upper), -1, move < w - upper) * lifted.is_box
-    sides, v, zeros = sides.astype(w.dtype), jnp.append(w, t), jnp.zeros((2, len(w)), w.dtype)
+    step, sides = step_near(lifted.form, w[: lifted.form.size]), jnp.zeros_like(w)
+    if lifted.is_box:  # a tie starts as free
+        value, linear = jax.linearize(lifted.operator, w)
+        scales = Scales.own(Magnitudes.by_products(linear, w), w, value)
+        sides = jnp.subtract(*binding(w, value, *lifted.bounds(), scales))
+    v, zeros = jnp.append(w, t), jnp.zeros((2, len(w)), w.dtype)
     heading = jnp.sign(width := course.span[1] - course.span[0])
     return Walk(
         here=Point(v, jnp.append(0 * w, heading), zeros, zeros),
