@@ -15,12 +15,8 @@ _ROUNDS = 12
 _COARSE = 2.0**8  # a scale from random products moves in such steps, or it would add noise itself
 
 
-def balanced(matrix: Any, like: Array) -> tuple[Array, Array]:
-    """For a `Dense` or a `Sparse`: after them, each row and column has magnitudes that add up to 1.
-
-    The geometric means are evened out first. They undo any units exactly, where sums or maxima
-    alone can leave a block of a matrix with zeros far too small.
-    """
+def centred(matrix: Any, like: Array) -> tuple[Array, Array]:
+    """Scales under which the entries of each row and column have a geometric mean of 1."""
     ones, sizes = jnp.ones_like(like), matrix.mapped(jnp.abs)
     links = sizes.mapped(lambda size: (size > 0).astype(like.dtype))
     logs = sizes.mapped(lambda size: jnp.log(jnp.where(size > 0, size, 1)))
@@ -30,12 +26,24 @@ def balanced(matrix: Any, like: Array) -> tuple[Array, Array]:
     def by_means(scales: tuple[Array, Array], _: None) -> tuple[Array, Array]:
         return (rows := mean(sides[0], scales[1])), mean(sides[1], rows)
 
+    rows, columns = scan(by_means, (0 * ones, 0 * ones), None, _ROUNDS)
+    return jnp.exp(rows), jnp.exp(columns)
+
+
+def balanced(matrix: Any, like: Array) -> tuple[Array, Array]:
+    """For a `Dense` or a `Sparse`: after them, each row and column has magnitudes that add up to 1.
+
+    The geometric means are evened out first. They undo any units exactly, where sums or maxima
+    alone can leave a block of a matrix with zeros far too small.
+    """
+    sizes = matrix.mapped(jnp.abs)
+    turned = sizes.T
+
     def by_sums(scales: tuple[Array, Array], _: None) -> tuple[Array, Array]:
         rows = ratio(1, sizes @ scales[1], 1)
         return rows, ratio(1, turned @ rows, 1)
 
-    start, turned = scan(by_means, (0 * ones, 0 * ones), None, _ROUNDS), sizes.T
-    return scan(by_sums, (jnp.exp(start[0]), jnp.exp(start[1])), None, _ROUNDS // 2)
+    return scan(by_sums, centred(matrix, like), None, _ROUNDS // 2)
 
 
 def sizes_of(linear: Callable[[Array], Array], lengths: Array) -> Array:

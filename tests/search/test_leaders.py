@@ -207,7 +207,7 @@ def test_bounds_that_meet_do_not_trap_the_leader():
 @pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_rows_of_a_follower_that_cross_or_meet(dtype):
-    """x is 3 clipped to [0, min(u, cap)], so the rows' multipliers are not unique at 0 and the cap."""
+    """x is 3 clipped to [0, min(u, cap)]: the multipliers are not unique at 0 and at the cap."""
 
     def lead(cap, target, start):
         rows = np.array([[1], [1], [-1]], dtype)

@@ -213,6 +213,6 @@ def _weighted(form: Form, search: _Search, record: Array) -> tuple[Report, Array
     weight, *sums = inner_loop(lambda carry: carry[0] >= 0, step, start, len(record))[2]
     shift, squares, *mean = (ratio(total, weight) for total in sums)
     variance = positive(squares - dot(shift, shift)) if needs_variance(form) else None
-    x, duals, witness, _ = Evidence(*mean).moved(shift).report(form, reference + shift, variance)
+    x, duals, witness, *_ = Evidence(*mean).moved(shift).report(form, reference + shift, variance)
     assert witness is not None
     return Report(x, duals, witness._replace(v=jnp.where(_fixed(form), 0, witness.v))), weight > 0

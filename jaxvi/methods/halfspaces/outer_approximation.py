@@ -126,7 +126,7 @@ class OuterApproximation(Method):
         return OuterApproximation
 
     def _report(self, form: Form, state: _State) -> Report:
-        q, duals, witness, _ = state.last
+        q, duals, witness, *_ = state.last
         if witness is not None:
             witness = witness._replace(spread=witness.spread + max_norm(state.x - q))
         return Report(state.x, duals, witness)

@@ -6,20 +6,23 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._certify.binding import Magnitudes
 from jaxvi._form.form import Form, Term
 from jaxvi._form.lifted import Lifted
+from jaxvi._linalg.scaling import centred
 from jaxvi._linalg.vectors import finite_or
 from jaxvi._trace.closures import close
 
-_FAIR = 6  # the logarithm to base 2 of a unit that a modeller may well have meant
+_FAIR = 10  # the logarithm to base 2 of a unit that a modeller may well have meant
 
 
 def units_of(form: Form, z: Array) -> Array:
     """Powers of 2, which change no digit. They are 1 unless the Jacobian asks for far more."""
     z = form.region.pushed_in(z := form.region.clip(z), 0.1 * jnp.maximum(1, jnp.abs(z)))
     lifted = Lifted(replace(form, pairs=None), jnp.ones(form.region.row_count, z.dtype))
-    columns = Magnitudes.at(lifted, lifted.join(z, None)).balance()[1][: len(z)]
+    if not lifted.structure.is_direct:
+        return jnp.ones_like(z)
+    w = lifted.join(z, None)
+    columns = centred(lifted.jacobian(w).mapped(finite_or), w)[1][: len(z)]
     powers = finite_or(jnp.log2(columns))
     powers = jnp.round(powers - jnp.median(powers))
     return jnp.ldexp(jnp.ones_like(z), (powers * (jnp.abs(powers) > _FAIR)).astype(jnp.int32))
