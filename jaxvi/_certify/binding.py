@@ -17,7 +17,7 @@ from jaxvi._form.lifted import Lifted
 from jaxvi._jax.loops import scan
 from jaxvi._linalg.scaling import balanced, probed, sizes_of
 from jaxvi._linalg.square import Matrix
-from jaxvi._linalg.vectors import finite_or, ratio
+from jaxvi._linalg.vectors import finite_or, max_norm, ratio
 from jaxvi._trace.smoothness import transposed
 
 Linear = Callable[[Array], Array]
@@ -70,7 +70,9 @@ class Scales(NamedTuple):
             sizes = rows * magnitudes.forward(lengths)
             return finite_or(columns * (columns * magnitudes.backward(rows * sizes)))
 
-        lengths = jnp.maximum(scan(spread, jnp.abs(w), None, _HOPS), jnp.abs(w))
+        # A tiny entry of the Jacobian looks like a change of units, so this is kept within reason.
+        most = jnp.maximum(cls.own(magnitudes, w, value).lengths, max_norm(w))
+        lengths = jnp.clip(scan(spread, jnp.abs(w), None, _HOPS), jnp.abs(w), most)
         return cls(lengths, magnitudes.forward(lengths) + jnp.abs(value))
 
 

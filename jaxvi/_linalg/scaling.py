@@ -12,14 +12,19 @@ from jaxvi._jax.loops import scan
 from jaxvi._linalg.vectors import finite_or, ratio
 
 _ROUNDS = 12
+_NOISE = 16  # times eps, beside the largest entries of both its row and its column
 _COARSE = 2.0**8  # a scale from random products moves in such steps, or it would add noise itself
 
 
 def centred(matrix: Any, like: Array) -> tuple[Array, Array]:
     """Scales under which the entries of each row and column have a geometric mean of 1."""
     ones, sizes = jnp.ones_like(like), matrix.mapped(jnp.abs)
-    links = sizes.mapped(lambda size: (size > 0).astype(like.dtype))
-    logs = sizes.mapped(lambda size: jnp.log(jnp.where(size > 0, size, 1)))
+    # What rounding has left of a 0 would drag the means far off.
+    by_row, by_column = (ratio(1, side.row_max()) for side in (sizes, sizes.T))
+    shares = jnp.maximum(sizes.scaled(by_row).values, sizes.scaled(None, by_column).values)
+    counts = shares > _NOISE * jnp.finfo(like.dtype).eps
+    links = sizes.mapped(lambda _: counts.astype(like.dtype))
+    logs = sizes.mapped(lambda size: jnp.log(jnp.where(counts, size, 1)))
     sides = [(m, m @ ones, own @ ones) for m, own in ((links, logs), (links.T, logs.T))]
     mean = lambda side, other: -ratio(side[2] + side[0] @ other, side[1])
 

@@ -25,11 +25,15 @@ from jaxvi.methods.newton._descent import (
     Descent,
     DescentState,
     begun,
+    hardest,
     near_mu,
     polished,
     recentred,
 )
 
+# For each attempt, the rows' first softness and the share of the products that is first allowed.
+# Soft rows let the relaxation roam, but a cost that falls fast may outrun them.
+_ATTEMPTS = (SOFT, 1.0), (1e-5, 1.0), (1e-7, 1e-2)
 _FAILURES = 4  # pieces that are empty or never settle
 _MOVES = 60  # from one piece to another
 _LONGEST = 150  # steps on one piece
@@ -47,7 +51,9 @@ class _Found(NamedTuple):
 class _State(NamedTuple):
     inner: DescentState  # for z over `units`
     units: Array
-    width: Array  # the products may be this many times mu
+    first: DescentState
+    attempt: Array
+    width: Array  # in the first attempt, the products may be this many times mu
     is_relaxed: Array
     sides: Array
     found: _Found
@@ -78,7 +84,8 @@ def _smooth(form: Form, most: Array, is_relaxed: Array, sides: Array) -> Form:
 
 
 def _now(form: Form, state: _State) -> Form:
-    return _smooth(form, state.width * state.inner.mu, state.is_relaxed, state.sides)
+    width = state.width * jnp.array(_ATTEMPTS, state.width.dtype)[state.attempt, 1]
+    return _smooth(form, width * state.inner.mu, state.is_relaxed, state.sides)
 
 
 def _own_duals(form: Form, inner: DescentState, w: Array) -> Array:
@@ -119,7 +126,19 @@ class Leader(Method):
         inner = begun(_smooth(form, width * FIRST_MU, one > 0, sides), x, first.gain, scale, SOFT)
         found = _Found(x, 0 * first.scale, sides, zero)
         return _State(
-            inner, units, width, one > 0, sides, found, zero, zero, zero, jnp.inf * one, running()
+            inner,
+            units,
+            inner,
+            zero,
+            width,
+            one > 0,
+            sides,
+            found,
+            zero,
+            zero,
+            zero,
+            jnp.inf * one,
+            running(),
         )
 
     def advance(self, form: Form, state: _State) -> _State:
@@ -127,7 +146,7 @@ class Leader(Method):
         inner = Descent().advance(_now(form, state), state.inner)
         state = state._replace(inner=inner, age=state.age + 1, estimate=jnp.inf + state.estimate)
         is_due = (inner.estimate == 0) | _has_failed(state)
-        return only_where(is_due, lambda: _decided(form, state), state)
+        return _again_if_lost(only_where(is_due, lambda: _decided(form, state), state))
 
     def _report(self, form: Form, state: _State) -> Report:
         z, zero = state.inner.w[: form.size], 0 * state.found.finding
@@ -149,6 +168,25 @@ class Leader(Method):
 
     def _work(self, form: Form) -> Work:
         return Work(16 * (form.size + form.region.row_count + 2 * _pairs(form).count) ** 2)
+
+
+def _again_if_lost(state: _State) -> _State:
+    """From the start with firmer rows, after a failure or once the rows are left far behind."""
+    first, inner, zero = state.first, state.inner, 0 * state.attempt
+    is_astray = state.is_relaxed & (state.attempt == 0) & (inner.worst > first.worst)
+    has_failed = (state.status != RUNNING.value) & (state.found.finding != Finding.TOO_MANY.value)
+    attempt = jnp.minimum(state.attempt + 1, len(_ATTEMPTS) - 1)
+    softness = jnp.maximum(jnp.array(_ATTEMPTS, inner.mu.dtype)[attempt, 0], hardest(inner.mu))
+    again = state._replace(
+        inner=first._replace(softness=softness, evaluations=inner.evaluations),
+        attempt=attempt,
+        is_relaxed=zero == 0,
+        age=zero,
+        moves=zero,
+        failures=zero,
+        status=running(),
+    )
+    return select((is_astray | has_failed) & (attempt > state.attempt), again, state)
 
 
 def _decided(form: Form, state: _State) -> _State:

@@ -124,7 +124,7 @@ class Descent(Method):
         gain = _FORCE / jnp.maximum(max_norm(value), slope(form.operator, region, x, value))
         scale = ratio(1, finite_or(region.gradient_norms(x)), 1) / gain
         return begun(
-            form, x, lax.stop_gradient(gain), lax.stop_gradient(scale), max(_FIRM, _hardest(x))
+            form, x, lax.stop_gradient(gain), lax.stop_gradient(scale), max(_FIRM, hardest(x))
         )
 
     def advance(self, form: Form, state: DescentState) -> DescentState:
@@ -177,13 +177,13 @@ def recentred(form: Form, state: DescentState, w: Array, mu: Array) -> DescentSt
     margin = mu / jnp.maximum(jnp.abs(finite_or(scaled.operator(w)[:n])), jnp.sqrt(mu))
     margin += 8 * jnp.finfo(w.dtype).eps * jnp.abs(w[:n])
     gaps, barred = _Barrier(form, state).gaps(x := form.region.pushed_in(w[:n], margin))
-    softness = jnp.clip(_CENTRED * mu, _hardest(mu), SOFT)
+    softness = jnp.clip(_CENTRED * mu, hardest(mu), SOFT)
     state = state._replace(w=joined([x, w[n:]], w), forces=barred * mu / gaps, anchor=w[n:], mu=mu)
     far = jnp.full_like(mu, jnp.inf)
     return state._replace(softness=softness, violation=far, estimate=far, age=0 * state.age)
 
 
-def _hardest(like: Array) -> float:
+def hardest(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** 0.7
 
 
@@ -261,11 +261,11 @@ def _next_stage_if_centred(form: Form, state: DescentState) -> DescentState:
     softness = jnp.where(
         hardens, state.softness / 10, jnp.minimum(state.softness, _CENTRED * smaller)
     )
-    is_spent = (smaller < eps**2) | (hardens & (state.softness <= _hardest(mu)))
+    is_spent = (smaller < eps**2) | (hardens & (state.softness <= hardest(mu)))
     return state._replace(
         anchor=jnp.where(ends, y, state.anchor),
         mu=smaller,
-        softness=jnp.maximum(softness, _hardest(mu)),
+        softness=jnp.maximum(softness, hardest(mu)),
         violation=jnp.where(gains, jnp.inf, jnp.where(ends, violation, state.violation)),
         worst=jnp.where(is_astray, 2 * violation, state.worst),
         age=jnp.where(ends, 0, state.age),
