@@ -5,6 +5,7 @@ multiplier. Each slack counts as a share of its entry's length and each multipli
 equation's size, so that no unit matters. The larger share is the one that is not 0.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -46,8 +47,8 @@ class Magnitudes(NamedTuple):
     @classmethod
     def by_products(cls, linear: Linear, like: Array) -> "Magnitudes":
         turned = transposed(linear, like)
-        ways = (lambda v, way=way: sizes_of(way, v) for way in (linear, turned))
-        return cls(*ways, lambda: probed(linear, turned, like))  # type: ignore[call-arg]
+        forward, backward = (functools.partial(sizes_of, way) for way in (linear, turned))
+        return cls(forward, backward, lambda: probed(linear, turned, like))
 
 
 class Scales(NamedTuple):

@@ -93,7 +93,7 @@ def by_factors(system: System, matrix: Matrix, misfit: Array) -> Corrections:
     values = jax.vmap(equations)(points)
     rough = jax.vmap(lambda value: solve(-rows * value))(values)
 
-    def product(point: Array, factor: Array, v: Array) -> Array:
+    def product(point: Array, factor: Any, v: Array) -> Array:
         """About v for a strong direction, and far less for a weak one."""
         change = jax.jvp(equations, (point,), (factor * lengths * v,))[1]
         return solve(rows * finite_or(change)) / factor
@@ -102,7 +102,7 @@ def by_factors(system: System, matrix: Matrix, misfit: Array) -> Corrections:
         """Without their strong parts, which would hide a weak slope. The weakest come first."""
         span = _orthonormal(vectors)
         images = jax.vmap(product, (None, None, 0))(w, 1.0, span)
-        _, gains, right = dense.svd(with_diagonal(span @ images.T, 2 * (norm(span) == 0)))
+        gains, right = dense.svd(with_diagonal(span @ images.T, 2 * (norm(span) == 0)))[1:]
         return right[jnp.argsort(gains)] @ (span - images), vectors @ span.T @ (span - images)
 
     basis, (weak, *_) = lax.scan(weakened, rough, None, 2)

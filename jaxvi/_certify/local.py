@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._certify.binding import Magnitudes
+from jaxvi._certify.binding import Binding, Magnitudes
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, dual_size, shows_rows, structure
 from jaxvi._form.region import Rows
-from jaxvi._form.reports import Report
 from jaxvi._form.residuals import natural, natural_jacobian, normal_equations
 from jaxvi._form.slopes import step_near
 from jaxvi._form.structure import fits_dense
@@ -112,9 +111,14 @@ class Local(NamedTuple):
             return Magnitudes.of(self.jacobian(w), w)
         return Magnitudes.by_products(jax.linearize(self.equations, w)[1], w)
 
-    def report(self, w: Array, duals: Array) -> Report:
-        """Of a point near a solution, put on the set. `duals` stand in where it has none."""
+    def loosest(self, found: Binding) -> Array:
+        """The sides with every tie let go: an entry is free, and a row has no multiplier."""
+        is_row = jnp.arange(len(self.w)) >= self.lifted.form.size
+        return jnp.where(found.ties != 0, is_row * found.ties, found.sides)
+
+    def point(self, w: Array, duals: Array) -> tuple[Array, Array]:
+        """x on the set, and its multipliers. `duals` stand in where w has none."""
         if self.step is not None:
             w = self.lifted.backward(w - self.step * self.lifted.operator(w), self.step)
         x, own, *_ = self.lifted.report(w)
-        return Report(x, (0 * duals).at[self.places].set(own) if len(self.lifted.scale) else duals)
+        return x, (0 * duals).at[self.places].set(own) if len(self.lifted.scale) else duals

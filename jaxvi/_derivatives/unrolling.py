@@ -45,7 +45,8 @@ def unrolled(
         step = lambda carry: (carry[0] + 1, method.advance(form, carry[1]))
         return checkpointed_loop(lambda carry: carry[0] < stop, step, carry, most)
 
-    best = _attached(outcome.best, lambda: judged(until(outcome.found_at, start(), limit)))
+    known = outcome.best._replace(condition=None)
+    best = _attached(known, lambda: judged(until(outcome.found_at, start(), limit)))
     if outcome.records is None:
         return best, None
     table = outcome.records.table

@@ -8,9 +8,11 @@ from jax import Array, lax
 
 from jaxvi._batch.rare import only_where
 from jaxvi._certify.certificates import Verdict, assess
-from jaxvi._certify.forward_errors import BOUND, Distance, estimated, examined
+from jaxvi._certify.examination import examined
+from jaxvi._certify.forward_errors import BOUND, Distance, estimated
 from jaxvi._form.form import Form
 from jaxvi._form.pieces import Pieces
+from jaxvi._form.reports import Report
 from jaxvi._form.solution import Cause, Status
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import finite_or, joined, max_norm
@@ -63,12 +65,11 @@ def refined(
         found = examined(smooth, point, enough)
         if not may_move:
             return found._replace(is_near=found.is_near & ~found.has_moved), best
-        new = assess(form, found.point if pieces is None else pieces.report(*found.point[:2]))
+        x, duals = found.x, found.duals
+        new = assess(form, Report(x, duals) if pieces is None else pieces.report(x, duals))
         new = best._replace(**{name: getattr(new, name) for name in _OF_THE_POINT})
         if pieces is not None:
-            new = new._replace(
-                pieces=joined([found.point.x[form.size :], found.point.duals], new.x)
-            )
+            new = new._replace(pieces=joined([x[form.size :], duals], x))
         is_inside = form.region.distance_estimate(new.x) <= outcome.tolerance * max_norm(new.x)
         found = found._replace(is_near=found.is_near & (is_inside | ~found.has_moved))
         return found, select(found.has_moved & is_inside, new, best)

@@ -107,7 +107,7 @@ class _Reader(Interpreter):
         floats = [*map(is_float, equation.invars)]
         if not all(map(is_float, equation.outvars)) or any(m > f for m, f in zip(moving, floats)):
             return None
-        marks = [m.marks if f else None for m, f in zip(self._all_tracked(args), floats)]
+        marks: list[Any] = [m.marks if f else None for m, f in zip(self._all_tracked(args), floats)]
         first, second = marks[0], marks[-1]
         if name == "neg":
             return [first.negated()]
@@ -118,9 +118,9 @@ class _Reader(Interpreter):
         if name in ("mul", "dot_general", "div") and sum(moving) == 1:
             return [self._scaled(equation, args)] if moving[0] or name != "div" else None
         if is_square(equation, args):
-            ones = jnp.ones_like(args[0].value)
+            ones = [jnp.ones_like(args[0].value)] * 2
             given = [_power(first, 2), None] if name == "dot_general" else None
-            return self._through(equation, [ones, ones], given) if given else [_power(first, 2)]
+            return self._through(equation, ones, given) if given else [_power(first, 2)]
         if name in ("mul", "dot_general"):
             ones = [jnp.ones_like(arg.value) for arg in args]
             left = self._through(equation, ones, [first._replace(high=first.bent), None])[0]

@@ -57,6 +57,7 @@ class _Splitter(Interpreter):
     def apply(self, equation: Any, args: list[Any]) -> list[_Varying]:
         name, values = equation.primitive.name, list(map(self.value, args))
         larger, like = self._larger, equation.outvars[0].aval
+        axes = equation.params.get("axes")
         rules: dict[str, Any] = {
             "max": larger,
             "min": lambda a, b: -larger(-a, -b),
@@ -65,7 +66,6 @@ class _Splitter(Interpreter):
             "reduce_max": lambda a: self._largest(gathered(a[..., None], axes, like)),
             "reduce_min": lambda a: -self._largest(gathered(-a[..., None], axes, like)),
         }
-        axes = equation.params.get("axes")
         if name in rules and is_float(equation.invars[0]):
             return [_Varying(rules[name](*values).astype(like.dtype))]
         return list(map(_Varying, rebind(equation, values)))

@@ -7,7 +7,10 @@ from jax import Array
 
 from jaxvi._form.form import Form
 from jaxvi._form.reports import Report
+from jaxvi._form.solution import Status
 from jaxvi._jax.mapping import Work
+from jaxvi._linalg import krylov
+from jaxvi.methods._steps import give_up
 from jaxvi.methods.base import Method, Pace
 
 
@@ -57,7 +60,15 @@ class Factorised(Restated):
 
 
 class MatrixFree(Restated):
-    """Krylov steps on a problem that could be factorised, but dearly."""
+    """Krylov steps on a problem that could be factorised, but dearly.
+
+    One solve that spends its whole budget costs about what a factorisation does, so it ends there.
+    """
+
+    def advance(self, form: Form, state: Any) -> Any:
+        new = super().advance(form, state)
+        is_spent = new.evaluations - state.evaluations >= krylov.budget(form.size)
+        return new._replace(status=give_up(new.status, is_spent, Status.STALLED))
 
     def _restate(self, form: Form) -> Form:
         return replace(form, is_matrix_free=True)

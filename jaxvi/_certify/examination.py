@@ -1,0 +1,133 @@
+"""Newton's steps on what binds, for a point whose error a glance has left in doubt."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._certify.binding import Magnitudes, Scales, binding
+from jaxvi._certify.certificates import Verdict
+from jaxvi._certify.corrections import Corrections, System, by_factors, by_products
+from jaxvi._certify.forward_errors import BOUND, Distance, leftovers, size_of
+from jaxvi._certify.local import Local
+from jaxvi._form.accuracy import accurate_tolerance
+from jaxvi._form.form import Form
+from jaxvi._jax.loops import loop
+from jaxvi._jax.pytree import select
+from jaxvi._linalg.vectors import clip, finite_or, max_norm, norm, positive, ratio
+
+_ROUNDS = 24
+
+
+def _usable(scales: Scales, magnitudes: Magnitudes) -> Scales:
+    """Any scale will do for entries and equations that are all 0, and linked to no others."""
+    lengths = jnp.where(
+        scales.lengths > jnp.finfo(scales.lengths.dtype).tiny ** 0.4, scales.lengths, 0
+    )
+    lengths = jnp.where(lengths > 0, lengths, jnp.where(lengths.max() > 0, lengths.max(), 1))
+    sizes = jnp.maximum(magnitudes.forward(lengths), scales.sizes)
+    return Scales(lengths, jnp.where(sizes > 0, sizes, 1))
+
+
+class _Round(NamedTuple):
+    w: Array
+    lengths: Array
+    sides: Array
+    has_blocked: Array  # a step, so that only a clear sign loosens it again
+    spread: Array  # of the last corrections, in each entry
+    error: Array  # of the point that they were for
+    misfit: Array
+    is_singular: Array
+    is_done: Array
+    rounds: Array
+
+
+def _corrections(local: Local, system: System, misfit: Array) -> Corrections:
+    if local.is_direct:
+        return by_factors(system, local.jacobian(system.w), misfit)
+    held = system.is_held.astype(misfit.dtype)
+    rough = local.lifted.preconditioner(system.w, held, 1 - held) if local.is_box else None
+    return by_products(system, rough)
+
+
+def _exchanged(local: Local, old: _Round, found: Corrections, is_large: Array) -> _Round:
+    """Step as far as no further constraint binds. Loosen those whose multiplier may be 0 or less.
+
+    Along a weak direction the least multiplier matters, so it is judged beside its own spread.
+    """
+    (lower, upper), w, sides = local.bounds(), old.w, old.sides
+    ends = found.points - w + found.moves
+    move = jnp.where(sides == 0, ends.mean(0), 0)
+    if not local.is_box:
+        return old._replace(w=local.lifted.clip(w + move))
+    linear = jax.linearize(local.equations, w)[1]
+    values = found.values + finite_or(jax.vmap(linear)(found.moves))
+    is_tight = (sides != 0) == (jnp.arange(len(w)) < local.lifted.form.size)
+    towards = jnp.where(sides != 0, sides, jnp.where(is_tight | (move < 0), -1, 1))
+    bound = jnp.where(towards < 0, lower, upper)
+    # Slacks, or multipliers where a bound holds: now, and after the step for each sample.
+    now = towards * jnp.where(sides == 0, bound - w, -found.values[0])
+    then = towards * jnp.where(sides == 0, bound - w - ends, -values)
+    mean, spread = then.mean(0), finite_or(then.max(0) - then.min(0))
+    may_change = jnp.isfinite(bound) & (lower < upper)
+    crosses = may_change & ~is_tight & is_large & (mean < -spread)
+    lengths = jnp.where(crosses, ratio(positive(now), positive(now) - mean), 1)
+    length = lengths.min()
+    blocks = crosses & (lengths <= length + BOUND)
+    loosens = may_change & is_tight & (mean < jnp.where(old.has_blocked, -spread, spread))
+    changes = blocks | (loosens & ~blocks.any())
+    sides = jnp.where(changes, towards - sides, sides)
+    w = local.lifted.clip(jnp.where(sides != 0, bound, w + length * move))
+    return old._replace(w=w, sides=sides, has_blocked=old.has_blocked | blocks)
+
+
+def _round(local: Local, count: int, tie: Array, enough: Array, old: _Round) -> _Round:
+    """One step. Only the first `count` entries are x, and shares within `tie` begin as ties."""
+    (lower, upper), eps = local.bounds(), jnp.finfo(old.w.dtype).eps
+    value, magnitudes = local.equations(old.w), local.magnitudes(old.w)
+    scales = _usable(Scales.shared(magnitudes, old.w, value), magnitudes)
+    first = local.loosest(binding(old.w, value, lower, upper, scales, tie))
+    sides = jnp.where(old.rounds == 0, first, old.sides)
+    w = jnp.where(sides == 0, old.w, jnp.where(sides < 0, lower, upper))
+    system = System(local.equations, local.lifted.clip, w, sides != 0, scales)
+    misfit = max_norm(system.rows * positive(jnp.abs(value) - magnitudes.forward(leftovers(w))))
+    found = _corrections(local, system, jnp.minimum(misfit, BOUND))
+    ends = found.points - w + found.moves
+    mean, typical = ends.mean(0), norm(ends.T) / len(ends) ** 0.5
+    step, error = (size_of(move, w, scales.lengths, count) for move in (mean, typical))
+    new = _exchanged(local, old._replace(w=w, sides=sides), found, error > enough)
+    # A weak direction shows only once the strong ones have settled.
+    has_settled = (misfit <= 32 * eps) | (misfit > old.misfit / 2) | (not local.is_direct)
+    is_noise = (2 * step <= error) | ((error <= BOUND) & (error > old.error / 2))
+    is_done = has_settled & ((error <= enough) | is_noise) & (new.sides == sides).all()
+    return new._replace(
+        lengths=scales.lengths,
+        spread=jnp.abs(ends - mean).max(0),
+        error=error,
+        misfit=misfit,
+        is_singular=found.freedom[:count].sum() > BOUND,
+        is_done=is_done | ~jnp.isfinite(error),
+        rounds=old.rounds + 1,
+    )
+
+
+def examined(form: Form, found: Verdict, enough: Array) -> Distance:
+    """The point stays if it is near `enough` to where the steps end."""
+    local, count = Local.at(form, found.x, found.duals), form.size - form.layout.hidden
+    w, far, no = local.w, jnp.full_like(found.error, jnp.inf), jnp.array(False)
+    tie = clip(found.error, 16 * jnp.finfo(w.dtype).eps, BOUND)
+    start = _Round(w, w, 0 * w, jnp.zeros(len(w), bool), 0 * w, far, far, no, no, jnp.int32(0))
+    goes_on = lambda last: ~last.is_done & (last.rounds < _ROUNDS)
+    end = loop(goes_on, functools.partial(_round, local, count, tie, enough), start)
+    # With no first correction, as at an infinite slope, the backward error is all that is known.
+    is_unknown = ~jnp.isfinite(end.error) & (end.rounds == 1)
+    travelled = size_of(end.w - w, w, end.lengths, count)
+    has_arrived = end.is_done & (end.error <= BOUND) & (end.misfit <= accurate_tolerance(w.dtype))
+    is_taken = has_arrived & ~(travelled <= enough)
+    error = jnp.maximum(size_of(end.spread, end.w, end.lengths, count), end.error)
+    error = finite_or(error + jnp.where(is_taken, 0, travelled), 1)
+    is_near = is_taken | is_unknown | (jnp.maximum(end.error, travelled) <= BOUND)
+    x, duals = select(is_taken, local.point(end.w, found.duals), (found.x, found.duals))
+    return Distance(x, duals, error, is_near, is_taken, end.is_singular)
