@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 8 --dist worksteal
 
 .PHONY: demo test test-long core lint manual notebooks bench gpu-check
 .PRECIOUS: $(VENV)/.%
@@ -10,13 +11,13 @@ demo: $(VENV)/.plot
 	$(BIN)/python -m jaxvi
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m "not long"
+	$(PYTEST) -m "not long"
 
 test-long: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m long
+	$(PYTEST) -m long
 
 core: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m core
+	XLA_FLAGS= $(PYTEST) -m core
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -25,7 +26,7 @@ lint: $(VENV)/.lint
 	$(BIN)/lint-imports --no-cache
 
 manual: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto --maxprocesses 8 -m long tests/uses/test_docs.py
+	$(PYTEST) -m long tests/uses/test_docs.py
 
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" jupyter-execute --timeout 900 notebooks/*.ipynb

@@ -38,7 +38,7 @@ from jaxvi._solver.infeasibility import ended_if_empty
 from jaxvi._solver.refinement import Accuracy, refined
 from jaxvi._solver.resumption import no_progress
 from jaxvi._solver.watching import Watch
-from jaxvi._thresholds import BRIEF, BRIEF_LEADER
+from jaxvi._thresholds import ALWAYS_DENSE, BRIEF, BRIEF_LEADER
 from jaxvi._trace.cache import is_our_object, staged
 from jaxvi.methods._defaults import default_chain, is_worth_polishing, members_of, unrolled_default
 from jaxvi.methods.base import Method, require_method, traced
@@ -158,8 +158,9 @@ def solve(
         or time_limit is not None
     ):
         return attempt(fast_only=False)[0]
-    # A small problem's whole program compiles in little more time than that part of it.
-    deferred = lambda fast_only: attempt(fast_only, examines=not (fast_only and is_brief))
+    # The examination waits with the fall-backs, unless those take far longer to compile.
+    waits = size <= ALWAYS_DENSE or not has_fall_backs
+    deferred = lambda fast_only: attempt(fast_only, examines=not (fast_only and waits))
     return fast_first(deferred, run.key, may_defer=has_fall_backs)
 
 
@@ -251,7 +252,9 @@ def _solve(
         )
         accuracy = Accuracy.unknown(outcome.best.error)
         if limits.tol is None:
-            outcome, accuracy = refined(seen, outcome, unroll is None, examines)
+            outcome, accuracy = refined(
+                replace(seen, fast_only=fast_only), outcome, unroll is None, examines
+            )
         diagnosis = diagnose(quick, outcome, accuracy, guess.x, explains, is_alone)
         return outcome._replace(basis=None), diagnosis, outcome.basis
 

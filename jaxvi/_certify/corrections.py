@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxvi._certify.binding import Linear, Scales
@@ -22,6 +23,7 @@ from jaxvi._linalg.vectors import finite_or, max_norm, norm, ratio
 from jaxvi._trace.smoothness import transposed
 
 SAMPLES = 8  # points that differ by rounding; so many weak directions are seen, too
+_CLEANINGS = 2
 _SLOPES = 4  # points at which each weak slope is taken
 _CLEAR = 4  # times the spread of those: a slope that is not 0
 _JITTER = 8  # times eps: a move after which all roundings are new
@@ -85,45 +87,47 @@ def _orthonormal(vectors: Array) -> Array:
     return scan(add, 0 * vectors, (jnp.arange(len(vectors), dtype=jnp.uint32), vectors))
 
 
-def by_factors(system: System, matrix: Matrix, misfit: Array) -> Corrections:
-    """`misfit` is the backward error of w: slopes are no better known than w is."""
-    (equations, _, w, _, (lengths, _)), rows = system, system.rows
-    eps, solve = jnp.finfo(w.dtype).eps, system.solver(matrix, 1)
-    points = system.near(SAMPLES, _JITTER * eps)
-    values = jax.vmap(equations)(points)
-    rough = jax.vmap(lambda value: solve(-rows * value))(values)
-
-    def product(point: Array, factor: Any, v: Array) -> Array:
-        """About v for a strong direction, and far less for a weak one."""
-        change = jax.jvp(equations, (point,), (factor * lengths * v,))[1]
-        return solve(rows * finite_or(change)) / factor
-
-    def weakened(vectors: Array, _: None) -> tuple[Array, Array]:
-        """Without their strong parts, which would hide a weak slope. The weakest come first."""
-        span = _orthonormal(vectors)
-        images = jax.vmap(product, (None, None, 0))(w, 1.0, span)
-        gains, right = dense.svd(with_diagonal(span @ images.T, 2 * (norm(span) == 0)))[1:]
-        return right[jnp.argsort(gains)] @ (span - images), vectors @ span.T @ (span - images)
-
-    basis, (weak, *_) = lax.scan(weakened, rough, None, 2)
-    basis = _orthonormal(basis)
-    places = system.near(_SLOPES, _JITTER * eps + 2 * misfit)
-    factors = jnp.abs(scattered(_SLOPES, w.dtype))
-    slopes = jax.vmap(jax.vmap(product, (None, None, 0)), (0, 0, None))(places, factors, basis)
-    slopes = basis @ slopes.mT
+def _resolved(slopes: Array, rounding: float) -> tuple[Array, Array]:
+    """From samples of a small matrix: its inverse where it has a slope, and a basis of the rest."""
+    eps = jnp.finfo(slopes.dtype).eps
     left, gains, right = dense.svd(slopes[0])
     # Noise along a stronger direction barely turns a weaker one.
     weights = jnp.minimum(ratio(gains, gains[:, None], 1), 1)
     noise = norm((weights * (left.T @ (slopes - slopes[0]) @ right.T)).mT).max(0)
     # Where products round as a matrix's do, so may its entries have, and by more.
-    rounding = 2 * eps / shift(w.dtype, matrix)
     is_slight = (gains < rounding) & (noise > rounding / 1000)
     is_real = gains > jnp.where(is_slight, _CLEAR**2, _CLEAR) * noise + max(eps, 1e-13)
-    idle = right * ~is_real[:, None]
-    regular = (left * is_real * gains) @ right + idle.T @ idle
-    moves = rough + dense.solve(regular, basis @ weak.T).T @ basis
-    moves -= moves @ (idle @ basis).T @ (idle @ basis)
-    return Corrections(points, values, lengths * moves, ((idle @ basis) ** 2).sum(0))
+    return (left * jnp.where(is_real, 1 / gains, 0)) @ right, right * ~is_real[:, None]
+
+
+def by_factors(system: System, matrix: Matrix, misfit: Array) -> Corrections:
+    """`misfit` is the backward error of w: slopes are no better known than w is."""
+    (equations, _, w, _, (lengths, _)), rows = system, system.rows
+    eps, solve = jnp.finfo(w.dtype).eps, jax.vmap(system.solver(matrix, 1))
+    points = system.near(SAMPLES, _JITTER * eps)
+    values = jax.vmap(equations)(points)
+    rough = solve(-rows * values)
+
+    def one_pass(vectors: Array, given: tuple[Array, Array, Array]) -> tuple[Array, Any]:
+        """An image is about its vector for a strong direction, and far less for a weak one."""
+        (point, factor, cleans), span = given, _orthonormal(vectors)
+        changes = jax.vmap(lambda v: jax.jvp(equations, (point,), (v,))[1])(factor * lengths * span)
+        images = solve(rows * finite_or(changes)) / factor
+        slopes, weak = span @ images.T, span - images
+        gains, right = dense.svd(with_diagonal(slopes, 2 * (norm(span) == 0)))[1:]
+        cleaned = right[jnp.argsort(gains)] @ weak
+        return jnp.where(cleans, cleaned, vectors), (span, slopes, vectors @ span.T @ weak)
+
+    # The first passes take out the strong parts, which would hide a weak slope.
+    places = system.near(_SLOPES, _JITTER * eps + 2 * misfit)[np.r_[[0] * _CLEANINGS, :_SLOPES]]
+    factors = jnp.abs(scattered(len(places), w.dtype))
+    passes = places, factors, np.arange(len(places)) < _CLEANINGS
+    spans, slopes, weak = lax.scan(one_pass, rough, passes)[1]
+    inverse, idle = _resolved(slopes[_CLEANINGS:], 2 * eps / shift(w.dtype, matrix))
+    basis, idle = spans[-1], idle @ spans[-1]
+    felt = lambda moves: moves - moves @ idle.T @ idle
+    moves = felt(rough + felt(weak[0]) @ basis.T @ inverse @ basis)
+    return Corrections(points, values, lengths * moves, (idle**2).sum(0))
 
 
 def by_products(system: System, rough: krylov.Rough | None) -> Corrections:

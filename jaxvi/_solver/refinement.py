@@ -10,6 +10,7 @@ from jaxvi._batch.rare import only_where
 from jaxvi._certify.certificates import Verdict, assess
 from jaxvi._certify.examination import examined
 from jaxvi._certify.forward_errors import BOUND, Distance, estimated
+from jaxvi._form.basis import Table
 from jaxvi._form.form import Form
 from jaxvi._form.pieces import Pieces
 from jaxvi._form.reports import Report
@@ -59,7 +60,8 @@ def refined(
     may_move &= form.pairs is None  # its neighbouring pieces were tested for this point alone
     enough = jnp.minimum(_WORTH * outcome.tolerance if may_move else 1, BOUND / 2)
     found = estimated(smooth, point, has_condition=outcome.basis is not None)
-    found = found._replace(is_near=found.error <= enough)
+    # Steps would add nothing to the answer of a pivoting method, which has refined it.
+    found = found._replace(is_near=found.error <= (enough if outcome.basis is None else BOUND / 2))
 
     def corrected() -> tuple[Distance, Verdict]:
         found = examined(smooth, point, enough)
@@ -74,7 +76,8 @@ def refined(
         found = found._replace(is_near=found.is_near & (is_inside | ~found.has_moved))
         return found, select(found.has_moved & is_inside, new, best)
 
-    if examines:
+    # A tableau tells a continuum by its own pivots, so its doubts are left to the fall-backs.
+    if examines and not (form.fast_only and isinstance(outcome.basis, Table)):
         found, best = only_where(wanted & ~found.is_near, corrected, (found, best))
     condition = found.error / (best.error + jnp.finfo(best.error.dtype).eps)
     status = jnp.where(wanted & ~found.is_near, Status.STALLED.value, outcome.status)

@@ -110,12 +110,17 @@ class Tableau(NamedTuple):
         )._chosen()
 
     def condition(self, matrix: Array, offset: Array) -> Array:
-        """Of the free entries' matrix, and of that with any one more whose F may as well be 0."""
-        gains = dense.relative_gains(self.table * self.free, matrix)
-        own = jnp.abs(matrix.ravel()[:: len(matrix) + 1])
-        is_tied = jnp.abs(self.basic) <= jnp.finfo(own.dtype).eps ** 0.5 * jnp.abs(offset)
-        if_freed = jnp.where(is_tied, ratio(gains + own, jnp.abs(self.pivots), jnp.inf), 1)
-        return folded_max(jnp.where(self.free > 0, gains, if_freed))
+        """Of the free entries' matrix, and of that with any one more whose F may as well be 0.
+
+        A pivot that is all rounding shows a continuum, on which any point will do.
+        """
+        gains, eps = (
+            dense.relative_gains(self.table * self.free, matrix),
+            jnp.finfo(matrix.dtype).eps,
+        )
+        terms, pivots = gains + jnp.abs(matrix.ravel()[:: len(matrix) + 1]), jnp.abs(self.pivots)
+        is_tied = (jnp.abs(self.basic) <= eps**0.5 * jnp.abs(offset)) & (pivots > 8 * eps * terms)
+        return folded_max(jnp.where(self.free > 0, gains, jnp.where(is_tied, terms / pivots, 1)))
 
     def refined(self, value: Array) -> Array:
         """The point, corrected through the tableau for `value`, the true F there."""
