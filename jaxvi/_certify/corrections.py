@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from jaxvi._batch.loops import when
 from jaxvi._certify.binding import Linear, Scales
 from jaxvi._jax.directions import scattered
-from jaxvi._jax.loops import scan
+from jaxvi._jax.loops import loop, scan
+from jaxvi._jax.pytree import select
 from jaxvi._linalg import dense, krylov
 from jaxvi._linalg.matrices import with_diagonal
 from jaxvi._linalg.square import Dense, Matrix
@@ -23,9 +24,10 @@ from jaxvi._linalg.vectors import finite_or, max_norm, norm, ratio
 from jaxvi._trace.smoothness import transposed
 
 SAMPLES = 8  # points that differ by rounding; so many weak directions are seen, too
-_CLEANINGS = 2
-_SLOPES = 4  # points at which each weak slope is taken
-_CLEAR = 4  # times the spread of those: a slope that is not 0
+_CLEANINGS = 2  # passes before the slopes are taken
+_PASSES = 12  # at most. A sum rounds to few values, so several samples may agree by chance
+_STRONG = 0.5  # a gain that no rounding could make
+_CLEAR = 4  # times its noise: a slope that is not 0
 _JITTER = 8  # times eps: a move after which all roundings are new
 
 
@@ -47,10 +49,12 @@ class System(NamedTuple):
     def rows(self) -> Array:
         return jnp.where(self.is_held, 0, 1 / self.scales.sizes)
 
-    def solver(self, matrix: Matrix, refinements: int) -> Linear:
+    def solver(self, matrix: Matrix, refinements: int, damping: Any = 0.0) -> Linear:
         """For the shifted Jacobian. A symmetric one stays so but for its rows' scales."""
         lengths = self.scales.lengths
-        added = jnp.where(self.is_held, 1, shift(lengths.dtype, matrix)).astype(lengths.dtype)
+        added = jnp.where(self.is_held, 1, shift(lengths.dtype, matrix) + damping).astype(
+            lengths.dtype
+        )
         return matrix.scaled(lengths, lengths).solver(self.rows / lengths, added, refinements)
 
     def solved(self, matrix: Matrix, rhs: Array) -> Array:
@@ -58,10 +62,12 @@ class System(NamedTuple):
         solve = self.solver(matrix, 0)
         return solve(rhs.T).T if isinstance(matrix, Dense) else jax.vmap(solve)(rhs)
 
-    def near(self, count: int, reach: Any) -> Array:
-        """w, and points within that share of it."""
+    def near(self, count: int) -> Array:
+        """w, and points that differ from it by rounding."""
         ways = scattered(count * len(self.w), self.w.dtype, 3).reshape(count, -1)
-        moves = (jnp.arange(count) > 0)[:, None] * ways * self.w * reach
+        moves = (
+            (jnp.arange(count) > 0)[:, None] * ways * self.w * _JITTER * jnp.finfo(self.w.dtype).eps
+        )
         return jax.vmap(self.clip)(self.w + jnp.where(self.is_held, 0, moves))
 
 
@@ -87,47 +93,91 @@ def _orthonormal(vectors: Array) -> Array:
     return scan(add, 0 * vectors, (jnp.arange(len(vectors), dtype=jnp.uint32), vectors))
 
 
-def _resolved(slopes: Array, rounding: float) -> tuple[Array, Array]:
-    """From samples of a small matrix: its inverse where it has a slope, and a basis of the rest."""
-    eps = jnp.finfo(slopes.dtype).eps
-    left, gains, right = dense.svd(slopes[0])
-    # Noise along a stronger direction barely turns a weaker one.
-    weights = jnp.minimum(ratio(gains, gains[:, None], 1), 1)
-    noise = norm((weights * (left.T @ (slopes - slopes[0]) @ right.T)).mT).max(0)
-    # Where products round as a matrix's do, so may its entries have, and by more.
-    is_slight = (gains < rounding) & (noise > rounding / 1000)
-    is_real = gains > jnp.where(is_slight, _CLEAR**2, _CLEAR) * noise + max(eps, 1e-13)
-    return (left * jnp.where(is_real, 1 / gains, 0)) @ right, right * ~is_real[:, None]
+class _Slopes(NamedTuple):
+    """Of the equations after the shifted solve, on a few directions: 1 along a strong one."""
+
+    basis: Array
+    matrix: Array
+    left: Array  # with the next two, its singular value decomposition
+    gains: Array
+    right: Array
+    noise: Array  # by how much each gain has varied with the rounding
+
+    def beside(self, other: Array) -> "_Slopes":
+        """With the noise of one more sample. That along a stronger direction barely counts."""
+        weights = jnp.minimum(ratio(self.gains, self.gains[:, None], 1), 1)
+        changes = weights * (self.left.T @ (other - self.matrix) @ self.right.T)
+        return self._replace(noise=jnp.maximum(self.noise, norm(changes.T)))
+
+    def are_real(self, rounding: float) -> Array:
+        """Where products round as a matrix's do, so may its entries have: by about `rounding`."""
+        is_slight = (self.gains < rounding) & (self.noise > rounding / 1000)
+        least = max(jnp.finfo(self.gains.dtype).eps, 1e-13)
+        return self.gains > jnp.where(is_slight, _CLEAR**2, _CLEAR) * self.noise + least
 
 
-def by_factors(system: System, matrix: Matrix, misfit: Array) -> Corrections:
-    """`misfit` is the backward error of w: slopes are no better known than w is."""
-    (equations, _, w, _, (lengths, _)), rows = system, system.rows
-    eps, solve = jnp.finfo(w.dtype).eps, jax.vmap(system.solver(matrix, 1))
-    points = system.near(SAMPLES, _JITTER * eps)
-    values = jax.vmap(equations)(points)
-    rough = solve(-rows * values)
+class _Pass(NamedTuple):
+    vectors: Array
+    weak: Array  # the rough corrections, less their strong parts
+    slopes: _Slopes
+    number: Array
 
-    def one_pass(vectors: Array, given: tuple[Array, Array, Array]) -> tuple[Array, Any]:
-        """An image is about its vector for a strong direction, and far less for a weak one."""
-        (point, factor, cleans), span = given, _orthonormal(vectors)
-        changes = jax.vmap(lambda v: jax.jvp(equations, (point,), (v,))[1])(factor * lengths * span)
+
+def by_factors(system: System, matrix: Matrix, damping: Array) -> Corrections:
+    """With `damping`, only along the directions that are stronger than that."""
+    solve = jax.vmap(system.solver(matrix, 1, damping))
+    points = system.near(SAMPLES)
+    values = jax.vmap(system.equations)(points)
+    rough = solve(-system.rows * values)
+    rounding = 2 * jnp.finfo(rough.dtype).eps / shift(rough.dtype, matrix)
+    in_full = lambda _: _with_weak_parts(system, solve, rough, rounding)
+    moves, freedom = when(damping == 0, in_full, (rough, 0 * system.w))
+    return Corrections(points, values, system.scales.lengths * moves, freedom)
+
+
+def _with_weak_parts(
+    system: System, solve: Linear, rough: Array, rounding: float
+) -> tuple[Array, Array]:
+    """The corrections in full, and for each entry the share that they leave open."""
+    (equations, _, w, is_held, (lengths, _)), rows = system, system.rows
+    eps, places, phases = (
+        jnp.finfo(w.dtype).eps,
+        system.near(_PASSES),
+        scattered(len(w), w.dtype, 5),
+    )
+    factors = jnp.abs(scattered(_PASSES, w.dtype))
+
+    def one_pass(old: _Pass) -> _Pass:
+        """The first ones take out the strong parts, which would hide a weak slope."""
+        span, point, factor = _orthonormal(old.vectors), places[old.number], factors[old.number]
+        # An entry far below the others would be lost in their sums alike at every factor.
+        shaken = span + jnp.where(is_held, 0, eps * jnp.sin(100 * factor * phases))
+        changes = jax.vmap(lambda v: jax.jvp(equations, (point,), (v,))[1])(
+            factor * lengths * shaken
+        )
         images = solve(rows * finite_or(changes)) / factor
-        slopes, weak = span @ images.T, span - images
-        gains, right = dense.svd(with_diagonal(slopes, 2 * (norm(span) == 0)))[1:]
-        cleaned = right[jnp.argsort(gains)] @ weak
-        return jnp.where(cleans, cleaned, vectors), (span, slopes, vectors @ span.T @ weak)
+        matrix = with_diagonal(span @ images.T, 2 * (norm(span) == 0))
+        own = _Slopes(span, matrix, *dense.svd(matrix), 0 * matrix[0])
+        cleaned = own.right[jnp.argsort(own.gains)] @ (span - images)
+        return _Pass(
+            jnp.where(old.number < _CLEANINGS, cleaned, old.vectors),
+            jnp.where(old.number == 0, rough @ span.T @ (span - images), old.weak),
+            select(old.number <= _CLEANINGS, own, old.slopes.beside(matrix)),
+            old.number + 1,
+        )
 
-    # The first passes take out the strong parts, which would hide a weak slope.
-    places = system.near(_SLOPES, _JITTER * eps + 2 * misfit)[np.r_[[0] * _CLEANINGS, :_SLOPES]]
-    factors = jnp.abs(scattered(len(places), w.dtype))
-    passes = places, factors, np.arange(len(places)) < _CLEANINGS
-    spans, slopes, weak = lax.scan(one_pass, rough, passes)[1]
-    inverse, idle = _resolved(slopes[_CLEANINGS:], 2 * eps / shift(w.dtype, matrix))
-    basis, idle = spans[-1], idle @ spans[-1]
+    def goes_on(last: _Pass) -> Array:
+        is_open = last.slopes.are_real(rounding) & (last.slopes.gains < _STRONG)
+        return (last.number <= _CLEANINGS) | (is_open.any() & (last.number < _PASSES))
+
+    square = 0 * rough @ rough.T
+    none = _Slopes(rough, square, square, square[0], square, square[0])
+    _, weak, slopes, _ = loop(goes_on, one_pass, _Pass(rough, rough, none, jnp.int32(0)))
+    basis, is_real = slopes.basis, slopes.are_real(rounding)
+    inverse = (slopes.left * jnp.where(is_real, 1 / slopes.gains, 0)) @ slopes.right
+    idle = (slopes.right * ~is_real[:, None]) @ basis
     felt = lambda moves: moves - moves @ idle.T @ idle
-    moves = felt(rough + felt(weak[0]) @ basis.T @ inverse @ basis)
-    return Corrections(points, values, lengths * moves, (idle**2).sum(0))
+    return felt(rough + felt(weak) @ basis.T @ inverse @ basis), (idle**2).sum(0)
 
 
 def by_products(system: System, rough: krylov.Rough | None) -> Corrections:

@@ -18,7 +18,8 @@ from jaxvi._jax.loops import loop
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import clip, finite_or, max_norm, norm, positive, ratio
 
-_ROUNDS = 24
+_ROUNDS = 60
+_TYPICAL = 0.75  # of the bound: the most for a typical correction, since the true one may be more
 
 
 def _usable(scales: Scales, magnitudes: Magnitudes) -> Scales:
@@ -39,15 +40,16 @@ class _Round(NamedTuple):
     spread: Array  # of the last corrections, in each entry
     error: Array  # of the point that they were for
     misfit: Array
+    falling: Array  # the same; but infinite after a long step, which may well raise it
     is_singular: Array
     is_done: Array
     rounds: Array
 
 
-def _corrections(local: Local, system: System, misfit: Array) -> Corrections:
+def _corrections(local: Local, system: System, damping: Array) -> Corrections:
     if local.is_direct:
-        return by_factors(system, local.jacobian(system.w), misfit)
-    held = system.is_held.astype(misfit.dtype)
+        return by_factors(system, local.jacobian(system.w), damping)
+    held = system.is_held.astype(damping.dtype)
     rough = local.lifted.preconditioner(system.w, held, 1 - held) if local.is_box else None
     return by_products(system, rough)
 
@@ -93,19 +95,21 @@ def _round(local: Local, count: int, tie: Array, enough: Array, old: _Round) -> 
     w = jnp.where(sides == 0, old.w, jnp.where(sides < 0, lower, upper))
     system = System(local.equations, local.lifted.clip, w, sides != 0, scales)
     misfit = max_norm(system.rows * positive(jnp.abs(value) - magnitudes.forward(leftovers(w))))
-    found = _corrections(local, system, jnp.minimum(misfit, BOUND))
+    # A weak direction shows only once the strong ones have settled. Until then the steps are
+    # Levenberg and Marquardt's, since just off a continuum Newton's may lead far along it.
+    has_settled = (misfit <= 32 * eps) | (misfit > old.falling / 2) | (not local.is_direct)
+    found = _corrections(local, system, jnp.where(has_settled, 0, jnp.minimum(misfit, BOUND)))
     ends = found.points - w + found.moves
     mean, typical = ends.mean(0), norm(ends.T) / len(ends) ** 0.5
     step, error = (size_of(move, w, scales.lengths, count) for move in (mean, typical))
     new = _exchanged(local, old._replace(w=w, sides=sides), found, error > enough)
-    # A weak direction shows only once the strong ones have settled.
-    has_settled = (misfit <= 32 * eps) | (misfit > old.misfit / 2) | (not local.is_direct)
     is_noise = (2 * step <= error) | ((error <= BOUND) & (error > old.error / 2))
     is_done = has_settled & ((error <= enough) | is_noise) & (new.sides == sides).all()
     return new._replace(
         lengths=scales.lengths,
         spread=jnp.abs(ends - mean).max(0),
-        error=error,
+        error=jnp.where(has_settled, error, old.error),
+        falling=jnp.where(has_settled & (step > BOUND), jnp.inf, misfit),
         misfit=misfit,
         is_singular=found.freedom[:count].sum() > BOUND,
         is_done=is_done | ~jnp.isfinite(error),
@@ -118,16 +122,17 @@ def examined(form: Form, found: Verdict, enough: Array) -> Distance:
     local, count = Local.at(form, found.x, found.duals), form.size - form.layout.hidden
     w, far, no = local.w, jnp.full_like(found.error, jnp.inf), jnp.array(False)
     tie = clip(found.error, 16 * jnp.finfo(w.dtype).eps, BOUND)
-    start = _Round(w, w, 0 * w, jnp.zeros(len(w), bool), 0 * w, far, far, no, no, jnp.int32(0))
+    start = _Round(w, w, 0 * w, jnp.zeros(len(w), bool), 0 * w, far, far, far, no, no, jnp.int32(0))
     goes_on = lambda last: ~last.is_done & (last.rounds < _ROUNDS)
     end = loop(goes_on, functools.partial(_round, local, count, tie, enough), start)
     # With no first correction, as at an infinite slope, the backward error is all that is known.
-    is_unknown = ~jnp.isfinite(end.error) & (end.rounds == 1)
+    is_unknown = ~jnp.isfinite(end.spread).all() & (end.rounds <= 2)
     travelled = size_of(end.w - w, w, end.lengths, count)
-    has_arrived = end.is_done & (end.error <= BOUND) & (end.misfit <= accurate_tolerance(w.dtype))
+    is_sharp = end.error <= _TYPICAL * BOUND
+    has_arrived = end.is_done & is_sharp & (end.misfit <= accurate_tolerance(w.dtype))
     is_taken = has_arrived & ~(travelled <= enough)
     error = jnp.maximum(size_of(end.spread, end.w, end.lengths, count), end.error)
     error = finite_or(error + jnp.where(is_taken, 0, travelled), 1)
-    is_near = is_taken | is_unknown | (jnp.maximum(end.error, travelled) <= BOUND)
+    is_near = is_taken | is_unknown | (is_sharp & (travelled <= BOUND))
     x, duals = select(is_taken, local.point(end.w, found.duals), (found.x, found.duals))
     return Distance(x, duals, error, is_near, is_taken, end.is_singular)

@@ -92,7 +92,7 @@ _RAN_AWAY = (
 )
 _ILL_CONDITIONED = (
     "the residual is small, but the problem is so ill-conditioned that x may be off by over 1%; "
-    "use float64, centre or scale the data, or state a heavy penalty as a constraint"
+    "centre the data, state a heavy penalty as a constraint, or go from float32 to float64"
 )
 _SINGULAR = (
     "the Jacobian is singular to working precision, so x may be one of many points that do as well"

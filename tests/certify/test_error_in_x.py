@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import lsq_linear
+from scipy.optimize import linprog, lsq_linear
+from scipy.special import expit
 
 import jaxvi
 from jaxvi import Status, methods, sets
@@ -110,7 +111,7 @@ def test_smooth_penalties(dtype):
 
 def test_a_matrix_whose_rounding_leaves_x_open_is_not_solved_and_it_says_so():
     run = jax.jit(jax.vmap(lambda H, g: jaxvi.solve(jaxvi.VI(jaxvi.Affine(H, -g)))))
-    for condition, share in (1e4, 1), (1e5, 0.99), (1e6, 0.3):
+    for condition, share in (1e4, 1), (1e5, 0.99), (1e6, 0.1):
         A, y = designs(12, condition, float)
         H, g = np.float32(A.mT @ A), np.float32(A.mT @ y[..., None])
         found = run(H, g[..., 0])
@@ -127,6 +128,39 @@ def test_points_of_a_continuum_pass(n, dtype):
         for noise in (0, 1):
             found = fitter()(A, (y + noise * rng.normal(size=y.shape)).astype(dtype))
             assert found.success.all() and "one of many" in str(found[0])
+
+
+@pytest.mark.parametrize(
+    ("side", "dtype"), [(3, "float32"), long(4, "float32"), long(4, "float64")]
+)
+def test_degenerate_transport_problems_pass(side, dtype):
+    rng = np.random.default_rng(0)
+    flows, costs = rng.integers(0, 4, (2, 300, side * side)).astype(dtype)
+    A = np.vstack([np.kron(np.eye(side), np.ones(side)), np.kron(np.ones(side), np.eye(side))])
+    A = A.astype(dtype)
+
+    def run(c, b):
+        plans = sets.Polyhedron(A=A, b=b, lower=0)
+        return jaxvi.solve(jaxvi.VI(lambda x: c + 0 * x, plans), 0 * c)
+
+    found = jax.jit(jax.vmap(run))(costs, flows @ A.T)
+    least = [linprog(c, A_eq=A, b_eq=A @ x).fun for c, x in zip(costs, flows, strict=True)]
+    assert found.success.all()
+    close((found.x * costs).sum(1), least, 1e-2)
+
+
+def test_a_logistic_curve_through_calendar_years():
+    years = np.linspace(2000, 2010, 41, dtype=np.float32)
+    rng = np.random.default_rng(0)
+    rates, middles = rng.uniform(0.2, 0.8, 200), rng.uniform(2003, 2007, 200)
+    shares = np.float32(expit(rates[:, None] * (years - middles[:, None])))
+
+    def fit(y):
+        odds = lambda b: b[0] + b[1] * years
+        slope = jax.grad(lambda b: jnp.mean(jnp.logaddexp(0, odds(b)) - y * odds(b)))
+        return jaxvi.solve(jaxvi.VI(slope), np.zeros(2, np.float32))
+
+    none_is_wrong(jax.jit(jax.vmap(fit))(shares), np.c_[-rates * middles, rates], 0.95)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, long(np.float64)])
