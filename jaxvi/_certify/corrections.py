@@ -24,10 +24,12 @@ from jaxvi._linalg.vectors import finite_or, max_norm, norm, ratio
 from jaxvi._trace.smoothness import transposed
 
 SAMPLES = 8  # points that differ by rounding; so many weak directions are seen, too
-_CLEANINGS = 2  # passes before the slopes are taken
-_PASSES = 12  # at most. A sum rounds to few values, so several samples may agree by chance
+_FEWEST = 3  # passes, after which there is no weak slope if none shows
+_CLEANINGS = 6  # passes before one counts, since what is left of a strong part looks like one
+_PASSES = 16  # at most. A sum rounds to few values, so several samples may agree by chance
 _STRONG = 0.5  # a gain that no rounding could make
 _CLEAR = 4  # times its noise: a slope that is not 0
+_SETTLES, _PRODUCTS = 1e-5, 200  # what a damped step leaves of the misfit, and the most it may take
 _JITTER = 8  # times eps: a move after which all roundings are new
 
 
@@ -49,12 +51,13 @@ class System(NamedTuple):
     def rows(self) -> Array:
         return jnp.where(self.is_held, 0, 1 / self.scales.sizes)
 
-    def solver(self, matrix: Matrix, refinements: int, damping: Any = 0.0) -> Linear:
+    def solver(self, matrix: Matrix, refinements: int) -> Linear:
         """For the shifted Jacobian. A symmetric one stays so but for its rows' scales."""
         lengths = self.scales.lengths
-        added = jnp.where(self.is_held, 1, shift(lengths.dtype, matrix) + damping).astype(
-            lengths.dtype
-        )
+        # Equal shifts would cancel where players share a row, and leave the matrix singular.
+        uneven = 1 + jnp.sin(50 * scattered(len(lengths), lengths.dtype, 7)) / 4
+        added = jnp.where(self.is_held, 1, shift(lengths.dtype, matrix) * uneven)
+        added = added.astype(lengths.dtype)
         return matrix.scaled(lengths, lengths).solver(self.rows / lengths, added, refinements)
 
     def solved(self, matrix: Matrix, rhs: Array) -> Array:
@@ -65,9 +68,8 @@ class System(NamedTuple):
     def near(self, count: int) -> Array:
         """w, and points that differ from it by rounding."""
         ways = scattered(count * len(self.w), self.w.dtype, 3).reshape(count, -1)
-        moves = (
-            (jnp.arange(count) > 0)[:, None] * ways * self.w * _JITTER * jnp.finfo(self.w.dtype).eps
-        )
+        reach = _JITTER * jnp.finfo(self.w.dtype).eps * self.w
+        moves = (jnp.arange(count) > 0)[:, None] * ways * reach
         return jax.vmap(self.clip)(self.w + jnp.where(self.is_held, 0, moves))
 
 
@@ -112,8 +114,9 @@ class _Slopes(NamedTuple):
     def are_real(self, rounding: float) -> Array:
         """Where products round as a matrix's do, so may its entries have: by about `rounding`."""
         is_slight = (self.gains < rounding) & (self.noise > rounding / 1000)
-        least = max(jnp.finfo(self.gains.dtype).eps, 1e-13)
-        return self.gains > jnp.where(is_slight, _CLEAR**2, _CLEAR) * self.noise + least
+        least = max(_CLEAR * jnp.finfo(self.gains.dtype).eps, 1e-13)  # an SVD rounds too
+        needed = jnp.where(is_slight, _CLEAR**2, _CLEAR) * self.noise + least
+        return self.gains > jnp.minimum(needed, _STRONG)
 
 
 class _Pass(NamedTuple):
@@ -124,15 +127,25 @@ class _Pass(NamedTuple):
 
 
 def by_factors(system: System, matrix: Matrix, damping: Array) -> Corrections:
-    """With `damping`, only along the directions that are stronger than that."""
-    solve = jax.vmap(system.solver(matrix, 1, damping))
-    points = system.near(SAMPLES)
+    """With `damping`, the shortest move along the directions that are stronger than that."""
+    points, lengths = system.near(SAMPLES), system.scales.lengths
     values = jax.vmap(system.equations)(points)
-    rough = solve(-system.rows * values)
-    rounding = 2 * jnp.finfo(rough.dtype).eps / shift(rough.dtype, matrix)
-    in_full = lambda _: _with_weak_parts(system, solve, rough, rounding)
-    moves, freedom = when(damping == 0, in_full, (rough, 0 * system.w))
-    return Corrections(points, values, system.scales.lengths * moves, freedom)
+
+    def damped(old: tuple[Array, Array]) -> tuple[Array, Array]:
+        scaled = matrix.scaled(system.rows, jnp.where(system.is_held, 0, lengths))
+        rhs, limit = -system.rows * values[0], min(8 * len(lengths), _PRODUCTS)
+        products = scaled.__matmul__, scaled.T.__matmul__
+        move = krylov.least_squares(*products, rhs, norm(rhs) * _SETTLES, limit, damping**2)[0]
+        return move + (system.w - points) / lengths, old[1]
+
+    def in_full(_: Any) -> tuple[Array, Array]:
+        solve = jax.vmap(system.solver(matrix, 1))
+        rounding = 2 * jnp.finfo(values.dtype).eps / shift(values.dtype, matrix)
+        return _with_weak_parts(system, solve, solve(-system.rows * values), rounding)
+
+    found = when(damping > 0, damped, (0 * points, 0 * lengths))
+    moves, freedom = when(damping == 0, in_full, found)
+    return Corrections(points, values, lengths * moves, freedom)
 
 
 def _with_weak_parts(
@@ -140,12 +153,8 @@ def _with_weak_parts(
 ) -> tuple[Array, Array]:
     """The corrections in full, and for each entry the share that they leave open."""
     (equations, _, w, is_held, (lengths, _)), rows = system, system.rows
-    eps, places, phases = (
-        jnp.finfo(w.dtype).eps,
-        system.near(_PASSES),
-        scattered(len(w), w.dtype, 5),
-    )
-    factors = jnp.abs(scattered(_PASSES, w.dtype))
+    eps, places = jnp.finfo(w.dtype).eps, system.near(_PASSES)
+    phases, factors = scattered(len(w), w.dtype, 5), jnp.abs(scattered(_PASSES, w.dtype))
 
     def one_pass(old: _Pass) -> _Pass:
         """The first ones take out the strong parts, which would hide a weak slope."""
@@ -168,11 +177,12 @@ def _with_weak_parts(
 
     def goes_on(last: _Pass) -> Array:
         is_open = last.slopes.are_real(rounding) & (last.slopes.gains < _STRONG)
-        return (last.number <= _CLEANINGS) | (is_open.any() & (last.number < _PASSES))
+        return (last.number < _FEWEST) | (is_open.any() & (last.number < _PASSES))
 
     square = 0 * rough @ rough.T
     none = _Slopes(rough, square, square, square[0], square, square[0])
-    _, weak, slopes, _ = loop(goes_on, one_pass, _Pass(rough, rough, none, jnp.int32(0)))
+    first = _Pass(rough, rough, none, jnp.int32(0))
+    _, weak, slopes, _ = loop(goes_on, one_pass, first)
     basis, is_real = slopes.basis, slopes.are_real(rounding)
     inverse = (slopes.left * jnp.where(is_real, 1 / slopes.gains, 0)) @ slopes.right
     idle = (slopes.right * ~is_real[:, None]) @ basis

@@ -90,11 +90,16 @@ def _round(local: Local, count: int, tie: Array, enough: Array, old: _Round) -> 
     (lower, upper), eps = local.bounds(), jnp.finfo(old.w.dtype).eps
     value, magnitudes = local.equations(old.w), local.magnitudes(old.w)
     scales = _usable(Scales.shared(magnitudes, old.w, value), magnitudes)
+    # An equation with no terms but leftovers is met, since they may stand for 0.
+    noise = magnitudes.forward(tiny := leftovers(old.w))
+    is_void = magnitudes.forward(jnp.abs(old.w) - tiny) <= eps * noise
+    offset = jnp.where(is_void & (jnp.abs(value) <= 2 * noise), value, 0)
+    value, equations = value - offset, lambda at: local.equations(at) - offset
     first = local.loosest(binding(old.w, value, lower, upper, scales, tie))
     sides = jnp.where(old.rounds == 0, first, old.sides)
     w = jnp.where(sides == 0, old.w, jnp.where(sides < 0, lower, upper))
-    system = System(local.equations, local.lifted.clip, w, sides != 0, scales)
-    misfit = max_norm(system.rows * positive(jnp.abs(value) - magnitudes.forward(leftovers(w))))
+    system = System(equations, local.lifted.clip, w, sides != 0, scales)
+    misfit = max_norm(system.rows * positive(jnp.abs(value) - noise))
     # A weak direction shows only once the strong ones have settled. Until then the steps are
     # Levenberg and Marquardt's, since just off a continuum Newton's may lead far along it.
     has_settled = (misfit <= 32 * eps) | (misfit > old.falling / 2) | (not local.is_direct)

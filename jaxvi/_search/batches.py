@@ -1,6 +1,5 @@
 """One traced problem, solved from many starts, in batches of one size."""
 
-import functools
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from jaxvi._form.solution import Multipliers, Solution
 from jaxvi._jax.pytree import is_traced, pytree_dataclass
 from jaxvi._search.deflation import deflated
 from jaxvi._thresholds import PIVOTING
-from jaxvi.methods import Newton
+from jaxvi.methods import Method
 
 _STEPS = 200  # of Newton, from one start
 
@@ -33,14 +32,14 @@ def width(form: Form) -> int:
     return 32 if form.size <= PIVOTING else 4
 
 
-@functools.partial(jax.jit, static_argnames="by_newton")
-def _solved(form: Form, x: Array, duals: Array, steps: Any, by_newton: bool) -> Solution:
+@jax.jit
+def _solved(form: Form, x: Array, duals: Array, steps: Any, method: Method | None) -> Solution:
     def one(x: Array, duals: Array) -> Solution:
         start, region = form.layout.unravel(x), form.region
-        if by_newton and not (region.has_formula or region.is_moving):
+        if method is not None and not region.is_moving:
             rows = jnp.split(duals[: region.row_count], [region.inequalities])
             start = Solution(start, *[jnp.int32(0)] * 4, Multipliers(*rows, start, start))  # type: ignore[arg-type,call-arg]
-        return solve(_Traced(form), start, Newton() if by_newton else None, max_steps=steps)
+        return solve(_Traced(form), start, method, max_steps=steps)
 
     return jax.vmap(one)(x, duals)
 
@@ -63,12 +62,17 @@ def _in_batches(run: Any, form: Form, *arrays: np.ndarray, bar: Any = None) -> A
 
 
 def solve_from(
-    form: Form, x: np.ndarray, duals: Any, by_newton: bool, bar: Any = None, steps: int = _STEPS
+    form: Form,
+    x: np.ndarray,
+    duals: Any,
+    method: Method | None,
+    bar: Any = None,
+    steps: int = _STEPS,
 ) -> Solution:
     duals = np.zeros((len(x), form.region.dual_size)) if duals is None else duals
     duals = np.pad(duals, ((0, 0), (0, form.region.dual_size - duals.shape[1])))
     return _in_batches(
-        lambda *rows: _solved(form, *rows, np.int32(steps) if by_newton else None, by_newton),
+        lambda *rows: _solved(form, *rows, None if method is None else np.int32(steps), method),
         form,
         x,
         duals,

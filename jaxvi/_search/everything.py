@@ -24,6 +24,7 @@ from jaxvi._search.batches import solve_from, width
 from jaxvi._search.listed import Listed, Solutions
 from jaxvi._search.multistart import (
     Search,
+    method_for,
     picked,
     points_of,
     scattered_round,
@@ -35,6 +36,7 @@ from jaxvi._search.vertices import of_bimatrix
 from jaxvi._thresholds import ALWAYS_DENSE
 from jaxvi._trace.cache import staged
 from jaxvi._trace.smoothness import Shape
+from jaxvi.methods import Newton
 
 _BATCHES = 8  # of starts, by default
 _SMALL = 1e-3  # beside its largest value, an entry that a polish may change by more than its digits
@@ -107,14 +109,14 @@ def _certified(
 ) -> tuple[Solution, np.ndarray]:
     """And which are solved. A step from an exact point could lead to another one of the list."""
     if not is_exact:
-        solution = solve_from(form, found.x, found.duals, takes_newton(form))
+        solution = solve_from(form, found.x, found.duals, method_for(form))
         return solution, _concrete(solution.success)
     x, duals = found.x.copy(), found.duals
-    solution = solve_from(form, x, duals, True, steps=0)
+    solution = solve_from(form, x, duals, Newton(), steps=0)
     if not (passes := _concrete(solution.success)).all():
         rough = picked(found, ~passes)
-        x[~passes] = points_of(solve_from(fixed, rough.x, rough.duals, True))
-        solution = solve_from(form, x, duals, True, steps=0)
+        x[~passes] = points_of(solve_from(fixed, rough.x, rough.duals, Newton()))
+        solution = solve_from(form, x, duals, Newton(), steps=0)
     x = points_of(jax.tree.map(_concrete, solution))
     reach = np.finfo(form.layout.dtype).eps ** 0.4 * (np.abs(found.x) + _SMALL * sizes(found.x))
     return solution, _concrete(solution.success) & (np.abs(x - found.x) <= reach).all(1)

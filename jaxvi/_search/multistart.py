@@ -12,16 +12,23 @@ from jaxvi._form.lifted import structure
 from jaxvi._form.solution import Solution
 from jaxvi._search.batches import deflate_from, solve_from
 from jaxvi._search.listed import Listed
-from jaxvi.methods import Newton
+from jaxvi.methods import Method, Newton
+from jaxvi.methods.newton._rescue import Rescue
 
 _ROUNDS, _IDLE_ROUNDS = 12, 2  # of deflation
 _SAMPLES = 4  # points that stand for the continua
-_NEIGHBOURS = 3
+_NEIGHBOURS = 3  # that may be the same root
+_TOWARDS = 6  # known solutions, in whose directions a continuum is looked for
 _BETWEEN = 0.381966, 0.718282  # so that evenly spaced solutions have none there
 
 
 def takes_newton(form: Form) -> bool:
     return Newton._objection(form) is None and not form.is_kinked
+
+
+def method_for(form: Form) -> Method | None:
+    """Newton's, which stays near its start, or else the defaults."""
+    return Newton() if takes_newton(form) else None
 
 
 def scattered_round(form: Form, x: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -101,11 +108,13 @@ def without_repeats(found: Listed, tol: float) -> Listed:
 
 class Search:
     def __init__(self, form: Form, rng: np.random.Generator, bar: Any) -> None:
-        self.form, self.rng, self.bar, self.by_newton = form, rng, bar, takes_newton(form)
+        self.form, self.rng, self.bar, self.method = form, rng, bar, method_for(form)
+        self.by_newton = self.method is not None
         eps = float(np.finfo(form.layout.dtype).eps)
         self.tol = 1e-2 if form.is_kinked else eps**0.4
         self.moves = (0.3, 0.1) if self.tol > 1e-4 else (3e-2, 3e-3)
         self.found = Listed(np.zeros((0, form.size - form.layout.hidden)), None, np.zeros(0, bool))
+        self.seen = self.found  # with all points of continua
 
     def _are_joined(self, found: Listed, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """Whether points between them pass as solutions too, as they do round a multiple root."""
@@ -115,31 +124,41 @@ class Search:
                 v[a[joined]] + share * (v[b[joined]] - v[a[joined]])
                 for v in (found.x, np.asarray(found.duals))
             )
-            joined[joined] = solve_from(self.form, x, duals, self.by_newton, steps=0).success
+            joined[joined] = solve_from(self.form, x, duals, self.method, steps=0).success
         return joined
 
-    def _gaps(self, found: Listed, moves: np.ndarray, units: np.ndarray) -> np.ndarray:
-        """How far from each the solves from four starts round it end; NaN where one fails."""
-        shape = 2, *found.x.shape
-        ways = self.rng.uniform(0.5, 1, shape) * self.rng.choice([-1, 1], shape)
-        starts = (found.x + moves * np.concatenate([ways, -ways])).reshape(-1, shape[-1])
-        solution = solve_from(
-            self.form, starts, np.tile(np.asarray(found.duals), (4, 1)), self.by_newton
-        )
-        ends = np.full_like(starts, np.nan)
-        ends[np.asarray(solution.success)] = flat(solution).x
-        return np.abs((ends.reshape(4, *found.x.shape) - found.x) / units).max(2)
+    def _solved_from(self, x: np.ndarray, duals: np.ndarray, method: Method | None) -> Any:
+        """Points and multipliers in the shape of these starts; NaN where a solve fails."""
+        tried = np.isfinite(x).all(-1)
+        solution = solve_from(self.form, x[tried], duals[tried], method)
+        tried[tried] = np.asarray(solution.success)
+        ends, multipliers = np.full_like(x, np.nan), np.full_like(duals, np.nan)
+        ends[tried], multipliers[tried] = flat(solution)[:2]
+        return ends, multipliers
 
-    def _on_continuum(self, found: Listed, units: np.ndarray) -> np.ndarray:
-        """There are others at two small distances, or no start from very near comes back."""
-        marks, least = np.ones(len(found.x), bool), self.moves[1] / 30
+    def _on_continuum(self, found: Listed, units: np.ndarray, method: Method | None) -> np.ndarray:
+        """Whether there are other solutions at two small distances.
+
+        A start in a random direction often misses them, as at a continuum's end. So the starts lie
+        towards other solutions: the nearest known ones, and those that random starts have led to.
+        """
+        x, duals, known, (far, near) = found.x, np.asarray(found.duals), self.seen, self.moves
+        gaps = lambda points: np.nan_to_num(np.abs((points - x) / units).max(-1))
+        ways = self.rng.uniform(-1, 1, (4, *x.shape))
+        ways /= np.abs(ways).max(-1, keepdims=True)
+        starts = x + far * units * np.concatenate([ways, -ways])
+        ends, multipliers = self._solved_from(starts, np.stack([duals] * len(starts)), method)
+        apart = gaps(known.x[:, None])
+        nearest = np.argsort(np.where(apart > near, apart, np.inf), 0)[:_TOWARDS]
+        ends = np.concatenate([ends, known.x[nearest]])
+        multipliers = np.concatenate([multipliers, np.asarray(known.duals)[nearest]])
         for move in self.moves:
-            gaps = self._gaps(picked(found, marks), move * units, units)
-            marks[marks] = ((gaps > move / 30) & (gaps < 3 * move)).any(0)
-        others = picked(found, ~marks)
-        gaps = self._gaps(others, self.moves[1] * np.abs(others.x), units)
-        marks[~marks] = (gaps > least).any(0) & ~(gaps <= least).any(0)
-        return marks
+            shares = (move / np.where(gaps(ends) > near / 30, gaps(ends), np.nan))[..., None]
+            ends, multipliers = self._solved_from(
+                x + shares * (ends - x), duals + shares * (multipliers - duals), method
+            )
+            ends[(gaps(ends) < move / 10) | (gaps(ends) > 3 * move)] = np.nan
+        return (gaps(ends) > 0).any(0)
 
     def add(self, solution: Solution, units: np.ndarray) -> int:
         """How many isolated solutions are new."""
@@ -149,10 +168,16 @@ class Search:
         )
         whole = without_repeats(_both(old, new) if len(old.x) else new, self.tol)
         new = picked(whole, slice(len(old.x), None))
-        whole.on_continuum[len(old.x) :] = self._on_continuum(
-            new, np.maximum(np.abs(new.x).max(0, initial=0), units)
-        )
-        is_kept, scaled = ~whole.on_continuum, whole.x / sizes(whole.x)
+        units = np.maximum(np.abs(whole.x).max(0, initial=0), units)
+        self.seen = _both(self.seen, new) if len(old.x) else new
+        marks, scaled, fresh = whole.on_continuum, whole.x / units, slice(len(old.x), None)
+        marks[fresh] = self._on_continuum(new, units, self.method)
+        if marks.any() and len(new.x):
+            # Newton's steps may slide along a continuum, where damped ones reach its nearest point.
+            damped = Rescue() if self.by_newton else None
+            marks[~marks] = self._on_continuum(picked(whole, ~marks), units, damped)
+            marks |= KDTree(scaled[marks]).query(scaled, p=np.inf)[0] < self.tol / 10
+        is_kept = ~marks
         while len(new.x) and len(alone := np.flatnonzero(is_kept)) > 1:
             near = KDTree(scaled[alone]).query(scaled[alone], min(_NEIGHBOURS + 1, len(alone)))[1]
             pairs = np.sort(np.c_[np.repeat(alone, near.shape[1]), alone[near.ravel()]])
@@ -171,9 +196,9 @@ class Search:
 
     def run(self, x0: np.ndarray, starts: np.ndarray) -> Listed:
         form = self.form
-        first = solve_from(form, starts, None, self.by_newton, self.bar)
+        first = solve_from(form, starts, None, self.method, self.bar)
         if self.by_newton and not first.success.any():
-            first = solve_from(form, starts[:1], None, by_newton=False)
+            first = solve_from(form, starts[:1], None, None)
         units = sizes(np.vstack([x0, np.abs(flat(first).x).max(0, initial=0)]))
         self.add(first, units)
         idle = 0 if self.by_newton and structure(form, rows=True).is_direct else _IDLE_ROUNDS
@@ -190,6 +215,8 @@ class Search:
             mixed = np.where(self.rng.random((len(a), 1)) < 0.5, starts, near)
             x, duals = deflate_from(form, mixed, known, units)
             idle = (
-                0 if self.add(solve_from(form, x, duals, True, self.bar), units) > 0 else idle + 1
+                0
+                if self.add(solve_from(form, x, duals, self.method, self.bar), units) > 0
+                else idle + 1
             )
         return self.found

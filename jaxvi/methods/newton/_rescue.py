@@ -59,7 +59,7 @@ class Rescue(Method):
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         x = defined_start(form, x)
         lifted = Lifted.of(form, x, uses_rows(form))
-        w = lifted.clip(lifted.join(x, None))
+        w = lifted.clip(lifted.join(x, duals))
         return _begin(lifted, w, w, jnp.int32(0), jnp.int32(0))
 
     def advance(self, form: Form, state: _State) -> _State:
