@@ -17,7 +17,7 @@ test-long: $(VENV)/.test
 	$(PYTEST) -m long
 
 core: $(VENV)/.test
-	XLA_FLAGS= $(PYTEST) -m core
+	XLA_FLAGS= CFLAGS= $(PYTEST) -m core
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -1,13 +1,20 @@
 """Settings for the tests and the doctests."""
 
+import importlib.metadata
 import importlib.util
 import os
 from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share one GPU
-# Most of a test's time is compilation. `make core` keeps XLA's own settings, by naming no flag.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Most of a test's time is compilation. `make core` keeps the compilers' settings, by naming no flag.
+os.environ.setdefault("CFLAGS", "-O0")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    + " --xla_cpu_use_fusion_emitters=false"
+    * importlib.metadata.version("jax").startswith("0.10."),
+)
 
 import hypothesis
 import jax

@@ -71,7 +71,8 @@ def compiler_options(
     if jaxlib.__version__.startswith("0.10.") and not is_large:
         # The older emitters compile a solve in 60% of the time. Only long scatters run slower.
         options["xla_cpu_use_fusion_emitters"] = False
-    return options
+    theirs = os.environ.get("XLA_FLAGS", "")  # the user's own choices stand
+    return {name: value for name, value in options.items() if f"--{name}" not in theirs}
 
 
 @functools.lru_cache(1024)

@@ -46,12 +46,13 @@ def _cached(build: Callable[[], bytes], *key: Any) -> bytes:
 class OnHost:
     def __init__(self, text: str) -> None:
         compiler = shlex.split(os.environ.get("CC") or "cc")
+        flags = *_FLAGS, *shlex.split(os.environ.get("CFLAGS", ""))
         with tempfile.TemporaryDirectory() as folder:
             source, built = Path(folder, "kernel.c"), Path(folder, "kernel.so")
 
             def build() -> bytes:
                 source.write_text(text)
-                command = [*compiler, *_FLAGS, str(source), "-o", str(built), "-lm"]
+                command = [*compiler, *flags, str(source), "-o", str(built), "-lm"]
                 done = subprocess.run(command, capture_output=True, text=True, check=False)
                 if done.returncode:
                     raise Unsupported(
@@ -60,7 +61,7 @@ class OnHost:
                 return built.read_bytes()
 
             try:
-                built.write_bytes(_cached(build, text, compiler, _FLAGS, os.uname().machine))
+                built.write_bytes(_cached(build, text, compiler, flags, os.uname().machine))
                 self.library = ctypes.CDLL(str(built))
             except OSError as error:
                 raise Unsupported(f"no C compiler works here; name one in CC ({error})") from None
