@@ -7,7 +7,7 @@ from pathlib import Path
 
 os.environ.setdefault("MPLBACKEND", "agg")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # workers share one GPU
-# Most of a test's time is compilation. `make core` keeps the compilers' settings, by naming no flag.
+# Most of a test's time is compilation. `make core` keeps the compilers' own settings.
 os.environ.setdefault("CFLAGS", "-O0")
 os.environ.setdefault(
     "XLA_FLAGS",
