@@ -15,6 +15,7 @@ os.environ.setdefault(
     + " --xla_cpu_use_fusion_emitters=false"
     * importlib.metadata.version("jax").startswith("0.10."),
 )
+os.environ["XDG_CACHE_HOME"] = str(Path(__file__).parent / ".pytest_cache")  # for the command
 
 import hypothesis
 import jax

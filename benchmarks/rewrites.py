@@ -110,7 +110,7 @@ def _problem(name: str) -> tuple[Any, Any]:
 
 def _compilation(name: str, dtype: str, is_plain: bool) -> np.ndarray:
     command = [sys.executable, "-m", "benchmarks.rewrites", name, dtype]
-    settings = os.environ | {"JAXVI_ONE_KERNEL": "0" if is_plain else "1"}
+    settings = os.environ | {"JAXVI_BACKEND": "portable" if is_plain else "auto"}
     done = subprocess.run(command, capture_output=True, text=True, check=True, env=settings)
     return np.array(done.stdout.split(), float)
 

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import jaxvi
 from jaxvi._files.command import result_code, solve_options, summary
 from jaxvi._files.model import Model
+from jaxvi._files.programs import kept_on_disk
 
 try:
     import pyomo.environ as pyo
@@ -63,7 +64,7 @@ class _Solver(OptSolver):
     def _apply_solver(self) -> Any:
         limit = {} if self._timelimit is None else {"time_limit": self._timelimit}
         started = time.perf_counter()
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), kept_on_disk():
             own = Model(self._reading.stated)
             solution = own.solve(**solve_options({"verbose": self._tee, **limit, **self.options}))
             values, costs = own.values(solution).tolist(), own._marginals(solution).sum(0).tolist()

@@ -112,11 +112,13 @@ def has_host() -> bool:
         return False
 
 
-def on_host(fn: Callable[..., Any], like: Any, *args: Any, who: str, instead: str) -> Any:
+def on_host(
+    fn: Callable[..., Any], like: Any, *args: Any, who: str, instead: str, is_ours: bool = False
+) -> Any:
     """`fn(*args)` on NumPy arrays, one instance at a time. Its result is of the type `like`."""
     if not has_host():
         raise ValueError(
             f"{who} runs on the host, but JAX has no CPU backend here. Add it, as in "
             f"JAX_PLATFORMS=cuda,cpu, or {instead}."
         )
-    return call_back(fn, like, *args)
+    return call_back(fn, like, *args, is_ours=is_ours)

@@ -6,7 +6,6 @@ calls, and aborts on them, so we ask only for operations and sizes known to be s
 """
 
 import math
-import os
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -87,9 +86,4 @@ def _all_safe(jaxpr: Any) -> bool:
 
 def fits(jaxpr: Any) -> bool:
     """Whether the program can be one kernel. With an untried version of XLA, none can."""
-    return may_tune() and _all_safe(jaxpr)
-
-
-def may_tune() -> bool:
-    """Whether kernels are asked for at all. An untried version of XLA gets plain programs."""
-    return is_tried() and os.environ.get("JAXVI_ONE_KERNEL") != "0"
+    return is_tried() and _all_safe(jaxpr)

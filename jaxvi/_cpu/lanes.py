@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._cpu import powers
 from jaxvi._cpu.kernels import fits, is_plain, is_plain_product
 from jaxvi._cpu.restating import summed_product
 from jaxvi._cpu.uniformity import PASSED_ON, carried_by_while, through_scan
@@ -27,12 +26,6 @@ T = TypeVar("T")
 
 _RANKED = 32  # entries of the longest axis along which a choice is written out
 _REDUCTIONS = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
-_BY_ARITHMETIC: dict[str, Any] = {
-    "pow": jax.jit(powers.power),
-    "log": jax.jit(powers.log),
-    "exp": jax.jit(powers.exp),
-}
-_FLOATS = {"float32"}, {"float64"}
 _COSTLY_PICK = 64  # entries to choose from, beyond which it pays to ask if all lanes agree
 _VECTOR = 8  # lanes
 
@@ -163,8 +156,6 @@ class _Minor(Interpreter):
     def _direct(self, equation: Any, args: list[Any]) -> Any:
         name, params = equation.primitive.name, equation.params
         shape = equation.outvars[0].aval.shape
-        if name in _BY_ARITHMETIC and {v.aval.dtype.name for v in equation.invars} in _FLOATS:
-            return _BY_ARITHMETIC[name](*(self._wide(arg, shape) for arg in args))
         if name in ELEMENTWISE:
             return bind(equation, [self._wide(arg, shape) for arg in args])[0]
         if name == "dot_general" and is_plain_product(equation):
@@ -183,7 +174,7 @@ class _Minor(Interpreter):
             )
         if name in _REDUCTIONS:
             return getattr(lax, name)(x, params["axes"])
-        is_ranking = name in ("argmax", "argmin") and {x.dtype.name} in _FLOATS
+        is_ranking = name in ("argmax", "argmin") and x.dtype.name in ("float32", "float64")
         if is_ranking and x.shape[params["axes"][0]] <= _RANKED:
             best = _first_best(x if name == "argmax" else -x, *params["axes"])
             return best.astype(params["index_dtype"])

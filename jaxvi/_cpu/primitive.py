@@ -10,13 +10,13 @@ import jax
 
 from jaxvi._cpu.compiler.emission import emit
 from jaxvi._cpu.compiler.translation import Unsupported, translated
-from jaxvi._cpu.kernels import may_tune
 from jaxvi._cpu.restating import rewritten
 from jaxvi._jax.internals import (
     Primitive,
     all_equations,
     batching,
     eval_jaxpr,
+    is_tried,
     mlir,
     partial_eval,
     partitioning,
@@ -105,7 +105,7 @@ def _pruned(used: list[bool], *rest: Any) -> Any:
 def _lowered(context: Any, *operands: Any, jaxpr: Any, **params: Any) -> Any:
     if params["is_batch"] and partitioning(context) != "none":  # a kernel would gather the batch
         return mlir.lower_fun(_elsewhere)(context, *operands, **params)
-    if may_tune() and partitioning(context) != "other":
+    if is_tried() and partitioning(context) != "other":
         with contextlib.suppress(Unsupported):
             return emit(context, translated(jaxpr), operands)
     return mlir.lower_fun(_on_cpu)(context, *operands, jaxpr=jaxpr)

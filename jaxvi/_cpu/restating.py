@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._cpu.kernels import SAFE, VECTORS, fits, is_plain, is_plain_product, is_safe, may_tune
-from jaxvi._jax.internals import ClosedJaxpr, Jaxpr, jaxprs_in_params, primitive_names
+from jaxvi._cpu.kernels import SAFE, VECTORS, fits, is_plain, is_plain_product, is_safe
+from jaxvi._jax.internals import ClosedJaxpr, Jaxpr, is_tried, jaxprs_in_params, primitive_names
 
 _VECTOR = 8  # entries; a row that is no multiple of it ends in scalar code
 _SMALL = 512  # entries; beyond, XLA's own code makes up for its dispatch
@@ -115,7 +115,7 @@ def restated(equation: Any) -> Any:
 
 def fitted(jaxpr: Any) -> Any:
     """The program in a form that `fits`, or None."""
-    if not may_tune():
+    if not is_tried():
         return None
     if fits(jaxpr):
         return jaxpr

@@ -14,6 +14,7 @@ import numpy as np
 from jaxvi._files.listings import as_text, listing
 from jaxvi._files.model import Model
 from jaxvi._files.nl import Reader
+from jaxvi._files.programs import kept_on_disk
 from jaxvi._form.solution import Solution, Status, hints
 
 _OPTIONS: dict[str, Any] = {"tol": float, "max_steps": int, "time_limit": float, "verbose": int}
@@ -91,6 +92,7 @@ def _write_sol(path: Path, reader: Reader, model: Model, solution: Solution) -> 
     path.write_text("".join(f"{line}\n" for line in lines), "utf-8")
 
 
+@kept_on_disk()
 def run(arguments: Sequence[str]) -> int:
     """0 if it is solved or a `.sol` file says how it ended, 1 if it is not, 2 for bad input."""
     stub, *words = (word for word in arguments if not word.startswith("-AMPL"))

@@ -18,6 +18,7 @@ from jaxvi._jax.internals import Primitive, ShapedArray, batching, is_tried, low
 @dataclasses.dataclass(frozen=True)
 class _Function:
     callback_func: Callable[..., Any]
+    is_ours: bool
 
 
 # With the name and the parameter of JAX's own, it is the same to all that reads a program.
@@ -38,8 +39,12 @@ lower_as_callback(_call)
 batching.primitive_batchers[_call] = _in_turn
 
 
-def call_back(fn: Callable[..., Any], like: Any, *args: Any) -> Any:
-    """`fn(*args)`, an instance at a time. Its arguments are lent: it must copy what it keeps."""
+def call_back(fn: Callable[..., Any], like: Any, *args: Any, is_ours: bool = False) -> Any:
+    """`fn(*args)`, an instance at a time. Its arguments are lent: it must copy what it keeps.
+
+    A function that `is_ours` can be pickled, and calls no JAX. Its program can be kept on disk.
+    """
     if not is_tried():
         return jax.pure_callback(fn, like, *args, vmap_method="sequential")
-    return _call.bind(*args, callback=_Function(fn), like=ShapedArray(like.shape, like.dtype))
+    result = ShapedArray(like.shape, like.dtype)
+    return _call.bind(*args, callback=_Function(fn, is_ours), like=result)

@@ -17,6 +17,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.experimental import multihost_utils, sparse
 from jax.experimental.buffer_callback import buffer_callback
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.extend import linear_util
 from jax.extend.core import (
     ClosedJaxpr,
@@ -32,6 +33,8 @@ from jax.extend.core import (
 from jax.extend.mlir import ir
 from jax.extend.random import threefry_prng_impl
 from jax.interpreters import batching, mlir, partial_eval
+
+from jaxvi._jax import handler
 
 TRIED = "0.10.", "0.11.", "0.12."  # versions of jaxlib
 LARGEST_REDUCED = 4095  # entries; beyond, XLA hands a reduction to a library
@@ -180,6 +183,18 @@ def called_back(equation: Any) -> Any:
     return getattr(equation.params.get("callback"), "callback_func", None)
 
 
+@functools.cache
+def _handler_name() -> str:
+    jax.ffi.register_ffi_target(name := "jaxvi_callback", jax.ffi.pycapsule(handler.handler), "cpu")
+    return name
+
+
+def _can_be_stored(context: Any) -> bool:
+    is_plain = all(handler.can_pass(aval.dtype) for aval in context.avals_in)
+    is_here = tuple(context.module_context.platforms) == ("cpu",)
+    return is_plain and is_here and partitioning(context) == "none"
+
+
 def lower_as_callback(primitive: Primitive) -> None:
     """Compile it to a call of its `callback`, on NumPy arrays, which returns one.
 
@@ -188,6 +203,10 @@ def lower_as_callback(primitive: Primitive) -> None:
     """
 
     def lowered(context: Any, *operands: Any, callback: Any, like: Any) -> Any:
+        if callback.is_ours and _can_be_stored(context):
+            call = jax.ffi.ffi_call(_handler_name(), like)
+            fixed = functools.partial(call, handler.packed(callback.callback_func))
+            return mlir.lower_fun(lambda *args: [fixed(*args)])(context, *operands)
         own, x64 = jax._src.callback, jax.config.jax_enable_x64  # type: ignore[attr-defined]
         raw = [ShapedArray((*like.shape, like.dtype.itemsize), np.uint8)]
 

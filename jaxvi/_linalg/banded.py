@@ -132,7 +132,8 @@ def inverse(pattern: Pattern, values: Array) -> Callable[[Array], Array]:
         return functools.partial(here, factors, values)
 
     def there(_: Factors, values: Array, rhs: Array) -> Array:
-        return call_back(functools.partial(_by_lapack, pattern), jax.typeof(rhs), values, rhs)
+        solve = functools.partial(_by_lapack, pattern)
+        return call_back(solve, jax.typeof(rhs), values, rhs, is_ours=True)
 
     either = _in_either(pattern.shape[0], here, there)
     return functools.partial(faster, either, factors, values, instead=here)

@@ -33,6 +33,10 @@ class Pattern:
     def __hash__(self) -> int:
         return hash(self._key)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without what has been worked out, so that equal patterns are pickled alike."""
+        return Pattern.of, (self.rows, self.columns, self.shape)
+
     def places(self, rows: Any, columns: Any) -> np.ndarray:
         """The numbers of entries that it has."""
         width = np.int64(self.shape[1])

@@ -174,7 +174,7 @@ def _on_host(matrix: Sparse, rhs: Array, diagonal: Array, balance: Any, need: ho
     solve = functools.partial(host.solve, matrix.pattern, need=need)
     args = matrix.values, diagonal, rhs, balance
     who, instead = "The sparse factorisation for this problem", "name a first-order method"
-    return on_host(solve, jax.typeof(rhs), *args, who=who, instead=instead)
+    return on_host(solve, jax.typeof(rhs), *args, who=who, instead=instead, is_ours=True)
 
 
 def _entries(parts: Sequence[tuple[int, int, Sparse]]) -> tuple[np.ndarray, np.ndarray]:

@@ -17,10 +17,14 @@ _TURN = 2**31  # milliseconds, after which the clock begins again
 _NUMBER = jax.ShapeDtypeStruct((), jnp.int32)
 
 
+def _milliseconds(*_: Any) -> np.int32:
+    return np.int32(int(1000 * time.monotonic()) % _TURN)
+
+
 def clock(*after: Any) -> Array:
     """In milliseconds. The operands keep XLA from reading it earlier, or only once."""
-    read = lambda *_: np.int32(int(1000 * time.monotonic()) % _TURN)
-    return on_host(read, _NUMBER, *after, who="A `time_limit`", instead="use `max_steps`")
+    who, instead = "A `time_limit`", "use `max_steps`"
+    return on_host(_milliseconds, _NUMBER, *after, who=who, instead=instead, is_ours=True)
 
 
 def is_late(started: Array, limit: Array, *after: Any) -> Array:

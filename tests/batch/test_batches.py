@@ -70,7 +70,7 @@ def test_a_gpu_gets_the_whole_batch_at_once(name):
 
 
 @pytest.mark.long_but_for("deleted")
-@pytest.mark.parametrize("way", ["deleted", "JAXVI_BACKEND=portable", "JAXVI_ONE_KERNEL=0"])
+@pytest.mark.parametrize("way", ["deleted", "JAXVI_BACKEND=portable"])
 def test_all_works_without_the_machinery_of_the_cpu(way, tmp_path, monkeypatch):
     ignored = shutil.ignore_patterns("__pycache__", *["_cpu", "_kernel"] * (way == "deleted"))
     shutil.copytree(ROOT / "jaxvi", tmp_path / "jaxvi", ignore=ignored)

@@ -10,7 +10,6 @@ from jax import lax
 
 import jaxvi
 from jaxvi import methods, sets
-from jaxvi._cpu import powers
 from jaxvi._cpu.compiler import translation
 from tests.cpu import compiled
 from tests.helpers import close
@@ -112,21 +111,6 @@ def test_nothing_is_computed_twice_in_vain_or_at_every_step():
     text = jax.jit(compiled(run)).lower(np.ones(3), 5).as_text()
     assert text.count("stablehlo.sine") == 1 and "cosine" not in text
     assert text.index("stablehlo.exponential") < text.index("stablehlo.while")
-
-
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_powers_and_logarithms_without_libm(dtype):
-    rng, eps = np.random.default_rng(0), np.finfo(dtype).eps
-    edges = [0, -0.0, 1, -1, 2, -2, -3, 0.5, -0.5, np.inf, -np.inf, np.nan, 1e30, 1e-30, 2000]
-    x, y = (v.ravel() for v in np.meshgrid(edges, edges))
-    x = np.concatenate([x, np.exp(rng.uniform(-20, 20, 9999))]).astype(dtype)
-    y = np.concatenate([y, rng.uniform(-3, 3, 9999)]).astype(dtype)
-    with np.errstate(all="ignore"):
-        z = np.concatenate([x, y, y * np.log(np.finfo(dtype).max) / 2.7])
-        expected = x**y, np.log(x), np.exp(z)
-    results = jax.jit(lambda x, y, z: (powers.power(x, y), powers.log(x), powers.exp(z)))(x, y, z)
-    for found, wanted in zip(results, expected):
-        np.testing.assert_allclose(found, wanted, rtol=4 * eps, atol=np.finfo(dtype).tiny)
 
 
 @pytest.mark.parametrize("kind", ["operator", "rows", "kinks"])

@@ -12,9 +12,9 @@ import jaxvi
 from jaxvi import methods
 from jaxvi._batch.batching import run_until_done
 from jaxvi._cpu import batches
-from jaxvi._cpu.kernels import may_tune
 from jaxvi._cpu.lanes import side_by_side
 from jaxvi._cpu.restating import fitted
+from jaxvi._jax.internals import is_tried
 from jaxvi._jax.mapping import Work
 from jaxvi._linalg import dense
 from jaxvi._trace.closures import close as closed
@@ -96,7 +96,7 @@ def test_dense_data_and_scatters_stay_in_lanes(monkeypatch):
     x = np.asarray(solved(jax.jit(jax.vmap(run))((M, q))).x)
     value = np.einsum("bij,bj->bi", M + (np.eye(10, k=-1) + np.tri(10)) / 20, x) + q
     assert np.abs(np.minimum(x, value)).max() < 1e-7
-    assert (verdicts and None not in verdicts) or not may_tune()
+    assert (verdicts and None not in verdicts) or not is_tried()
 
 
 @pytest.mark.long
