@@ -23,7 +23,7 @@ from jaxvi import methods, sets
 _SYSTEMS = "ParallelHalfspaces", "CyclicHalfspaces"
 _AFFINE = "Pivoting", "ActiveSet"
 _ON_ROWS = "RelaxedSplitting", "ExplicitProjection", "RelaxedProjection", "ActiveSet"
-METHODS = sorted(set(methods.__all__) - {"Chain", "Method", "default"})
+METHODS = sorted(set(methods.__all__) - {"Chain", "Method", "Pace", "Report", "default"})
 
 
 def instances(name: str, count: int, n: int, dtype: Any) -> tuple[dict[str, Any], np.ndarray]:

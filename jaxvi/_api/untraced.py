@@ -15,7 +15,7 @@ from jaxvi._form.layout import Layout
 from jaxvi._jax.pytree import PyTree, require_callable
 from jaxvi._linalg.patterns import Pattern, colours
 
-_WHO = dict(who="A function from NumPy", instead="write it in JAX")
+_WHO: dict[str, Any] = dict(who="A function from NumPy", instead="write it in JAX")
 
 
 class _FromNumpy:

@@ -57,5 +57,5 @@ def central_point(form: Form, x: Array, mu: Array) -> tuple[Lifted, Array, Array
         state, _ = loop(goes_on, step, (method.start(form, x), 0))
         return state.at.w * state.units, state.scale, gap(state) <= 100 * tol
 
-    w, scale, reached = lax.stop_gradient(run_instance(follow, method._work(form)))
+    w, scale, reached = lax.stop_gradient(run_instance(follow, method.pace(form).work))
     return Lifted(form, scale), w, reached

@@ -39,7 +39,7 @@ def unrolled(
     The outer loop has decided how many steps that is, so they are replayed without its checks.
     """
     start = lambda: (jnp.int32(0), method.start(form, guess.x, guess.duals))
-    judged = lambda carry: assess(form, method._report(form, carry[1]))
+    judged = lambda carry: assess(form, method.report(form, carry[1]))
 
     def until(stop: Array, carry: Any, most: int) -> Any:
         step = lambda carry: (carry[0] + 1, method.advance(form, carry[1]))

@@ -71,7 +71,7 @@ def _unpacked(pickled: _Pickled) -> Callable[..., Any]:
 def _arrays(buffers: Any) -> list[np.ndarray]:
     def view(buffer: Any) -> np.ndarray:
         shape, dtype = buffer.shape[: buffer.rank], np.dtype(_DTYPES[buffer.dtype])
-        memory = (c_char * (math.prod(shape) * dtype.itemsize)).from_address(buffer.data or 0)
+        memory: Any = (c_char * (math.prod(shape) * dtype.itemsize)).from_address(buffer.data or 0)
         return np.ndarray(shape, dtype, memory)
 
     return [view(item.contents) for item in buffers.items[: buffers.count]]

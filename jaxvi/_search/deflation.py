@@ -58,5 +58,5 @@ def deflated(form: Form, x: Array, known: Array, units: Array) -> tuple[Array, A
 
     start = lifted.clip(lifted.join(x, None)), jnp.array(True), jnp.int32(0)
     run = lambda: loop(lambda carry: carry[1] & (carry[2] < _STEPS), advance, start)[0]
-    x, duals, *_ = lifted.report(equation.point(run_instance(run, Newton()._work(form)), step))
+    x, duals, *_ = lifted.report(equation.point(run_instance(run, Newton().pace(form).work), step))
     return x, jnp.pad(jnp.asarray(duals), (0, form.region.dual_size - len(jnp.asarray(duals))))

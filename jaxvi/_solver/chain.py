@@ -83,11 +83,13 @@ def run_chain(
         form = replace(form, kept_pieces=form.pairs.count + 1)
     first, *others = chain
     # What the first method seldom needs is left to the fall-backs, so a batch's program is small.
-    second = first._second_look(form) if others else ()
+    second = first.pace(form).second_look if others else ()
     rest = [*second, *(method for method in others if type(method) not in map(type, second))]
     quick = replace(form, fast_only=form.fast_only or bool(second))
     form = replace(form, is_guessed=False)  # a fall-back starts where another method failed
-    groups = [list(group) for _, group in itertools.groupby(rest, lambda m: m._kind_of_test(form))]
+    groups = [
+        list(group) for _, group in itertools.groupby(rest, lambda m: m.pace(form).kind_of_report)
+    ]
 
     outcome = _nothing_yet(form, finite_or(guess.x), history, invalid)
     tags = tags_of([first, *rest])
@@ -101,7 +103,8 @@ def run_chain(
         own, later = tags[done : done + len(methods)], tags[done + len(methods) :]
         is_passed = earlier is not None and bool(later) and (earlier.tag == jnp.array(later)).any()
         ends = not done, not later
-        return Plan(methods, form, guess, limits, *ends, watch, own, earlier, is_passed)
+        paces = [method.pace(form) for method in methods]
+        return Plan(methods, paces, form, guess, limits, *ends, watch, own, earlier, is_passed)
 
     outcome, done = run_first(functools.partial(drive, plan([first], quick, 0), outcome)), 1
     basis, outcome = outcome.basis, after_first(outcome._replace(basis=None))

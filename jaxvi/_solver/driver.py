@@ -25,6 +25,7 @@ from jaxvi._solver.watching import Watch, is_late
 from jaxvi._trace.closures import Closed, close
 from jaxvi.methods._steps import counted, give_up, running
 from jaxvi.methods.base import Method
+from jaxvi.methods.pace import Pace
 
 _UNWATCHED_GROWTH = 3  # with tol=0 a check only looks for a failure, so gaps may grow this fast
 _GLANCE = 16  # times fewer samples at a stop that is made only for the history
@@ -63,6 +64,7 @@ class Plan(NamedTuple):
     """Methods of one tolerance, to be run in turn. They share one copy of the certificate."""
 
     methods: Sequence[Method]
+    paces: Sequence[Pace]
     form: Form
     guess: Report
     limits: Limits
@@ -75,7 +77,7 @@ class Plan(NamedTuple):
 
     @property
     def default(self) -> float | None:
-        return self.methods[0]._pace(self.form).accept if self.limits.tol is None else None
+        return self.paces[0].accept if self.limits.tol is None else None
 
     @property
     def accept(self) -> Any:
@@ -86,7 +88,7 @@ class Plan(NamedTuple):
         return jnp.asarray(self.limits.tol is not None and self.limits.tol == 0)
 
     def pace(self, name: str, stage: Any) -> Any:
-        values = [getattr(method._pace(self.form), name) for method in self.methods]
+        values = [getattr(pace, name) for pace in self.paces]
         dtype = jnp.int32 if name == "steps" else self.form.layout.dtype
         return values[0] if len(set(values)) == 1 else jnp.array(values, dtype)[stage]
 
@@ -124,8 +126,13 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
     """
     starts = [close(functools.partial(_started, plan, i), before) for i in range(len(plan.methods))]
 
+    # If one round is all that it takes, a loop would only copy the state in and out.
+    is_one_round = len(plan.paces) == 1 and plan.paces[0].terminates and before.records is None
+
     def one_round(run: _Run) -> _Run:
         run, leg = _advance_to_next_check(plan, starts, run)
+        if is_one_round and plan.is_first:
+            run = run._replace(outcome=run.outcome._replace(basis=leg.report.basis))
         is_last = (leg.k >= run.turn.budget) | (leg.status != RUNNING.value)
         verdict = _judged(plan, run, leg, is_last)
         run = _keep_if_better(plan, run, leg, verdict)
@@ -143,10 +150,9 @@ def drive(plan: Plan, before: Outcome) -> Outcome:
             stage = jnp.argmax(jnp.array(plan.tags) == plan.earlier.tag).astype(jnp.int32)
         return _Run(states, _turn(plan, stage, before), before, jnp.array(False), live)
 
-    work = max((method._work(plan.form) for method in plan.methods), key=lambda w: w.numbers)
-    if len(plan.methods) == 1 and plan.methods[0]._terminates and before.records is None:
-        # One round is all that it takes, and a loop would copy the state in and out.
-        return run_instance(lambda: _with_basis(plan, one_round(start())), work)
+    work = max((pace.work for pace in plan.paces), key=lambda w: w.numbers)
+    if is_one_round:
+        return run_instance(lambda: one_round(start()).outcome, work)
     return run_until_done(start, one_round, lambda run: run.outcome, work)
 
 
@@ -160,27 +166,23 @@ def needs_another(outcome: Outcome, limits: Limits) -> Array:
     return needed if limits.tol is None else needed & (limits.tol != 0)
 
 
-def _with_basis(plan: Plan, run: _Run) -> Outcome:
-    basis = plan.methods[0]._basis(plan.form, run.states[0]) if plan.is_first else None
-    return run.outcome._replace(basis=basis)
-
-
 def _started(plan: Plan, stage: int, outcome: Outcome) -> Any:
-    method, state = plan.methods[stage], _afresh(plan, plan.methods[stage], outcome)
+    method, state = plan.methods[stage], _afresh(plan, stage, outcome)
     if (earlier := plan.earlier) is None:
         return state
     resumed = lambda fresh: unpacked(method, plan.form, fresh, earlier.kept)
     return when(earlier.tag == plan.tags[stage], resumed, state)
 
 
-def _afresh(plan: Plan, method: Method, outcome: Outcome) -> Any:
+def _afresh(plan: Plan, stage: int, outcome: Outcome) -> Any:
     """A later method goes on from the best point so far, unless that has gone astray."""
-    if plan.is_first and method is plan.methods[0]:
+    method, restarts = plan.methods[stage], plan.paces[stage].restarts
+    if plan.is_first and not stage:
         return method.start(plan.form, plan.guess.x, plan.guess.duals)
     x, best = jnp.nan_to_num(plan.guess.x, posinf=0, neginf=0), outcome.best
     lost = max_norm(best.x) > _ASTRAY * (1 + max_norm(x))
     lost |= outcome.status == Status.DIVERGED.value
-    lost = lost if method._restarts is None else jnp.array(method._restarts)
+    lost = lost if restarts is None else jnp.array(restarts)
     return method.start(plan.form, jnp.where(lost, x, best.x), jnp.where(lost, 0, best.duals))
 
 
@@ -194,7 +196,7 @@ def _turn(plan: Plan, stage: Array, outcome: Outcome) -> _Turn:
         left = k + plan.limits.steps - outcome.steps
         takes_all = (plan.is_last & (stage == len(plan.methods) - 1)) | plan.to_the_end
         budget = jnp.where(takes_all & (budget > 0), left, jnp.minimum(left, budget))
-    checks = [0 if outcome.records else first_check(method) for method in plan.methods]
+    checks = [0 if outcome.records else first_check(pace) for pace in plan.paces]
     return _Turn(
         stage=stage,
         is_fresh=stage > 0,
@@ -218,13 +220,15 @@ def _advance_to_next_check(plan: Plan, starts: Sequence[Closed], run: _Run) -> t
         if index:
             state = when(turn.is_fresh, lambda _: starts[index](run.outcome), state)
         aim = jnp.where(plan.to_the_end, -1, plan.aim(index))
-        method, live = plan.methods[index], run.live & (turn.stage == index)
+        method, pace = plan.methods[index], plan.paces[index]
+        live = run.live & (turn.stage == index)
         # A history stops more often than a block would, and a fall-back is not worth compiling one.
         in_blocks = records is None and plan.is_first
-        state, leg = go_on(method, plan.form, state, turn.k, stop, live, aim, in_blocks)
-        gap = spaced(method, plan.form, leg, plan.default is not None)
+        state, leg = go_on(method, pace, plan.form, state, turn.k, stop, live, aim, in_blocks)
+        gap = spaced(pace, plan.form, leg, plan.default is not None)
         kept = None if run.outcome.progress is None else packed(method, plan.form, state)
-        return state, leg._replace(gap=gap, kept=kept)
+        report = leg.report if plan.is_first else leg.report._replace(basis=None)
+        return state, leg._replace(report=report, gap=gap, kept=kept)
 
     if len(states) == 1:
         states[0], leg = advance(0, states[0])

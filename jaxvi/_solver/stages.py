@@ -15,6 +15,7 @@ from jaxvi._trace.closures import close
 from jaxvi._trace.invariants import PRODUCTS, without_invariants
 from jaxvi.methods._steps import status_of
 from jaxvi.methods.base import Method, terms_evaluated
+from jaxvi.methods.pace import Pace
 
 _STEPS_A_CHECK = 16  # checks come after this share of the steps so far, so few steps are wasted...
 _LONGEST_GAP = 64  # ...but after this many their cost no longer shows
@@ -36,8 +37,8 @@ class Leg(NamedTuple):
     kept: Array | None = None  # what a later call would go on from
 
 
-def first_check(method: Method) -> int:
-    return 0 if method._checks_start else method._gap(1)
+def first_check(pace: Pace) -> int:
+    return 0 if pace.checks_start else pace.gap or 1
 
 
 def _gap_after(k: Array, block: int) -> Array:
@@ -47,18 +48,19 @@ def _gap_after(k: Array, block: int) -> Array:
     return jnp.clip(_EARLY_GROWTH * k, 1, blocks * block - k % block)
 
 
-def spaced(method: Method, form: Form, leg: Leg, is_thorough: bool) -> Array:
+def spaced(pace: Pace, form: Form, leg: Leg, is_thorough: bool) -> Array:
     """The gap, if need be so long that checks on the whole sum are a small share of the work."""
     if form.is_noisy:  # each check has its share of the risk, so there must be few
-        return jnp.maximum(leg.gap, leg.k // (2 * method._block) * method._block)
-    if (terms := method._terms_a_step(form)) is None:
+        return jnp.maximum(leg.gap, leg.k // (2 * pace.block) * pace.block)
+    if (terms := pace.terms_a_step) is None:
         return leg.gap
     steps = int(_WORK_A_CHECK * _SUMS_A_CHECK[is_thorough] * form.evaluations / terms)
-    return jnp.maximum(leg.gap, min(steps + -steps % method._block, 2**29))
+    return jnp.maximum(leg.gap, min(steps + -steps % pace.block, 2**29))
 
 
 def go_on(
     method: Method,
+    pace: Pace,
     form: Form,
     state: Any,
     start: Array,
@@ -71,7 +73,7 @@ def go_on(
 
     A negative aim stands for a run that must go to the end.
     """
-    is_self_paced = hasattr(state, "estimate")
+    is_self_paced = pace.gap is not None
 
     def asks(state: Any) -> Array:
         if not is_self_paced:
@@ -83,26 +85,23 @@ def go_on(
         return (k < stop) & live & ((k == start) | ~asks(state)) if is_self_paced else k < stop
 
     def step(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        taken = active(carry) if method._terminates else 1
+        taken = active(carry) if pace.terminates else 1
         return method.advance(form, carry[0]), carry[1] + taken
 
-    if method._terminates:
+    if pace.terminates:
         # Under `vmap` these steps may go one by one where the start and the certificate cannot.
-        state, k = run_all(active, step, (state, start), method._block, method._work(form))
+        state, k = run_all(active, step, (state, start), pace.block, pace.work)
     else:
         carry = vary((state, start), varying_axes((state, start)))
         is_large = is_self_paced and form.size > ALWAYS_DENSE
         body = without_invariants(close(step, carry), PRODUCTS) if is_large else step
-        state, k = run_most(active, body, carry, live, method._block if in_blocks else 1)
-    usual = _LONGEST_GAP if is_self_paced else _gap_after(k, method._block)
-    report = method._report(form, state)
+        state, k = run_most(active, body, carry, live, pace.block if in_blocks else 1)
+    report = method.report(form, state)
     report = report._replace(duals=None) if form.region.has_formula else report
     if report.condition is None:
         report = report._replace(condition=jnp.full_like(report.x[0], jnp.inf))
-    count, gap = (
-        jnp.asarray(n, jnp.int32)
-        for n in (terms_evaluated(method, form, state), method._gap(usual))
-    )
+    count = terms_evaluated(pace, form, state)
+    gap = jnp.asarray(pace.gap or _gap_after(k, pace.block), jnp.int32)
     # In a batch, an instance may be left behind before its first step.
     is_asked_for = asks(state) & ((k > start) | (k >= stop))
     return state, Leg(k, report, status_of(state), count, is_asked_for, gap)

@@ -49,7 +49,7 @@ class Watch(NamedTuple):
 
         told: tuple[Array, ...] = counts, step, found.residual
         if self.callback is not None:  # JAX's own call could wait for ever for a large x
-            names = dict(who="A `callback`", instead="use `history`")
+            names: dict[str, Any] = dict(who="A `callback`", instead="use `history`")
             told += (on_host(call, _NUMBER, *told, found.x, **names),)
         if self != Watch():
             jax.debug.callback(print_line, *told)

@@ -4,6 +4,7 @@
 in `state.x`.
 """
 
+from jaxvi._form.reports import Report
 from jaxvi.methods._defaults import default
 from jaxvi.methods.averaged import Averaged
 from jaxvi.methods.base import Method, list_methods
@@ -26,6 +27,7 @@ from jaxvi.methods.halfspaces.outer_approximation import OuterApproximation
 from jaxvi.methods.halfspaces.parallel_halfspaces import ParallelHalfspaces
 from jaxvi.methods.newton.interior_point import InteriorPoint
 from jaxvi.methods.newton.semismooth import Newton
+from jaxvi.methods.pace import Pace
 from jaxvi.methods.pivoting.active_set import ActiveSet
 from jaxvi.methods.pivoting.principal import Pivoting
 from jaxvi.methods.splitting.direct_splitting import DirectSplitting
@@ -55,6 +57,7 @@ __all__ = [
     "MirrorProx",
     "Newton",
     "OuterApproximation",
+    "Pace",
     "ParallelHalfspaces",
     "Pivoting",
     "Popov",
@@ -62,11 +65,12 @@ __all__ = [
     "ReflectedGradient",
     "RelaxedProjection",
     "RelaxedSplitting",
+    "Report",
     "Restarted",
     "StochasticExtragradient",
     "VarianceReduced",
     "default",
 ]
 
-_GENERAL = {"Averaged", "Chain", "Method", "default"}
+_GENERAL = {"Averaged", "Chain", "Method", "Pace", "Report", "default"}
 list_methods({name: globals()[name] for name in set(__all__) - _GENERAL})

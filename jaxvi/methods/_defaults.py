@@ -241,9 +241,10 @@ def _bound(chain: Sequence[Method], p: Traits) -> tuple[Method, ...]:
 
 def members_of(method: Method, form: Form) -> tuple[Method, ...]:
     """What the outer loop runs for a method that the user named."""
-    if not (chain := _bound(method._members(), Traits(form))):
+    p = Traits(form)
+    if not (chain := _bound(method.methods if isinstance(method, Chain) else (method,), p)):
         raise TypeError("This default method was picked for a problem with other kinks.")
-    return chain
+    return chain if isinstance(method, Chain) else chain + _bound(chain[0].pace(form).follow_ups, p)
 
 
 def default_chain(form: Form, is_warm: bool = False) -> tuple[Method, ...]:

@@ -8,18 +8,16 @@ from jax import Array
 from jaxvi._form.form import Form
 from jaxvi._form.reports import Report
 from jaxvi._form.solution import Status
-from jaxvi._jax.mapping import Work
 from jaxvi._linalg import krylov
 from jaxvi.methods._steps import give_up
-from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.base import Method
+from jaxvi.methods.pace import Pace
 
 
 class Restated(Method):
     """A subclass defines `_restate`."""
 
     method: Method
-
-    _restarts = True
 
     def _restate(self, form: Form) -> Form:
         raise NotImplementedError
@@ -33,8 +31,8 @@ class Restated(Method):
     def advance(self, form: Form, state: Any) -> Any:
         return self.method.advance(self._restate(form), state)
 
-    def _report(self, form: Form, state: Any) -> Report:
-        return self.method._report(self._restate(form), state)
+    def report(self, form: Form, state: Any) -> Report:
+        return self.method.report(self._restate(form), state)
 
     def _kept(self, form: Form, state: Any) -> Any:
         return self.method._kept(self._restate(form), state)
@@ -42,14 +40,9 @@ class Restated(Method):
     def _resumed(self, form: Form, kept: Any) -> Any:
         return self.method._resumed(self._restate(form), kept)
 
-    def _pace(self, form: Form) -> Pace:
-        return self.method._pace(self._restate(form))
-
-    def _gap(self, usual: Any) -> Any:
-        return self.method._gap(usual)
-
-    def _work(self, form: Form) -> Work:
-        return self.method._work(self._restate(form))
+    def pace(self, form: Form) -> Pace:
+        own = self.method.pace(self._restate(form))
+        return super().pace(form).with_limits_of(own)._replace(gap=own.gap, restarts=True)
 
 
 class Factorised(Restated):

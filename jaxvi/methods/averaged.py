@@ -9,11 +9,11 @@ from jaxvi._batch.loops import when
 from jaxvi._form.form import Form
 from jaxvi._form.reports import Report
 from jaxvi._form.solution import RUNNING, Status
-from jaxvi._jax.mapping import Work
 from jaxvi._jax.pytree import Requirements
 from jaxvi._linalg.vectors import dot, joined, max_norm
 from jaxvi.methods._steps import status_of
-from jaxvi.methods.base import Method, Pace, require_method
+from jaxvi.methods.base import Method, require_method
+from jaxvi.methods.pace import Pace
 
 _NUMBERS = 2**20  # that the table may hold
 _ROWS = 8, 64  # its fewest and most
@@ -52,7 +52,7 @@ class Averaged(Method):
     tail: Any = 0.5
 
     # If its method does.
-    _takes = ("resolvent", "moving set", "point-to-set", "system", "within", "samples")
+    takes = ("resolvent", "moving set", "point-to-set", "system", "within", "samples")
 
     def __post_init__(self) -> None:
         require_method("The `method` of Averaged", self.method)
@@ -61,7 +61,7 @@ class Averaged(Method):
         yield (self.tail <= 0) | (self.tail > 1), "`tail` must be above 0 and at most 1, got {tail}"
 
     def _point(self, form: Form, inner: Any) -> Array:
-        x, duals, *_ = self.method._report(form, inner)
+        x, duals, *_ = self.method.report(form, inner)
         return x if duals is None else joined([x, duals], x)
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
@@ -84,7 +84,7 @@ class Averaged(Method):
 
         return _State(inner, *when((k + 1) % stride == 0, stored, (table, stride)), latest, k + 1)
 
-    def _report(self, form: Form, state: _State) -> Report:
+    def report(self, form: Form, state: _State) -> Report:
         k, stride, rest = (
             n.astype(state.latest.dtype) for n in (state.k, state.stride, state.k % state.stride)
         )
@@ -94,7 +94,7 @@ class Averaged(Method):
         deviations = jnp.where(counts[:, None] > 0, state.table - state.latest, 0)
         total = jnp.maximum(counts.sum() + jnp.minimum(rest, k - first), 1)
         mean = state.latest + counts @ deviations / total
-        own, x = self.method._report(form, state.inner), form.region.clip(mean[: form.size])
+        own, x = self.method.report(form, state.inner), form.region.clip(mean[: form.size])
         if (witness := own.witness) is not None:  # it speaks of another point
             before, after, move = form.single_valued(own.x), form.single_valued(x), x - own.x
             witness = witness._replace(
@@ -104,23 +104,14 @@ class Averaged(Method):
             )
         return Report(x, None if own.duals is None else mean[form.size :], witness)
 
-    @property
-    def _block(self) -> int:  # type: ignore[override]
-        return self.method._block
-
-    @property
-    def _counts_terms(self) -> bool:  # type: ignore[override]
-        return self.method._counts_terms
-
-    def _terms_a_step(self, form: Form) -> float | None:
-        return self.method._terms_a_step(form)
-
-    def _pace(self, form: Form) -> Pace:
-        return self.method._pace(form)
-
-    def _kind_of_test(self, form: Form) -> Any:
-        return Averaged, self.method._kind_of_test(form)
-
-    def _work(self, form: Form) -> Work:
-        work = self.method._work(form)
-        return work._replace(numbers=work.numbers + 2 * min(_ROWS[1] * form.size, 8 * _NUMBERS))
+    def pace(self, form: Form) -> Pace:
+        own = self.method.pace(form)
+        numbers = own.work.numbers + 2 * min(_ROWS[1] * form.size, 8 * _NUMBERS)
+        pace = super().pace(form).with_limits_of(own)
+        return pace._replace(
+            block=own.block,
+            terms_a_step=own.terms_a_step,
+            work=own.work._replace(numbers=numbers),
+            counts_terms=own.counts_terms,
+            kind_of_report=(Averaged, own.kind_of_report),
+        )

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
@@ -12,11 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._form.accuracy import accurate_tolerance
-from jaxvi._form.basis import Basis
 from jaxvi._form.entry import flatten, is_method, prepare
 from jaxvi._form.estimates import seed_of
 from jaxvi._form.form import Form
-from jaxvi._form.lifted import Lifted
 from jaxvi._form.reports import Report, Witness
 from jaxvi._form.solution import RUNNING, Status
 from jaxvi._form.standard import StandardForm
@@ -28,8 +25,8 @@ from jaxvi._trace.cache import is_our_object, staged
 from jaxvi._trace.closures import Closed, close
 from jaxvi._trace.tallies import tally
 from jaxvi.methods._steps import ByParts, counted, has_parts, status_of
+from jaxvi.methods.pace import AVERAGING, USERS_FIELDS, Pace
 
-CHEAP_STEPS = 32
 _LISTED: dict[str, type["Method"]] = {}
 
 
@@ -41,15 +38,6 @@ class State(NamedTuple):
     evaluations: Array
     certificate: Array | None  # the averaged certificate, for the methods that keep one
     inner: Any
-
-
-class Pace(NamedTuple):
-    """How the outer loop runs a method when the user gives no limits."""
-
-    steps: int
-    accept: float  # SOLVED needs this error
-    aim: float  # the run goes on to this one...
-    patience: float  # ...while it halves within this share of the steps so far
 
 
 class Method(Record):
@@ -70,16 +58,10 @@ class Method(Record):
     2.0
     """
 
-    # Our own methods also take `duals` in `start`, and their states are named tuples with
-    # `evaluations`. With `estimate`, a cheap guess at the error, they are checked when it is small.
-    _takes: ClassVar[tuple[str, ...]] = ("resolvent", "moving set", "point-to-set")
-    _counts_terms: ClassVar[bool] = False  # and not evaluations of their whole sum
-    _terminates: ClassVar[bool] = False  # it needs no check to end; later steps change nothing
-    _checks_start: ClassVar[bool] = True
-    _block: ClassVar[int] = 1  # steps so cheap that together they are worth one look at the result
-    # As a fall-back, whether it goes back to x0. None: only if the best point has gone astray.
-    _restarts: ClassVar[bool | None] = None
+    #: What a problem may have, beyond an operator on a set.
+    takes: ClassVar[tuple[str, ...]] = ("resolvent", "moving set", "point-to-set")
 
+    # Our own methods also take `duals` in `start`, and their states are named tuples.
     def start(self, form: Any, x: Array, duals: Array | None = None) -> Any:
         """The state at `x`: any pytree with a field `x`. `form` is a `StandardForm`."""
         raise TypeError(f"{type(self).__name__} must define `start(form, x)`.")
@@ -87,6 +69,25 @@ class Method(Record):
     def advance(self, form: Any, state: Any) -> Any:
         """The state one step later."""
         raise TypeError(f"{type(self).__name__} must define `advance(form, state)`.")
+
+    def report(self, form: Any, state: Any) -> Report:
+        """The estimate that is to be judged. By default it is read from the state's fields."""
+        if jnp.shape(x := _x_of(state)) != (form.size,):
+            raise ValueError(f"The state's `x` must be a vector of {form.size} entries, got {x!r}.")
+        return _stated(form, state, x)
+
+    def pace(self, form: Any) -> Pace:
+        """How `solve` is to run the method on this problem."""
+        accept = accurate_tolerance(form.layout.dtype)
+        has_duals = form.is_plain and not form.is_kinked and type(self).report != Method.report
+        pace = Pace(200_000, accept, accept / 10, 0.5)._replace(
+            work=Work(16 * form.size, vector=form.size),
+            kind_of_report=None if has_duals else bool(form.components) or type(self),
+            second_look=() if form.is_kinked else (_Recheck(),),
+        )
+        # On such a problem, a user's method has only an averaged certificate to give.
+        is_averaged = isinstance(form, StandardForm) and form.is_kinked
+        return pace._replace(**AVERAGING) if is_averaged else pace
 
     def init(self, problem: Any, x0: PyTree = None, key: Any = None) -> State:
         """The state at `x0`, which may be an earlier `Solution`, for a loop of your own.
@@ -103,13 +104,17 @@ class Method(Record):
 
     def _closed(self, problem: Any, form: Form, x: Array) -> "Method":
         """The method with its users' functions traced, so that what they read is data."""
-        is_users = is_overridden(self, "start", "advance") or jax.tree_util.all_leaves([self])
+        is_users = is_overridden(self, "start", "advance", "report") or jax.tree_util.all_leaves(
+            [self]
+        )
         # A user's method finds out for itself whether it can do with samples.
         require_fit(self, replace(form, terms=()) if is_users and form.is_noisy else form)
         if is_users:
             seen = StandardForm.of_form(form)
             on = lambda hook: functools.partial(hook, seen)
-            return _Traced.of(on(self.start), on(self.advance), on(self._report), x)
+            report = lambda state: _checked(self.report(seen, state), form)
+            pace = self.pace(seen) if is_overridden(self, "pace") else Method.pace(self, seen)
+            return _Traced.of(on(self.start), on(self.advance), report, pace, x)
 
         k = vary(jnp.int32(0), varying_axes(x))
 
@@ -128,40 +133,19 @@ class Method(Record):
         assign(result, **{name: closed(value) for name, value in vars(result).items()})
         return result
 
-    def _members(self) -> tuple["Method", ...]:
-        """The methods that the outer loop runs in turn."""
-        return (self,)
-
-    def _report(self, form: Form, state: Any) -> Report:
-        if jnp.shape(x := _x_of(state)) != (form.size,):
-            raise ValueError(f"The state's `x` must be a vector of {form.size} entries, got {x!r}.")
-        return _stated(form, state, x)
-
     def _refreshed(self, form: Form, state: Any) -> Any:
         """Without the values that it keeps only to save work: `step` may get another problem."""
         return state
 
     def _kept(self, form: Form, state: Any) -> Any:
         """Of a state too large to store whole: two points with multipliers, and 8 numbers."""
-        x, duals, *_ = self._report(form, state)
+        x, duals, *_ = self.report(form, state)
         return x, None if duals is None else duals[: form.region.row_count]
 
     def _resumed(self, form: Form, kept: Any) -> Any:
         x, rows = kept
         duals = None if rows is None else jnp.pad(rows, (0, form.region.dual_size - len(rows)))
         return self.start(form, x, duals)
-
-    def _position(self, form: Form, state: Any) -> tuple[Array, Lifted, Any, Any]:
-        """For restarts: the iterate, its space, and if it keeps them its last step and its age."""
-        x = self._report(form, state).x
-        return x, Lifted(form, x[:0]), None, None
-
-    def _restarted(self, form: Form, state: Any, w: Array, value: Array) -> Any:
-        return self.start(form, w)
-
-    def _basis(self, form: Form, state: Any) -> Basis | None:
-        """What the derivative could use instead of an elimination of its own."""
-        return None
 
     @classmethod
     def _objection(cls, form: Form) -> str | None:
@@ -176,37 +160,13 @@ class Method(Record):
             ("samples", form.is_noisy, "a `Sampled` operator"),
             ("point-to-set", form.is_set_valued, "a point-to-set operator"),
         )
-        return next((why for need, has, why in needs if has and need not in cls._takes), None)
-
-    def _pace(self, form: Form) -> Pace:
-        accept = accurate_tolerance(form.layout.dtype)
-        return Pace(200_000, accept, accept / 10, 0.5)
-
-    def _second_look(self, form: Form) -> tuple["Method", ...]:
-        """What makes up for a `fast_only` run of this method, before any other is tried."""
-        return () if form.is_kinked else (_Recheck(),)
-
-    def _kind_of_test(self, form: Form) -> Any:
-        """Methods that agree in this report alike, and can share a certificate."""
-        has_duals = form.is_plain and not form.is_kinked and type(self)._report != Method._report
-        return None if has_duals else bool(form.components) or type(self)
-
-    def _gap(self, usual: Any) -> Any:
-        """The steps until the next check, unless `estimate` calls for one sooner."""
-        return usual
-
-    def _terms_a_step(self, form: Form) -> float | None:
-        """If it draws them at random."""
-        return None
-
-    def _work(self, form: Form) -> Work:
-        return Work(16 * form.size, vector=form.size)
+        return next((why for need, has, why in needs if has and need not in cls.takes), None)
 
     def _requirements(self) -> Requirements:
         stepsize = getattr(self, "stepsize", None)
         if stepsize is None or isinstance(stepsize, ByParts) or is_overridden(self, "advance"):
             return
-        if has_parts(stepsize) and "steps by part" not in self._takes:
+        if has_parts(stepsize) and "steps by part" not in self.takes:
             raise TypeError(
                 f"The `stepsize` of {type(self).__name__} must be one number or function, got "
                 f"{stepsize!r}. The first-order methods take one for each part."
@@ -218,8 +178,8 @@ class Method(Record):
                 yield step <= 0, "`stepsize` must be positive, got {stepsize}"
 
 
-def terms_evaluated(method: Method, form: Form, state: Any) -> Array:
-    each = 1 if method._counts_terms else max(form.evaluations, 1)
+def terms_evaluated(pace: Pace, form: Form, state: Any) -> Array:
+    each = 1 if pace.counts_terms else max(form.evaluations, 1)
     count = jnp.asarray(state.evaluations, jnp.int32)
     return count if each == 1 else jnp.minimum(count, (2**31 - 1) // each) * each
 
@@ -251,6 +211,10 @@ class _Held(NamedTuple):
     evaluations: Array
     status: Array
 
+    @property
+    def estimate(self) -> Array:
+        return _field(self.value, "estimate")
+
     @classmethod
     def of(cls, value: Any, steps: Any = 0) -> "_Held":
         status = jnp.asarray(_field(value, "status", RUNNING.value), jnp.int32)
@@ -259,18 +223,43 @@ class _Held(NamedTuple):
         return cls(value, jnp.asarray(_field(value, "evaluations", steps), jnp.int32), status)
 
 
+def _checked(report: Any, form: Form) -> Report:
+    if not isinstance(report, Report) or jnp.shape(report.x) != (form.size,):
+        raise TypeError(
+            f"`report` must return a `methods.Report` of a vector of {form.size} entries, "
+            f"got {report!r}."
+        )
+    if (duals := report.duals) is None:
+        return report
+    if jnp.shape(duals) not in ((form.region.row_count,), (form.region.dual_size,)):
+        rows = form.region.row_count
+        raise ValueError(f"A report needs a multiplier for each of the {rows} rows, got {duals!r}.")
+    return report._replace(duals=jnp.pad(duals, (0, form.region.dual_size - len(duals))))
+
+
+def _wishes(pace: Any, state: Any) -> tuple[tuple[str, Any], ...]:
+    if not isinstance(pace, Pace) or any(map(is_array, pace)):
+        raise TypeError(f"`pace` must return a `methods.Pace` of Python numbers, got {pace!r}.")
+    if min(pace.block, 1 if pace.gap is None else pace.gap) < 1 or pace.steps < 0:
+        raise ValueError(f"A pace needs `steps` >= 0, `gap` >= 1 and `block` >= 1, got {pace!r}.")
+    if (pace.gap or pace.terminates) and (not pace.gap or _field(state, "estimate") is None):
+        raise TypeError("`gap` needs a state with an `estimate`, and `terminates` needs a `gap`.")
+    return tuple((name, getattr(pace, name)) for name in USERS_FIELDS)
+
+
 class _Traced(Method):
     """A user's method, traced for one problem."""
 
     begin: Closed
     go_on: Closed
     tell: Closed
-    costs: tuple[int, int] = static(default=(0, 1))  # the terms that the start and a step evaluate
-
-    _counts_terms = True
+    costs: tuple[int, int] = static()  # the terms that the start and a step evaluate
+    wishes: tuple[tuple[str, Any], ...] = static()  # the user's fields of the pace
 
     @classmethod
-    def of(cls, start: Callable, advance: Callable, report: Callable, x: Array) -> "_Traced":
+    def of(
+        cls, start: Callable, advance: Callable, report: Callable, pace: Pace, x: Array
+    ) -> "_Traced":
         def go_on(old: Any) -> Any:
             types = lambda state: jax.tree.map(lambda leaf: str(jnp.shape(leaf)), state)
             if types(new := advance(old)) != types(old):
@@ -285,9 +274,9 @@ class _Traced(Method):
 
         begin = close(lambda x: jax.tree.map(strong, start(x)), x)
         state = begin.outputs.unflatten(begin.results)
-        tell = close(report, state)
-        step = close(go_on, state)
-        return cls(begin, step, tell, (tally(begin.jaxpr), tally(step.jaxpr) or 1))
+        tell, step = close(report, state), close(go_on, state)
+        costs = tally(begin.jaxpr), tally(step.jaxpr) or 1
+        return cls(begin, step, tell, costs, _wishes(pace, state))
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _Held:
         return _Held.of(self.begin(x), self.costs[0])
@@ -295,20 +284,16 @@ class _Traced(Method):
     def advance(self, form: Form, state: _Held) -> _Held:
         return _Held.of(self.go_on(state.value), counted(state.evaluations, self.costs[1]))
 
-    def _report(self, form: Form, state: _Held) -> Report:
+    def report(self, form: Form, state: _Held) -> Report:
         return self.tell(state.value)
 
-    def _pace(self, form: Form) -> Pace:
-        return averaging_pace(form) if form.is_kinked else super()._pace(form)
-
-    def _kind_of_test(self, form: Form) -> Any:
-        return id(self)
+    def pace(self, form: Form) -> Pace:
+        pace = super().pace(form)._replace(**dict(self.wishes))
+        return pace._replace(counts_terms=True, kind_of_report=id(self))
 
 
 class _Recheck(Method):
     """No step: the best point so far is judged again."""
-
-    _restarts = False
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _Held:
         return _Held.of(Report(x, duals))
@@ -316,15 +301,11 @@ class _Recheck(Method):
     def advance(self, form: Form, state: _Held) -> _Held:
         return state
 
-    def _report(self, form: Form, state: _Held) -> Report:
+    def report(self, form: Form, state: _Held) -> Report:
         return state.value if form.is_plain else Report(state.value.x)
 
-    def _pace(self, form: Form) -> Pace:
-        return super()._pace(form)._replace(steps=0)
-
-
-def averaging_pace(form: Form) -> Pace:
-    return Pace(200_000, 5e-3, 5e-4, math.inf)
+    def pace(self, form: Form) -> Pace:
+        return super().pace(form)._replace(steps=0, restarts=False)
 
 
 def require_method(name: str, value: Any) -> None:
@@ -343,7 +324,8 @@ def traced(method: Any, problem: Any, form: Form, x: Array) -> Method:
     flat = lambda state: form.layout.ravel_like(_x_of(state), "The method's `state.x`")
     start = lambda x: method.init(problem, form.layout.unravel(x))
     report = lambda state: _stated(form, state, flat(state))
-    return _Traced.of(start, functools.partial(method.step, problem), report, x)
+    pace = Method().pace(StandardForm.of_form(form))
+    return _Traced.of(start, functools.partial(method.step, problem), report, pace, x)
 
 
 def list_methods(classes: dict[str, type[Method]]) -> None:
@@ -362,9 +344,9 @@ def require_fit(method: Method, form: Form) -> None:
 
 
 def _public(method: Method, form: Form, inner: Any) -> State:
-    x, _, witness, *_ = method._report(form, inner)
+    x, _, witness, *_ = method.report(form, inner)
     certificate = witness and jnp.maximum(witness.residual(), form.region.violation(x))
-    count = terms_evaluated(method, form, inner)
+    count = terms_evaluated(method.pace(form), form, inner)
     state = State(form.layout.unravel(x), status_of(inner), count, certificate, inner)
     return vary(state, varying_axes((method, form, x)))
 

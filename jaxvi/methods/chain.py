@@ -8,6 +8,7 @@ from jaxvi._form.form import Form
 from jaxvi._form.reports import Report
 from jaxvi._jax.pytree import assign
 from jaxvi.methods.base import Method, require_method
+from jaxvi.methods.pace import Pace
 
 
 class Chain(Method):
@@ -25,7 +26,7 @@ class Chain(Method):
     methods: tuple[Any, ...]
 
     # If its members do.
-    _takes = ("resolvent", "moving set", "point-to-set", "system", "within", "samples", "followers")
+    takes = ("resolvent", "moving set", "point-to-set", "system", "within", "samples", "followers")
 
     def __init__(self, *methods: Any) -> None:
         if not methods:
@@ -47,12 +48,8 @@ class Chain(Method):
     def _refreshed(self, form: Form, state: Any) -> Any:
         return self.methods[0]._refreshed(form, state)
 
-    def _report(self, form: Form, state: Any) -> Report:
-        return self.methods[0]._report(form, state)
+    def report(self, form: Form, state: Any) -> Report:
+        return self.methods[0].report(form, state)
 
-    @property
-    def _counts_terms(self) -> bool:  # type: ignore[override]
-        return self.methods[0]._counts_terms
-
-    def _members(self) -> tuple[Method, ...]:
-        return self.methods
+    def pace(self, form: Form) -> Pace:
+        return self.methods[0].pace(form)

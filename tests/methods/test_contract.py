@@ -12,7 +12,7 @@ import jaxvi
 from jaxvi import methods, schedules, sets
 from tests.helpers import close, compilations, run_portable
 
-NAMES = sorted(set(methods.__all__) - {"Chain", "Method", "default"})
+NAMES = sorted(set(methods.__all__) - {"Chain", "Method", "Pace", "Report", "default"})
 AVERAGING = "RelaxedSplitting", "DirectSplitting", "ExplicitProjection", "RelaxedProjection"
 ROUGH = *AVERAGING, "StochasticExtragradient"
 SYSTEMS = "ParallelHalfspaces", "CyclicHalfspaces"

@@ -19,7 +19,8 @@ from jaxvi._linalg import dense
 from jaxvi._linalg.vectors import dot, finite_or, norm, positive, ratio
 from jaxvi.methods._averages import Average, Evidence, needs_variance
 from jaxvi.methods._steps import give_up, running
-from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.base import Method
+from jaxvi.methods.pace import Pace
 
 _ROUNDS = 8  # ellipsoids tried before giving up
 
@@ -69,8 +70,7 @@ class Ellipsoid(Method):
     radius: Any = None
     capacity: int | None = static(default=None)
 
-    _takes = ("point-to-set",)
-    _counts_terms = True
+    takes = ("point-to-set",)
 
     @classmethod
     def _objection(cls, form: Form) -> str | None:
@@ -141,23 +141,22 @@ class Ellipsoid(Method):
         fresh = _afresh(form, search._replace(rounds=rounds), x, growth * search.radius)
         return select(ends, fresh, search)
 
-    def _report(self, form: Form, state: _State) -> Report:
+    def report(self, form: Form, state: _State) -> Report:
         return state.search.answer
 
-    def _kind_of_test(self, form: Form) -> Any:
-        return Ellipsoid
-
-    def _pace(self, form: Form) -> Pace:
-        pace = super()._pace(form)
-        # The certificate bounds a gap, which may be the square of the error in x.
-        aim = 1e-13 if form.layout.dtype == jnp.float64 else 1e-6
-        return Pace(min(_ROUNDS * self._capacity(form.size), 2**30), pace.accept, aim, 0)
-
-    def _gap(self, usual: Any) -> Any:
-        return 2**28  # it says itself when it has a new certificate
-
-    def _work(self, form: Form) -> Work:
-        return Work(6 * form.size * self._capacity(form.size))
+    def pace(self, form: Form) -> Pace:
+        pace = super().pace(form)
+        capacity = self._capacity(form.size)
+        return pace._replace(
+            steps=min(_ROUNDS * capacity, 2**30),
+            # The certificate bounds a gap, which may be the square of the error in x.
+            aim=1e-13 if form.layout.dtype == jnp.float64 else 1e-6,
+            patience=0,
+            gap=2**28,  # it says itself when it has a new certificate
+            work=Work(6 * form.size * capacity),
+            counts_terms=True,
+            kind_of_report=Ellipsoid,
+        )
 
 
 def _fixed(form: Form) -> Array:

@@ -13,7 +13,8 @@ from jaxvi._form.solution import Status
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import norm, ratio
 from jaxvi.methods._steps import check_step, give_up, running, step_at
-from jaxvi.methods.base import CHEAP_STEPS, Method
+from jaxvi.methods.base import Method
+from jaxvi.methods.pace import CHEAP_STEPS, Pace
 
 
 class Iterate(NamedTuple):
@@ -57,8 +58,7 @@ class FirstOrder(Method):
 
     stepsize: Any = None
 
-    _takes = ("resolvent", "moving set", "steps by part")
-    _block = CHEAP_STEPS
+    takes = ("resolvent", "moving set", "steps by part")
     _limit: ClassVar[float] = 0.95
     _cost: ClassVar[int] = 1  # evaluations a step
     _remembers_value: ClassVar[bool] = False
@@ -137,5 +137,8 @@ class FirstOrder(Method):
     def _restarted(self, form: Form, state: FirstOrderState, w: Array, value: Array) -> Any:
         return state._replace(iterate=self._iterate_at(w, value, state.iterate.last_step))
 
-    def _report(self, form: Form, state: FirstOrderState) -> Report:
+    def report(self, form: Form, state: FirstOrderState) -> Report:
         return Lifted(form, state.scale).report(state.iterate.w)
+
+    def pace(self, form: Form) -> Pace:
+        return super().pace(form)._replace(block=CHEAP_STEPS)

@@ -13,7 +13,8 @@ from jaxvi._form.slopes import defined_start
 from jaxvi._jax.pytree import as_data, assign, static
 from jaxvi._trace.closures import close
 from jaxvi.methods._steps import counted, require_batch
-from jaxvi.methods.base import CHEAP_STEPS, Method, require_fit
+from jaxvi.methods.base import Method, require_fit
+from jaxvi.methods.pace import CHEAP_STEPS, Pace
 
 
 class _State(NamedTuple):
@@ -41,9 +42,7 @@ class FromOptax(Method):
     optimizer: Any
     batch: int | None = static(default=None)
 
-    _takes = ("samples",)
-    _counts_terms = True
-    _block = CHEAP_STEPS
+    takes = ("samples",)
 
     def __post_init__(self) -> None:
         if self.batch is not None:
@@ -83,5 +82,6 @@ class FromOptax(Method):
         count = counted(state.evaluations, draw_cost(form, self.batch))
         return _State(form.region.project(state.x + change), theirs, state.seed, state.k + 1, count)
 
-    def _terms_a_step(self, form: Form) -> int | None:
-        return draw_cost(form, self.batch) if is_drawn(form, self.batch) else None
+    def pace(self, form: Form) -> Pace:
+        terms = draw_cost(form, self.batch) if is_drawn(form, self.batch) else None
+        return super().pace(form)._replace(block=CHEAP_STEPS, terms_a_step=terms, counts_terms=True)

@@ -13,9 +13,10 @@ from jaxvi._form.solution import Status
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import dot, max_norm, norm, ratio
 from jaxvi.methods._steps import check_step, give_up, running, step_at
-from jaxvi.methods.base import CHEAP_STEPS, Method
+from jaxvi.methods.base import Method
 from jaxvi.methods.first_order._frame import FirstOrder
 from jaxvi.methods.first_order._mirrors import Mirror
+from jaxvi.methods.pace import CHEAP_STEPS, Pace
 
 _AIM = 0.8  # for the step times the slope, in the mirror's own norms
 _GROWTH = 1.2
@@ -56,8 +57,7 @@ class MirrorProx(Method):
 
     stepsize: Any = None
 
-    _takes = ("resolvent", "moving set", "steps by part")
-    _block = CHEAP_STEPS
+    takes = ("resolvent", "moving set", "steps by part")
 
     @classmethod
     def _objection(cls, form: Form) -> str | None:
@@ -117,11 +117,14 @@ class MirrorProx(Method):
         at = _Point(w, value)
         return state._replace(at=at, mean=at, weight=0 * state.weight, age=0 * state.age)
 
-    def _report(self, form: Form, state: _State) -> Report:
+    def report(self, form: Form, state: _State) -> Report:
         lifted = Lifted(form, state.scale)
         one = jnp.ones_like(state.step)
         last, mean = (norm(w - lifted.backward(w - value, one)) for w, value in state[:2])
         return lifted.report(jnp.where(mean < last, state.mean.w, state.at.w))
+
+    def pace(self, form: Form) -> Pace:
+        return super().pace(form)._replace(block=CHEAP_STEPS)
 
 
 def _pull(mirror: Mirror, w: Array, value: Array) -> Array:

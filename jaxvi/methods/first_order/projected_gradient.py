@@ -6,7 +6,8 @@ from jax import Array
 
 from jaxvi._form.form import Form
 from jaxvi.methods._steps import PointState, step_at
-from jaxvi.methods.base import CHEAP_STEPS, Method
+from jaxvi.methods.base import Method
+from jaxvi.methods.pace import CHEAP_STEPS, Pace
 
 
 class ProjectedGradient(Method):
@@ -22,8 +23,7 @@ class ProjectedGradient(Method):
 
     stepsize: Any
 
-    _takes = ("resolvent", "moving set", "steps by part")
-    _block = CHEAP_STEPS
+    takes = ("resolvent", "moving set", "steps by part")
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> PointState:
         return PointState.at(form.region.project(x))
@@ -31,3 +31,6 @@ class ProjectedGradient(Method):
     def advance(self, form: Form, state: PointState) -> PointState:
         step = step_at(self.stepsize, state.k, state.x)
         return state.moved(form.project(state.x - step * form.operator(state.x), step), step, 1)
+
+    def pace(self, form: Form) -> Pace:
+        return super().pace(form)._replace(block=CHEAP_STEPS)

@@ -20,7 +20,7 @@ class HalfspaceMethod(Method):
     delta: Any = 0.1
     theta: Any = 0.5
 
-    _takes = ("system", "within")
+    takes = ("system", "within")
 
     @classmethod
     def _objection(cls, form: Form) -> str | None:

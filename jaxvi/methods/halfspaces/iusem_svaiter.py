@@ -28,7 +28,7 @@ class IusemSvaiter(Method):
     delta: Any = 0.1
     relaxation: Any = 1.0
 
-    _takes = ()
+    takes = ()
 
     def _requirements(self) -> Requirements:
         yield from super()._requirements()

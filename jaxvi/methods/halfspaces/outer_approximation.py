@@ -16,6 +16,7 @@ from jaxvi._trace.closures import close
 from jaxvi.methods._search import backtrack
 from jaxvi.methods._steps import check_step, running, step_at
 from jaxvi.methods.base import Method
+from jaxvi.methods.pace import Pace
 
 
 class _State(NamedTuple):
@@ -46,7 +47,7 @@ class OuterApproximation(Method):
     relaxation: Any = 1.0
     weights: Any = None
 
-    _takes = ("resolvent", "point-to-set", "within")
+    takes = ("resolvent", "point-to-set", "within")
 
     def __post_init__(self) -> None:
         assign(self, weights=as_array(self.weights))
@@ -122,14 +123,14 @@ class OuterApproximation(Method):
         moves = [_approach(member, z, k) - z for member in form.within]
         return z + sum(weight * move for weight, move in zip(weights / weights.sum(), moves))
 
-    def _kind_of_test(self, form: Form) -> Any:
-        return OuterApproximation
-
-    def _report(self, form: Form, state: _State) -> Report:
+    def report(self, form: Form, state: _State) -> Report:
         q, duals, witness, *_ = state.last
         if witness is not None:
             witness = witness._replace(spread=witness.spread + max_norm(state.x - q))
         return Report(state.x, duals, witness)
+
+    def pace(self, form: Form) -> Pace:
+        return super().pace(form)._replace(kind_of_report=OuterApproximation)
 
 
 def _forward_terms(form: Form) -> tuple[Term, ...]:

@@ -9,6 +9,7 @@ from jaxvi._linalg import dense
 from jaxvi.methods._halfspaces import Halfspace, project_on_all
 from jaxvi.methods._steps import PointState, step_at
 from jaxvi.methods.halfspaces._systems import HalfspaceMethod, into_within
+from jaxvi.methods.pace import Pace
 
 
 class ParallelHalfspaces(HalfspaceMethod):
@@ -35,6 +36,6 @@ class ParallelHalfspaces(HalfspaceMethod):
         combined = Halfspace(weights @ halfspaces.normal, weights @ halfspaces.excess(x), x)
         return state.moved(into_within(form, combined.project(x)), step, evaluations.sum())
 
-    def _work(self, form: Form) -> Work:
+    def pace(self, form: Form) -> Pace:
         count = sum(group.count for group in form.components)
-        return Work(16 * count * (count + form.size))
+        return super().pace(form)._replace(work=Work(16 * count * (count + form.size)))

@@ -1,7 +1,7 @@
 """A relaxation that finds the right piece, then moves between pieces until none descends."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -16,7 +16,7 @@ from jaxvi._jax.mapping import Work
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import joined, max_norm
 from jaxvi.methods._steps import give_up, running
-from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.base import Method
 from jaxvi.methods.leading._neighbours import is_searched, neighbours
 from jaxvi.methods.leading._units import in_units, units_of
 from jaxvi.methods.newton._descent import (
@@ -30,6 +30,7 @@ from jaxvi.methods.newton._descent import (
     polished,
     recentred,
 )
+from jaxvi.methods.pace import Pace
 
 # For each attempt, the rows' first softness and the share of the products that is first allowed.
 # Soft rows let the relaxation roam, but a cost that falls fast may outrun them.
@@ -106,8 +107,7 @@ class Leader(Method):
     and left for a neighbouring piece for as long as one descends.
     """
 
-    _takes = ("followers",)
-    _checks_start = False
+    takes = ("followers",)
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         units = units_of(form, x)
@@ -148,7 +148,7 @@ class Leader(Method):
         is_due = (inner.estimate == 0) | _has_failed(state)
         return _again_if_lost(only_where(is_due, lambda: _decided(form, state), state))
 
-    def _report(self, form: Form, state: _State) -> Report:
+    def report(self, form: Form, state: _State) -> Report:
         z, zero = state.inner.w[: form.size], 0 * state.found.finding
         now = _Found(
             z,
@@ -160,14 +160,10 @@ class Leader(Method):
         z = form.on_piece(sides).region.clip(state.units * z)
         return Report(z, duals, pieces=jnp.append(sides, finding.astype(z.dtype)))
 
-    def _pace(self, form: Form) -> Pace:
-        return super()._pace(form)._replace(steps=3000, patience=0)
-
-    def _gap(self, usual: Any) -> Any:
-        return 100
-
-    def _work(self, form: Form) -> Work:
-        return Work(16 * (form.size + form.region.row_count + 2 * _pairs(form).count) ** 2)
+    def pace(self, form: Form) -> Pace:
+        pace = super().pace(form)
+        work = Work(16 * (form.size + form.region.row_count + 2 * _pairs(form).count) ** 2)
+        return pace._replace(steps=3000, patience=0, gap=100, checks_start=False, work=work)
 
 
 def _again_if_lost(state: _State) -> _State:

@@ -11,12 +11,12 @@ from jaxvi._form.reports import Report
 from jaxvi._form.residuals import natural
 from jaxvi._form.slopes import defined_start
 from jaxvi._form.solution import Status
-from jaxvi._jax.mapping import Work
 from jaxvi._linalg.vectors import finite_or, max_norm, norm, ratio
 from jaxvi.methods._search import backtrack
 from jaxvi.methods._steps import give_up, running
-from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.base import Method
 from jaxvi.methods.newton.semismooth import Newton
+from jaxvi.methods.pace import Pace
 
 _MEMORY = 20  # a step must beat only the worst of so many before it
 _PULL = 0.3  # beside the operator's slope, at the start
@@ -44,8 +44,6 @@ class Continuation(Method):
     Its iterates may leave the set and its residual may rise for a while, so it crosses the many
     kinks of a redundant problem at which a descent method halts.
     """
-
-    _restarts = True
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         x = defined_start(form, x)
@@ -88,7 +86,7 @@ class Continuation(Method):
             status=give_up(state.status, (idle > _PATIENCE) | ~(merit < jnp.inf), Status.STALLED),
         )
 
-    def _report(self, form: Form, state: _State) -> Report:
+    def report(self, form: Form, state: _State) -> Report:
         lifted = Lifted(form, state.scale)
         moved = state.w - state.step * lifted.operator(state.w)
         return lifted.report(lifted.backward(moved, state.step))
@@ -106,18 +104,12 @@ class Continuation(Method):
         state = state._replace(first=first, record=record, merits=merits, idle=idle)
         return state._replace(w=w, residual=residual)
 
-    def _pace(self, form: Form) -> Pace:
-        return Newton()._pace(form)._replace(steps=1500)
-
-    def _gap(self, usual: Any) -> Any:
-        return 25
-
-    def _work(self, form: Form) -> Work:
-        return Newton()._work(form)
+    def pace(self, form: Form) -> Pace:
+        return Newton().pace(form)._replace(steps=1500, gap=25, restarts=True)
 
 
 class BriefNewton(Newton):
     """Newton's method where another one waits that does better on what takes long."""
 
-    def _pace(self, form: Form) -> Pace:
-        return super()._pace(form)._replace(steps=60)
+    def pace(self, form: Form) -> Pace:
+        return super().pace(form)._replace(steps=60)

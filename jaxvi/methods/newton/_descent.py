@@ -20,8 +20,9 @@ from jaxvi._linalg import dense
 from jaxvi._linalg.vectors import clip, dot, finite_or, joined, max_norm, positive, ratio
 from jaxvi.methods._search import backtrack
 from jaxvi.methods._steps import give_up, running
-from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.base import Method
 from jaxvi.methods.newton._scaled import Scaled, inwards
+from jaxvi.methods.pace import Pace
 
 FIRST_MU = 0.1
 _FORCE = 100  # the size of F in the units of the method, in which each row's slope is 1
@@ -111,9 +112,7 @@ class Descent(Method):
     inertia of a minimum. The probe is an inverse iteration, so any linear solver will do.
     """
 
-    _takes = ()
-    _checks_start = False
-    _restarts = True
+    takes = ()
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> DescentState:
         region, size = form.region, form.size + form.region.row_count
@@ -130,18 +129,14 @@ class Descent(Method):
     def advance(self, form: Form, state: DescentState) -> DescentState:
         return _next_stage_if_centred(form, _stepped(form, state))
 
-    def _report(self, form: Form, state: DescentState) -> Report:
+    def report(self, form: Form, state: DescentState) -> Report:
         w = when(state.mu < near_mu(state.w.dtype), lambda _: polished(form, state)[0], state.w)
         return Lifted(form, state.scale).report(w)
 
-    def _pace(self, form: Form) -> Pace:
-        return super()._pace(form)._replace(steps=3000, patience=0)
-
-    def _gap(self, usual: Any) -> Any:
-        return 50
-
-    def _work(self, form: Form) -> Work:
-        return Work(16 * (form.size + dual_size(form, rows=True)) ** 2)
+    def pace(self, form: Form) -> Pace:
+        pace = super().pace(form)._replace(checks_start=False, restarts=True)
+        work = Work(16 * (form.size + dual_size(form, rows=True)) ** 2)
+        return pace._replace(steps=3000, patience=0, gap=50, work=work)
 
 
 def begun(form: Form, x: Array, gain: Array, scale: Array, softness: float) -> DescentState:

@@ -1,6 +1,6 @@
 """The default for problems with more conditions than unknowns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jaxvi._linalg.vectors import max_norm, norm
 from jaxvi._trace.smoothness import transposed
 from jaxvi.methods._search import backtrack
 from jaxvi.methods._steps import give_up, running
-from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.base import Method
+from jaxvi.methods.pace import Pace
 
 
 class _State(NamedTuple):
@@ -29,7 +30,7 @@ class _State(NamedTuple):
 class LeastSquares(Method):
     """Levenberg-Marquardt steps, matrix-free, on the stacked natural residuals."""
 
-    _takes = ("resolvent", "moving set", "system", "within")
+    takes = ("resolvent", "moving set", "system", "within")
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         x = form.region.clip(x)
@@ -63,11 +64,6 @@ class LeastSquares(Method):
             give_up(state.status, damping > 1e6, Status.STALLED),
         )
 
-    def _pace(self, form: Form) -> Pace:
-        return super()._pace(form)._replace(steps=200, patience=0)
-
-    def _gap(self, usual: Any) -> Any:
-        return 20
-
-    def _work(self, form: Form) -> Work:
-        return Work(64 * form.size * max(1, sum(group.count for group in form.components)))
+    def pace(self, form: Form) -> Pace:
+        work = Work(64 * form.size * max(1, sum(group.count for group in form.components)))
+        return super().pace(form)._replace(steps=200, patience=0, gap=20, work=work)

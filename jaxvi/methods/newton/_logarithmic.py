@@ -129,6 +129,6 @@ class Logarithmic(Restated):
         x = jnp.where(is_on_bound, form.region.pushed_in(x, 1 / form.size), x)
         return super().start(form, coordinates.logarithm(x), duals)
 
-    def _report(self, form: Form, state: Any) -> Report:
-        u, duals, *_ = super()._report(form, state)
+    def report(self, form: Form, state: Any) -> Report:
+        u, duals, *_ = super().report(form, state)
         return Report(form.region.clip(Coordinates.of(form).point(u)), duals)

@@ -12,15 +12,15 @@ from jaxvi._form.reports import Report
 from jaxvi._form.slopes import defined_start
 from jaxvi._form.solution import Status
 from jaxvi._jax.directions import scattered
-from jaxvi._jax.mapping import Work
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import dot, finite_or, max_norm, norm, positive, ratio
 from jaxvi.methods._search import backtrack
 from jaxvi.methods._steps import give_up, running
-from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.base import Method
 from jaxvi.methods.newton._equations import NormalMap
 from jaxvi.methods.newton.semismooth import Newton, equation_of, off_bounds, uses_rows
+from jaxvi.methods.pace import Pace
 
 _ATTEMPTS = 8  # the two kinds of step take turns, from the start and then from points round it
 _PATIENCE = 40  # steps in which an attempt must halve its residual
@@ -53,8 +53,6 @@ class Rescue(Method):
     along a ray of solutions nor let multipliers grow. Implicit steps along -F ignore the merit,
     and so get home where it rewards running away.
     """
-
-    _restarts = True
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         x = defined_start(form, x)
@@ -114,7 +112,7 @@ class Rescue(Method):
         ends = is_spent | (state.damping > 1e8)
         return when(ends, lambda old: _next_attempt(lifted, old), state)
 
-    def _report(self, form: Form, state: _State) -> Report:
+    def report(self, form: Form, state: _State) -> Report:
         return Lifted(form, state.scale).report(state.w)
 
     def _kept(self, form: Form, state: _State) -> Any:
@@ -128,14 +126,8 @@ class Rescue(Method):
         state = _begin(lifted, lifted.join(*point), first.origin, attempt, jnp.int32(0))
         return state._replace(**records)
 
-    def _pace(self, form: Form) -> Pace:
-        return Newton()._pace(form)._replace(steps=_ATTEMPTS * _LONGEST)
-
-    def _gap(self, usual: Any) -> Any:
-        return 10
-
-    def _work(self, form: Form) -> Work:
-        return Newton()._work(form)
+    def pace(self, form: Form) -> Pace:
+        return Newton().pace(form)._replace(steps=_ATTEMPTS * _LONGEST, gap=10, restarts=True)
 
 
 def _begin(lifted: Lifted, w: Array, origin: Array, attempt: Array, evaluations: Array) -> _State:

@@ -23,9 +23,10 @@ from jaxvi._linalg.vectors import clip, finite_or, greatest, max_norm, norm, rat
 from jaxvi._trace.smoothness import Shape
 from jaxvi.methods._search import backtrack
 from jaxvi.methods._steps import give_up, running
-from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.base import Method
 from jaxvi.methods.newton._descent import Descent
 from jaxvi.methods.newton._scaled import Scaled, equilibrating, inwards
+from jaxvi.methods.pace import Pace
 
 _COSTLY = 200  # with a dense block beyond this size, a factorisation is worth several more solves
 _CORRECTORS = 4
@@ -150,8 +151,7 @@ class InteriorPoint(Method):
     [0.5 0.5]
     """
 
-    _takes = ("resolvent", "moving set")
-    _checks_start = False
+    takes = ("resolvent", "moving set")
 
     @classmethod
     def _objection(cls, form: Form) -> str | None:
@@ -159,9 +159,6 @@ class InteriorPoint(Method):
             return super()._objection(form) or "a set or operator known only by its resolvent"
         opaque = None if form.has_tangents else "a function with no forward-mode derivative"
         return super()._objection(form) or opaque
-
-    def _members(self) -> tuple[Method, ...]:
-        return self, Descent()
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         size = form.size + dual_size(form, rows=True)
@@ -296,7 +293,7 @@ class InteriorPoint(Method):
             status=give_up(state.status, spent, Status.STALLED),
         )
 
-    def _report(self, form: Form, state: _State) -> Report:
+    def report(self, form: Form, state: _State) -> Report:
         scaled, at = Scaled.of(form, state), state.at
         (bounds, barred, fixed), lifted = scaled.bounds(), scaled.lifted
 
@@ -328,11 +325,7 @@ class InteriorPoint(Method):
         at = _Point(w, slacks, jnp.where(barred, state.gain * mu / slacks, 0), scaled.operator(w))
         return state._replace(at=at, binds=_binding(at, at), setbacks=setbacks, pull=pull)
 
-    def _pace(self, form: Form) -> Pace:
-        return super()._pace(form)._replace(steps=200, patience=0)
-
-    def _gap(self, usual: Any) -> Any:
-        return 25
-
-    def _work(self, form: Form) -> Work:
-        return Work(16 * (form.size + dual_size(form, rows=True)) ** 2)
+    def pace(self, form: Form) -> Pace:
+        pace = super().pace(form)._replace(checks_start=False, follow_ups=(Descent(),))
+        work = Work(16 * (form.size + dual_size(form, rows=True)) ** 2)
+        return pace._replace(steps=200, patience=0, gap=25, work=work)

@@ -20,8 +20,9 @@ from jaxvi._linalg.vectors import finite_or, joined, max_norm, norm, ratio
 from jaxvi._trace.closures import Closed, close
 from jaxvi.methods._search import backtrack
 from jaxvi.methods._steps import give_up, running
-from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.base import Method
 from jaxvi.methods.newton._equations import FischerBurmeister, NormalMap
+from jaxvi.methods.pace import Pace
 
 _NOISE = 64  # times eps and the size of w: a residual that rounding alone could make
 _SETTLING = 8  # times as many while tiny entries still move: each gains only eps on them
@@ -74,7 +75,7 @@ class Newton(Method):
 
     preconditioner: Any = dataclasses.field(default=None, kw_only=True, repr=False)
 
-    _takes = ("resolvent", "moving set")
+    takes = ("resolvent", "moving set")
 
     def _closed(self, problem: Any, form: Form, x: Array) -> Method:
         if (given := self.preconditioner) is None or isinstance(given, Closed):
@@ -199,7 +200,7 @@ class Newton(Method):
             give_up(state.status, (pull > 1e6) | (failed & (merit <= rounding)), Status.STALLED),
         )
 
-    def _report(self, form: Form, state: _State) -> Report:
+    def report(self, form: Form, state: _State) -> Report:
         return Lifted(form, state.scale).report(state.at.w)
 
     def _kept(self, form: Form, state: _State) -> Any:
@@ -215,17 +216,12 @@ class Newton(Method):
         w = equation_of(lifted).point(z, state.steps)
         return state._replace(centre=_Point(z, w, lifted.operator(w)), **records)
 
-    def _pace(self, form: Form) -> Pace:
-        return super()._pace(form)._replace(steps=400, patience=0)
-
-    def _gap(self, usual: Any) -> Any:
-        return 20
-
-    def _work(self, form: Form) -> Work:
+    def pace(self, form: Form) -> Pace:
         form = self._seen(form)
         size = form.size + dual_size(form, uses_rows(form))
         is_dense = structure(form, uses_rows(form)).is_dense
-        return Work(16 * size**2, matrix=size) if is_dense else Work(2**18 + 32 * size)
+        work = Work(16 * size**2, matrix=size) if is_dense else Work(2**18 + 32 * size)
+        return super().pace(form)._replace(steps=400, patience=0, gap=20, work=work)
 
 
 def uses_rows(form: Form) -> bool:

@@ -1,7 +1,7 @@
 """What the defaults try on a finite game when Newton's method fails."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,11 @@ from jaxvi._form.lifted import Lifted
 from jaxvi._form.reports import Report
 from jaxvi._form.solution import Status
 from jaxvi._jax.directions import scattered
-from jaxvi._jax.mapping import Work
 from jaxvi._linalg.vectors import joined, ratio
 from jaxvi._trace.closures import close
-from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.base import Method
 from jaxvi.methods.newton.semismooth import Newton
+from jaxvi.methods.pace import Pace
 from jaxvi.methods.paths._arclength import Course, Walk, advance, begin
 
 
@@ -79,9 +79,6 @@ class Homotopy(Method):
     t = 1, whatever folds and corners lie on the way. Unlike the logit path, it gets there.
     """
 
-    _checks_start = False
-    _restarts = False
-
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         players = _players(form)
         totals = (players @ (x := form.region.project(x))) @ players
@@ -101,15 +98,12 @@ class Homotopy(Method):
     def advance(self, form: Form, state: _State) -> _State:
         return state._replace(walk=advance(_course(form, state.prior, state.weights), state.walk))
 
-    def _report(self, form: Form, state: _State) -> Report:
+    def report(self, form: Form, state: _State) -> Report:
         x = form.region.project(state.walk.here.v[: form.size])
         return Report(x, jnp.zeros(form.region.dual_size, x.dtype))
 
-    def _pace(self, form: Form) -> Pace:
-        return super()._pace(form)._replace(steps=self._gap(0), patience=0)
-
-    def _gap(self, usual: Any) -> Any:
-        return 20_000  # no point before the end is of use
-
-    def _work(self, form: Form) -> Work:
-        return Newton()._work(form)
+    def pace(self, form: Form) -> Pace:
+        steps = 20_000  # with no check, since no point before the end is of use
+        return (
+            Newton().pace(form)._replace(steps=steps, gap=steps, checks_start=False, restarts=False)
+        )

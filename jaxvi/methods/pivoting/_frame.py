@@ -13,7 +13,8 @@ from jaxvi._form.solution import Status
 from jaxvi._linalg.vectors import finite_or, max_norm
 from jaxvi._trace.smoothness import Shape
 from jaxvi.methods._steps import give_up, running
-from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.base import Method
+from jaxvi.methods.pace import Pace
 
 NEAR = 1e-3  # of its terms: the slack within which a row counts as binding at a guess
 
@@ -21,11 +22,7 @@ NEAR = 1e-3  # of its terms: the slack within which a row counts as binding at a
 class Exchanging(Method):
     """For an affine operator on a polyhedron. A state's `estimate` is 0 after its last step."""
 
-    _terminates = True
-    _checks_start = False
-    _block = 4
-
-    _takes = ()
+    takes = ()
 
     @classmethod
     def _objection(cls, form: Form) -> str | None:
@@ -34,11 +31,9 @@ class Exchanging(Method):
         curved = None if form.region.is_polyhedron else "a set that is not a polyhedron"
         return objection or curved
 
-    def _pace(self, form: Form) -> Pace:
-        return super()._pace(form)._replace(steps=self._gap(0), patience=0)
-
-    def _gap(self, usual: Any) -> Any:
-        return 2**20  # it says itself when it is done
+    def pace(self, form: Form) -> Pace:
+        pace = super().pace(form)._replace(terminates=True, checks_start=False, block=4)
+        return pace._replace(steps=2**20, gap=2**20, patience=0)  # it says itself when it is done
 
 
 def status_at(estimate: Array) -> Array:

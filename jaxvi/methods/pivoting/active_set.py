@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._batch.loops import when
-from jaxvi._form.basis import Basis, WorkingSet, apart
+from jaxvi._form.basis import WorkingSet, apart
 from jaxvi._form.form import Form
 from jaxvi._form.reports import Report
 from jaxvi._jax.directions import scattered
@@ -17,7 +17,7 @@ from jaxvi._jax.pytree import select
 from jaxvi._linalg import dense
 from jaxvi._linalg.tiny import marked
 from jaxvi._linalg.vectors import finite_or, folded_max, joined, near_argmax, positive
-from jaxvi.methods.base import Method
+from jaxvi.methods.pace import Pace
 from jaxvi.methods.pivoting._constraints import (
     Normals,
     is_signed,
@@ -84,7 +84,7 @@ class ActiveSet(Exchanging):
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         form, x, duals = lax.stop_gradient((form, finite_or(x), duals))
         region, is_warm = form.region, form.is_guessed or duals is not None
-        dense.require_memory(self._work(form).numbers // 16, x.dtype, "ActiveSet", "Newton")
+        dense.require_memory(_entries(form), x.dtype, "ActiveSet", "Newton")
         (working, normals), given = nothing_binds(form), (form.operator(x), values_at(region, x))
         if is_warm or region.row_count > region.inequalities:
             wanted = likely_to_bind(form, working, x, duals) & is_warm
@@ -150,7 +150,7 @@ class ActiveSet(Exchanging):
             evaluations=state.evaluations + is_active,
         )
 
-    def _report(self, form: Form, state: _State) -> Report:
+    def report(self, form: Form, state: _State) -> Report:
         """The point at which the working set binds. Rounding on the way does not enter it."""
         region, working = form.region, lax.stop_gradient(state.working)
         slots, is_short = working.slots, jnp.finfo(state.t.dtype).bits < 64
@@ -168,33 +168,29 @@ class ActiveSet(Exchanging):
         x = jnp.where(at_lower > 0, region.lower, jnp.where(at_upper > 0, region.upper, x))
         w = joined([x, duals[: region.row_count]], x)
         report = reported(form, w, jnp.pad(state.guess, (0, region.row_count)))
-        return report._replace(condition=working.condition())
+        return report._replace(condition=working.condition(), basis=state.working)
 
     def _refreshed(self, form: Form, state: _State) -> _State:
         """Another problem gets a path of its own, from the same working set."""
         fresh = self.start(replace(form, is_guessed=False), state.guess)
         data = lambda s: (s.given, s.columns, s.working.factors.turned, s.working.units)
-        afresh = lambda old: self.start(form, *self._report(form, old)[:2])
+        afresh = lambda old: self.start(form, *self.report(form, old)[:2])
         return when(has_moved(data(fresh), data(state)), afresh, state)
 
-    def _members(self) -> tuple[Method, ...]:
-        return self, _Again()
+    def pace(self, form: Form) -> Pace:
+        work, again = Work(16 * _entries(form)), (_Again(),)
+        return super().pace(form)._replace(work=work, second_look=again, follow_ups=again)
 
-    def _second_look(self, form: Form) -> tuple[Method, ...]:
-        return (_Again(),)
 
-    def _basis(self, form: Form, state: _State) -> Basis:
-        return state.working
-
-    def _work(self, form: Form) -> Work:
-        n, m = form.size, form.region.row_count
-        return Work(16 * n * (n + m))
+def _entries(form: Form) -> int:
+    return form.size * (form.size + form.region.row_count)
 
 
 class _Again(ActiveSet):
     """From the last working set, with new factors: a long path gathers rounding in the old ones."""
 
-    _restarts = False
+    def pace(self, form: Form) -> Pace:
+        return super().pace(form)._replace(restarts=False)
 
 
 def _followed(at: _Point, slopes: Array, rates: Array, most: Array) -> tuple[_Point, Array]:

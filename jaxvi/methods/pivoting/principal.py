@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._batch.loops import when
-from jaxvi._form.basis import Basis, Table
+from jaxvi._form.basis import Table
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, dual_size
 from jaxvi._form.reports import Report
 from jaxvi._jax.mapping import Work
 from jaxvi._linalg import dense
 from jaxvi._linalg.vectors import max_norm
-from jaxvi.methods.base import Method, Pace
+from jaxvi.methods.pace import Pace
 from jaxvi.methods.pivoting._frame import NEAR, Exchanging, has_moved, reported, status_at, unscaled
 from jaxvi.methods.pivoting._lemke import lemke_on_box
 from jaxvi.methods.pivoting._tableau import Tableau
@@ -94,7 +94,7 @@ class Pivoting(Exchanging):
         floor = jnp.where(steps > 3 * len(tableau.basic) + 20, jnp.inf, tableau.floor)
         return state._replace(tableau=tableau._replace(floor=floor).pivot(), evaluations=steps)
 
-    def _report(self, form: Form, state: _State) -> Report:
+    def report(self, form: Form, state: _State) -> Report:
         tableau, (matrix, offset, *_) = state.tableau, state.lcp
         z = tableau.refined(matrix @ tableau.point() + offset)
         noise = jnp.finfo(z.dtype).eps ** 0.75 * (max_norm(offset) + max_norm(tableau.basic))
@@ -104,21 +104,15 @@ class Pivoting(Exchanging):
         if _often_stalls(form):
             return _reported(form, state, z)
         condition = jnp.maximum(tableau.condition(matrix, offset), state.lcp.condition)
-        return _reported(form, state, z)._replace(condition=jnp.where(stuck, jnp.inf, condition))
+        lift = None if state.lcp.lift is None else state.lcp.lift[:, :-1]
+        basis = Table(tableau.free > 0, tableau.table, lift, state.lcp.own)
+        condition = jnp.where(stuck, jnp.inf, condition)
+        return _reported(form, state, z)._replace(condition=condition, basis=basis)
 
-    def _basis(self, form: Form, state: _State) -> Basis | None:
-        if _often_stalls(form):
-            return None
-        tableau, lift = state.tableau, state.lcp.lift
-        lift = None if lift is None else lift[:, :-1]
-        return Table(tableau.free > 0, tableau.table, lift, state.lcp.own)
-
-    def _second_look(self, form: Form) -> tuple[Method, ...]:
-        return super()._second_look(form) if _often_stalls(form) else (_Lemke(),)
-
-    def _work(self, form: Form) -> Work:
+    def pace(self, form: Form) -> Pace:
         size = form.size + dual_size(form, rows=True)
-        return Work(16 * size**2, matrix=size)
+        pace = super().pace(form)._replace(work=Work(16 * size**2, matrix=size))
+        return pace if _often_stalls(form) else pace._replace(second_look=(_Lemke(),))
 
 
 def _often_stalls(form: Form) -> bool:
@@ -140,20 +134,18 @@ def _with_forces(form: Form, x: Array) -> Array:
 class _Lemke(Pivoting):
     """Lemke's method alone."""
 
-    _restarts = True
-
     def start(self, form: Form, x: Array, duals: Array | None = None) -> _State:
         return super().start(form, x)
 
     def advance(self, form: Form, state: _State) -> _State:
         return state
 
-    def _report(self, form: Form, state: _State) -> Report:
+    def report(self, form: Form, state: _State) -> Report:
         tableau, (matrix, offset, *_) = state.tableau, state.lcp
         return _reported(form, state, lemke_on_box(matrix, offset, tableau.lower, tableau.upper))
 
-    def _pace(self, form: Form) -> Pace:
-        return super()._pace(form)._replace(steps=0)
+    def pace(self, form: Form) -> Pace:
+        return super().pace(form)._replace(steps=0, restarts=True)
 
 
 def _reported(form: Form, state: _State, z: Array) -> Report:

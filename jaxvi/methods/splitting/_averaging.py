@@ -11,7 +11,8 @@ from jaxvi._form.solution import Status
 from jaxvi._jax.pytree import Requirements
 from jaxvi.methods._averages import Averages, Evidence
 from jaxvi.methods._steps import check_step, counted, give_up, running
-from jaxvi.methods.base import CHEAP_STEPS, Method, Pace, averaging_pace
+from jaxvi.methods.base import Method
+from jaxvi.methods.pace import AVERAGING, CHEAP_STEPS, Pace
 from jaxvi.methods.splitting._relaxed import Anchor
 
 
@@ -36,9 +37,7 @@ class AveragingState(NamedTuple):
 
 
 class Averaging(Method):
-    _takes = ("point-to-set",)
-    _block = CHEAP_STEPS
-    _counts_terms = True
+    takes = ("point-to-set",)
 
     @classmethod
     def _objection(cls, form: Form) -> str | None:
@@ -57,7 +56,7 @@ class Averaging(Method):
             status = give_up(status, ~(anchor.value < 0), Status.INVALID)
         return AveragingState(z, zero, Averages.empty(form, z, restart), anchor, zero, status)
 
-    def _report(self, form: Form, state: AveragingState) -> Report:
+    def report(self, form: Form, state: AveragingState) -> Report:
         return state.averages.report(form)
 
     def _kept(self, form: Form, state: AveragingState) -> Any:
@@ -67,12 +66,10 @@ class Averaging(Method):
         """The schedule goes on, and the averages begin anew."""
         return self.start(form, kept[0])._replace(k=kept[1])
 
-    def _kind_of_test(self, form: Form) -> Any:
-        return Averaging
-
-    def _pace(self, form: Form) -> Pace:
-        return averaging_pace(form)
-
     def _requirements(self) -> Requirements:
         yield from super()._requirements()
         yield getattr(self, "theta", 1) <= 0, "`theta` must be positive, got {theta}"
+
+    def pace(self, form: Form) -> Pace:
+        pace = super().pace(form)._replace(**AVERAGING)
+        return pace._replace(block=CHEAP_STEPS, counts_terms=True, kind_of_report=Averaging)

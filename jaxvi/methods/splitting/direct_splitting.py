@@ -41,7 +41,7 @@ class DirectSplitting(Averaging):
         averages = state.averaged(step, state.z, evidence.moved(state.z - z))
         return state.after(z, step, averages, form.evaluations)
 
-    def _report(self, form: Form, state: AveragingState) -> Report:
+    def report(self, form: Form, state: AveragingState) -> Report:
         """Its average also holds the newest z, which has no evidence yet."""
         step = step_at(self.stepsize, state.k, state.z)
         share = lambda a: jnp.clip(ratio(step, a.weight + step), 0, 1)

@@ -48,6 +48,6 @@ class RelaxedProjection(Averaging):
         z, step, evidence = whole_step(form, x, step_for, project)
         return state.after(z, size, state.averaged(step, x, evidence), form.evaluations)
 
-    def _report(self, form: Form, state: AveragingState) -> Report:
+    def report(self, form: Form, state: AveragingState) -> Report:
         """The averages serve only to certify the last iterate."""
         return state.averages.report(form, lambda _: state.z)

@@ -16,6 +16,7 @@ from jaxvi.methods._averages import Averages, Evidence
 from jaxvi.methods._halfspaces import Halfspace, multipliers_of_two
 from jaxvi.methods._schedules import power
 from jaxvi.methods._steps import give_up, require_batch, step_at
+from jaxvi.methods.pace import Pace
 from jaxvi.methods.splitting._averaging import Averaging, AveragingState
 from jaxvi.methods.splitting._cycle import cycle, exact, largest_element
 from jaxvi.methods.splitting._drawing import Draws, long_block
@@ -75,7 +76,7 @@ class RelaxedSplitting(Averaging):
 
     def start(self, form: Form, x: Array, duals: Array | None = None) -> AveragingState:
         state = super().start(form, x, duals)
-        if self.batch is None or self._terms_a_step(form) is None:
+        if self.batch is None or self._drawn_a_step(form) is None:
             return state
         draws = Draws.at(form, state.z, self.batch)
         averages = Averages.empty(draws.part(form, 0, self.batch)[0], state.z, self.restart)
@@ -114,9 +115,9 @@ class RelaxedSplitting(Averaging):
         state = state if near is None else state._replace(status=near.status)
         return state.after(z, size, state.averaged(step, z, evidence), count), step, evidence
 
-    def _report(self, form: Form, state: AveragingState) -> Report:
+    def report(self, form: Form, state: AveragingState) -> Report:
         if state.draws is None:
-            return super()._report(form, state)
+            return super().report(form, state)
         averages = state.averages
         if (picks := state.draws.rows) is not None:
             rows = ratio(picks.forces, picks.weight)
@@ -124,7 +125,7 @@ class RelaxedSplitting(Averaging):
             averages = Averages(*map(with_rows, averages))
         return averages.report(taken_whole(form, self.batch))
 
-    def _terms_a_step(self, form: Form) -> float | None:
+    def _drawn_a_step(self, form: Form) -> float | None:
         if self.batch is None:
             return None
         if (block := long_block(form.region, self.batch)) is not None:
@@ -156,3 +157,6 @@ class RelaxedSplitting(Averaging):
         y, rows = z - length * normal, length * cut.row
         start = _Approach(y, normal, cut.row, rows, state.status, inverse)
         return inner_loop(goes_on, step, start, INNER_STEPS)
+
+    def pace(self, form: Form) -> Pace:
+        return super().pace(form)._replace(terms_a_step=self._drawn_a_step(form))

@@ -13,8 +13,9 @@ from jaxvi._form.slopes import defined_start, step_near
 from jaxvi._jax.pytree import static
 from jaxvi._linalg.vectors import max_norm, norm, ratio
 from jaxvi.methods._steps import require_batch
-from jaxvi.methods.base import CHEAP_STEPS, Method
+from jaxvi.methods.base import Method
 from jaxvi.methods.first_order._frame import FirstOrder
+from jaxvi.methods.pace import CHEAP_STEPS, Pace
 
 
 class Stochastic(Method):
@@ -23,9 +24,7 @@ class Stochastic(Method):
     stepsize: Any = None
     batch: int = static(default=1)
 
-    _takes: ClassVar[tuple[str, ...]] = ("resolvent", "moving set", "samples", "steps by part")
-    _block = CHEAP_STEPS
-    _counts_terms = True
+    takes: ClassVar[tuple[str, ...]] = ("resolvent", "moving set", "samples", "steps by part")
 
     def __post_init__(self) -> None:
         require_batch(self.batch)
@@ -44,11 +43,12 @@ class Stochastic(Method):
     def _estimate(self, form: Form, state: Any) -> Lifted:
         return Lifted(drawn(form, key_at(state.seed, state.k), self.batch), state.scale)
 
-    def _report(self, form: Form, state: Any) -> Report:
+    def report(self, form: Form, state: Any) -> Report:
         return Lifted(form, state.scale).report(state.w)
 
-    def _terms_a_step(self, form: Form) -> int | None:
-        return 2 * draw_cost(form, self.batch) if is_drawn(form, self.batch) else None
+    def pace(self, form: Form) -> Pace:
+        terms = 2 * draw_cost(form, self.batch) if is_drawn(form, self.batch) else None
+        return super().pace(form)._replace(block=CHEAP_STEPS, terms_a_step=terms, counts_terms=True)
 
 
 def steepness(a: Array, b: Array, at_a: Array, at_b: Array) -> Array:

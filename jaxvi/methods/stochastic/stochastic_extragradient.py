@@ -10,7 +10,7 @@ from jaxvi._form.form import Form
 from jaxvi._form.solution import Status
 from jaxvi._linalg.vectors import dot, norm, ratio
 from jaxvi.methods._steps import check_step, counted, give_up, running, step_at
-from jaxvi.methods.base import Pace, averaging_pace
+from jaxvi.methods.pace import AVERAGING, Pace
 from jaxvi.methods.stochastic._frame import Stochastic, steepness
 
 _STEADY = 16  # noisy steps, after which the step size begins to fall
@@ -76,5 +76,5 @@ class StochasticExtragradient(Stochastic):
         noisy, status = state.noisy + turn, check_step(status, step)
         return _State(new, mean, move, noisy, slope, *fixed, k, count, status)
 
-    def _pace(self, form: Form) -> Pace:
-        return averaging_pace(form)
+    def pace(self, form: Form) -> Pace:
+        return super().pace(form)._replace(**AVERAGING)

@@ -12,7 +12,7 @@ from jaxvi._form.lifted import Lifted
 from jaxvi._form.solution import Status
 from jaxvi._linalg.vectors import ratio
 from jaxvi.methods._steps import check_step, counted, give_up, running, step_at
-from jaxvi.methods.base import Pace
+from jaxvi.methods.pace import Pace
 from jaxvi.methods.stochastic._frame import Stochastic, steepness
 
 _SAFETY = 0.8  # of the longest step that the theory allows, since the slope is an estimate
@@ -47,7 +47,7 @@ class VarianceReduced(Stochastic):
     49.5
     """
 
-    _takes = ("resolvent", "moving set", "steps by part")
+    takes = ("resolvent", "moving set", "steps by part")
 
     def _epoch(self, form: Form) -> int:
         return -(-form.evaluations // draw_cost(form, self.batch))
@@ -98,9 +98,7 @@ class VarianceReduced(Stochastic):
 
         return when(state.k % epoch == 0, anchored, state)
 
-    def _terms_a_step(self, form: Form) -> int | None:
-        return (terms := super()._terms_a_step(form)) and terms + terms // 2
-
-    def _pace(self, form: Form) -> Pace:
-        pace = super()._pace(form)
-        return pace._replace(steps=min(max(pace.steps, 2000 * self._epoch(form)), 2**30))
+    def pace(self, form: Form) -> Pace:
+        pace = super().pace(form)
+        steps, terms = min(max(pace.steps, 2000 * self._epoch(form)), 2**30), pace.terms_a_step
+        return pace._replace(steps=steps, terms_a_step=terms and terms + terms // 2)
