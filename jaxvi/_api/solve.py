@@ -266,7 +266,7 @@ def _solve(
         solved = status == Status.SOLVED.value
         sources = chain[:1] if form.is_kinked else chain
         rough = limits.tol is not None and is_worth_polishing(chain[0], form)
-        rough = rough or any(m.pace(form).accept > 1e-3 for m in sources)
+        rough = rough or any(m.pace(quick).accept > 1e-3 for m in sources)
         x, found = implicit(seen, best, solved, _outputs, smoothing, rough, basis)
         # The way to an exact solution does not matter to it, but does to all else.
         x, found = constant_only_if(solved, (x, found), (guess, method))

@@ -28,6 +28,7 @@ _FEWEST = 3  # passes, after which there is no weak slope if none shows
 _CLEANINGS = 6  # passes before one counts, since what is left of a strong part looks like one
 _PASSES = 16  # at most. A sum rounds to few values, so several samples may agree by chance
 _STRONG = 0.5  # a gain that no rounding could make
+_WILD = 1e5  # one that shows a matrix so singular that no shift mends it, and no step is known
 _CLEAR = 4  # times its noise: a slope that is not 0
 _SETTLES, _PRODUCTS = 1e-5, 200  # what a damped step leaves of the misfit, and the most it may take
 _JITTER = 8  # times eps: a move after which all roundings are new
@@ -187,7 +188,9 @@ def _with_weak_parts(
     inverse = (slopes.left * jnp.where(is_real, 1 / slopes.gains, 0)) @ slopes.right
     idle = (slopes.right * ~is_real[:, None]) @ basis
     felt = lambda moves: moves - moves @ idle.T @ idle
-    return felt(rough + felt(weak) @ basis.T @ inverse @ basis), (idle**2).sum(0)
+    moves = felt(rough + felt(weak) @ basis.T @ inverse @ basis)
+    is_sound = ~(slopes.gains.max() > _WILD)
+    return jnp.where(is_sound, moves, 0), jnp.where(is_sound, (idle**2).sum(0), ~is_held)
 
 
 def by_products(system: System, rough: krylov.Rough | None) -> Corrections:

@@ -40,6 +40,7 @@ class _Round(NamedTuple):
     spread: Array  # of the last corrections, in each entry
     error: Array  # of the point that they were for
     misfit: Array
+    first_misfit: Array
     falling: Array  # the same; but infinite after a long step, which may well raise it
     is_singular: Array
     is_done: Array
@@ -116,6 +117,7 @@ def _round(local: Local, count: int, tie: Array, enough: Array, old: _Round) -> 
         error=jnp.where(has_settled, error, old.error),
         falling=jnp.where(has_settled & (step > BOUND), jnp.inf, misfit),
         misfit=misfit,
+        first_misfit=jnp.where(old.rounds == 0, misfit, old.first_misfit),
         is_singular=found.freedom[:count].sum() > BOUND,
         is_done=is_done | ~jnp.isfinite(error),
         rounds=old.rounds + 1,
@@ -127,7 +129,8 @@ def examined(form: Form, found: Verdict, enough: Array) -> Distance:
     local, count = Local.at(form, found.x, found.duals), form.size - form.layout.hidden
     w, far, no = local.w, jnp.full_like(found.error, jnp.inf), jnp.array(False)
     tie = clip(found.error, 16 * jnp.finfo(w.dtype).eps, BOUND)
-    start = _Round(w, w, 0 * w, jnp.zeros(len(w), bool), 0 * w, far, far, far, no, no, jnp.int32(0))
+    none = jnp.zeros(len(w), bool)
+    start = _Round(w, w, 0 * w, none, 0 * w, far, far, far, far, no, no, jnp.int32(0))
     goes_on = lambda last: ~last.is_done & (last.rounds < _ROUNDS)
     end = loop(goes_on, functools.partial(_round, local, count, tie, enough), start)
     # With no first correction, as at an infinite slope, the backward error is all that is known.
@@ -135,6 +138,9 @@ def examined(form: Form, found: Verdict, enough: Array) -> Distance:
     travelled = size_of(end.w - w, w, end.lengths, count)
     is_sharp = end.error <= _TYPICAL * BOUND
     has_arrived = end.is_done & is_sharp & (end.misfit <= accurate_tolerance(w.dtype))
+    # At a multiple root at 0 all terms fade together, so no share of them ever gets small.
+    is_accurate = found.error <= accurate_tolerance(w.dtype)
+    is_unknown |= is_accurate & (end.first_misfit > BOUND) & (end.misfit > BOUND)
     is_taken = has_arrived & ~(travelled <= enough)
     error = jnp.maximum(size_of(end.spread, end.w, end.lengths, count), end.error)
     error = finite_or(error + jnp.where(is_taken, 0, travelled), 1)
