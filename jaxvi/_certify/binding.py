@@ -106,7 +106,9 @@ def binding(
         jnp.where(is_upper, upper - w, w - lower),
     )
     slack = share(jnp.where(gap <= negligible(w.dtype), 0, gap), scales.lengths)
-    multiplier = share(-side * value, scales.sizes)
+    multiplier = share(
+        jnp.where(jnp.abs(value) <= negligible(w.dtype), 0, -side * value), scales.sizes
+    )
     is_held, is_tied = binds(slack, multiplier, tol)
     is_held &= (multiplier >= -tol) & (gap < jnp.inf)
     return Binding(side * (is_held | is_fixed), side * (is_tied & is_held & ~is_fixed))

@@ -160,6 +160,7 @@ def _shifted(form: Form, piece: Region, corner: _Corner, frame: _Frame, wishes: 
     """
     z, pairs, lengths = corner.z, _pairs(form), frame.scales.lengths[: len(corner.z)]
     places, (w_signs, s_signs) = jnp.arange(len(z)), pairs.of(corner.signs)
+    w_signs = jnp.where(pairs.of(piece.lower)[0] >= pairs.upper, 1, w_signs)  # fixed at the top
     is_of_row = (places >= len(z) - pairs.count - pairs.multipliers) & (
         places < len(z) - pairs.count
     )
