@@ -47,6 +47,7 @@ class System(NamedTuple):
     w: Array
     is_held: Array
     scales: Scales
+    misfit: Any = 0.0  # the backward error of w
 
     @property
     def rows(self) -> Array:
@@ -66,10 +67,10 @@ class System(NamedTuple):
         solve = self.solver(matrix, 0)
         return solve(rhs.T).T if isinstance(matrix, Dense) else jax.vmap(solve)(rhs)
 
-    def near(self, count: int) -> Array:
-        """w, and points that differ from it by rounding."""
+    def near(self, count: int, more: Any = 0.0) -> Array:
+        """w, and points that differ from it by rounding, and by the share `more`."""
         ways = scattered(count * len(self.w), self.w.dtype, 3).reshape(count, -1)
-        reach = _JITTER * jnp.finfo(self.w.dtype).eps * self.w
+        reach = (_JITTER * jnp.finfo(self.w.dtype).eps + more) * self.w
         moves = (jnp.arange(count) > 0)[:, None] * ways * reach
         return jax.vmap(self.clip)(self.w + jnp.where(self.is_held, 0, moves))
 
@@ -153,13 +154,16 @@ def _with_weak_parts(
     system: System, solve: Linear, rough: Array, rounding: float
 ) -> tuple[Array, Array]:
     """The corrections in full, and for each entry the share that they leave open."""
-    (equations, _, w, is_held, (lengths, _)), rows = system, system.rows
-    eps, places = jnp.finfo(w.dtype).eps, system.near(_PASSES)
+    (equations, _, w, is_held, (lengths, _), misfit), rows = system, system.rows
+    eps = jnp.finfo(w.dtype).eps
+    # Just off a continuum there are slight slopes, which change as much as w is in doubt.
+    places = system.near(_PASSES, jnp.minimum(2 * misfit, eps**0.65))
     phases, factors = scattered(len(w), w.dtype, 5), jnp.abs(scattered(_PASSES, w.dtype))
 
     def one_pass(old: _Pass) -> _Pass:
         """The first ones take out the strong parts, which would hide a weak slope."""
-        span, point, factor = _orthonormal(old.vectors), places[old.number], factors[old.number]
+        span, factor = _orthonormal(old.vectors), factors[old.number]
+        point = jnp.where(old.number <= _CLEANINGS, w, places[old.number])
         # An entry far below the others would be lost in their sums alike at every factor.
         shaken = span + jnp.where(is_held, 0, eps * jnp.sin(100 * factor * phases))
         changes = jax.vmap(lambda v: jax.jvp(equations, (point,), (v,))[1])(
@@ -195,7 +199,7 @@ def _with_weak_parts(
 
 def by_products(system: System, rough: krylov.Rough | None) -> Corrections:
     """One Krylov solve, whose larger shift keeps the rounding of a continuum from showing."""
-    (equations, _, w, is_held, (lengths, _)), rows = system, system.rows
+    (equations, _, w, is_held, (lengths, _), _), rows = system, system.rows
     value, linear = jax.linearize(equations, w)
     added = jnp.where(is_held, 1, 64 * shift(w.dtype)).astype(w.dtype)
     product = lambda v: rows * finite_or(linear(lengths * v)) + added * v

@@ -235,7 +235,8 @@ def one_sided(
         return piece, None
     eps = jnp.finfo(w.dtype).eps
     tie = tol = jnp.clip(30 * found.error, eps**0.55, 1e-3)
-    if found.condition is not None:  # then the error in x is known, and mostly less
+    # Then the error in x is known, and mostly less. A leader's multipliers may be rougher than x.
+    if found.condition is not None and pairs is None:
         tie = jnp.clip(8 * found.condition * (found.error + eps), max(64 * eps, 1e-9), tol)
     jumps = _jumps(piece, way, tol) if has_kinks(form, lifted) else jnp.array(False)
     is_unclear = must_look = jnp.array(False)

@@ -1,5 +1,6 @@
 """Prove that a set is empty, once the first method has failed."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxvi._jax.loops import loop
 from jaxvi._jax.pytree import select
 from jaxvi._linalg import dense, krylov
 from jaxvi._linalg.matrices import with_diagonal
+from jaxvi._linalg.scaling import sizes_of
 from jaxvi._linalg.vectors import dot, finite_or, joined, max_norm, norm, ratio
 from jaxvi._solver.driver import Outcome, is_final
 from jaxvi._thresholds import DENSE, DENSE_WITH_ROWS
@@ -25,6 +27,8 @@ from jaxvi.methods._search import backtrack
 _STEPS = 50
 _TRIALS = 64  # of fewer rows
 _ROUNDING = 64  # times eps
+_SLIGHT = 1e-2
+_IN_A_ROW = 3  # steps at which a proof must hold
 _FEW = 6  # rows, which a reader can take in
 _IDLE = 1e-3  # of the largest weight in a proof
 
@@ -47,6 +51,15 @@ def _is_convex(region: Region, y: Array, weights: Array) -> Array:
     return ~is_open.any() | (~(is_open & high).any() & is_definite)
 
 
+def _is_level(violations: Callable[[Array], Array], y: Array) -> Array:
+    """Whether no entry could lower |r| much, in whatever units: its slopes cancel, or soon turn."""
+    r, forward = jax.linearize(violations, y)
+    slope, bends = jax.linearize(jax.grad(lambda y: dot(r, violations(y))), y)
+    terms = max_norm(r) * sizes_of(transposed(forward, y), (r != 0).astype(r.dtype))
+    turn = norm(r) * jnp.sqrt(finite_or(sizes_of(bends, jnp.ones_like(y))))
+    return (jnp.abs(slope) <= _SLIGHT * (terms + turn)).all()
+
+
 def _conflict(region: Region, x: Array, weights: Array) -> tuple[Array, Array]:
     """Whether the rows with a weight cannot hold within the bounds, and their least misfits r.
 
@@ -62,7 +75,7 @@ def _conflict(region: Region, x: Array, weights: Array) -> tuple[Array, Array]:
         return joined([weights * rows, outside], y)
 
     def step(carry: Any) -> Any:
-        y, damping, *_, k = carry
+        y, damping, holds, _, k = carry
         r, forward = jax.linearize(violations, y)
         backward, rows = transposed(forward, y), r[: region.row_count]
         size = 1 + norm(y)
@@ -70,18 +83,21 @@ def _conflict(region: Region, x: Array, weights: Array) -> tuple[Array, Array]:
         proved = is_clear & (dot(r, r) > tol**-0.5 * size * slope) & (slope <= flat * size)
         most = krylov.budget(len(y))
         move, _ = krylov.least_squares(forward, backward, -r, 0 * size, most, damping)
+        # On the way to a distant set the moves are long, but for one now and then.
+        holds = jnp.where(proved & (norm(move) <= _SLIGHT * size), holds + 1, 0)
 
         def attempt(length: Array) -> tuple[Array, Array]:
             return norm(violations(y + length * move)) <= norm(r), y + length * move
 
         passed, moved, length, _ = backtrack(attempt, jnp.ones_like(size), 0.3, 8)
         damping = jnp.where(length == 1, damping / 4, damping / length + 1e-6)
-        done = proved | ~(norm(r) > 100 * tol * size)
-        return jnp.where(passed, moved, y), damping, proved, rows, jnp.where(done, _STEPS, k + 1)
+        done = (holds == _IN_A_ROW) | ~(norm(r) > 100 * tol * size)
+        return jnp.where(passed, moved, y), damping, holds, rows, jnp.where(done, _STEPS, k + 1)
 
-    start = x, jnp.full((), 1e-6, x.dtype), jnp.array(False), 0 * weights, jnp.int32(0)
-    y, _, proved, rows, _ = loop(lambda carry: carry[-1] < _STEPS, step, start)
-    return proved & _is_convex(region, y, weights * rows), rows
+    start = x, jnp.full((), 1e-6, x.dtype), jnp.int32(0), 0 * weights, jnp.int32(0)
+    y, _, holds, rows, _ = loop(lambda carry: carry[-1] < _STEPS, step, start)
+    proved = holds == _IN_A_ROW
+    return proved & _is_level(violations, y) & _is_convex(region, y, weights * rows), rows
 
 
 class _Sieve(NamedTuple):

@@ -89,8 +89,10 @@ def test_methods_that_choose_their_steps_in_mixed_units(name, dtype, texts):
     exact = 1e-6 if dtype == "float64" else 3e-3
     assert len(texts) == 1 and (ours.status == theirs.status).mean() > 0.97
     assert errors[0].mean() <= 1.5 * errors[1].mean() + exact / 10
-    # The averaging methods promise a percent.
-    allowed = 1e-2 * np.abs(solutions).max(1)[1:] if name == "RelaxedSplitting" else exact
+    # The averaging methods promise a percent. A few solutions are 0, among data of size 1.
+    allowed = (
+        1e-2 * np.abs(solutions).max(1, initial=0.01)[1:] if name == "RelaxedSplitting" else exact
+    )
     assert ours.success.any() and (errors[0] <= allowed)[ours.success[1:]].all()
 
 

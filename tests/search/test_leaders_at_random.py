@@ -91,6 +91,14 @@ def run(kind, big, M, q, N, target):
     return jax.jvp(lead, (target[0],), (jnp.ones((), dtype),), has_aux=True)
 
 
+def slopes_nearby(i, count, tol):
+    """A kink within the tolerance cannot be told from one at the point, so both its sides count."""
+    *data, target = (part[i] for part in drawn(count))
+    at = lambda move: local_minima(*data, target + move * np.eye(5)[0])
+    pairs = (itertools.product(at(move), at(move + STEP)) for move in (tol, -tol - STEP))
+    return np.array([(b - a) / STEP for a, b in itertools.chain(*pairs)])
+
+
 def wrong_ones(points, slopes, solved, tol):
     """Those that are no local minimum, and those whose slope is that of neither side."""
     misplaced, missloped = [], []
@@ -102,7 +110,8 @@ def wrong_ones(points, slopes, solved, tol):
             continue
         exact = here[gaps.argmin()]
         true = np.concatenate([sign * (side - exact) / STEP for sign, side in zip((1, -1), sides)])
-        if not np.abs(true - slopes[i]).max(1).min() < max(10 * tol, 1e-4):
+        is_among = lambda true, i=i: np.abs(true - slopes[i]).max(1).min() < max(10 * tol, 1e-4)
+        if not (is_among(true) or is_among(slopes_nearby(i, len(points), tol))):
             missloped.append(i)
     return misplaced, missloped
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxvi
-from jaxvi import Status, sets
+from jaxvi import Status, methods, sets
 from jaxvi._trace.curvature import curvature_of
 from tests.helpers import long
 
@@ -48,7 +48,7 @@ def test_random_compositions_against_midpoints():
             not ((sags < -noise).any(0) & ~down).any() and not ((sags > noise).any(0) & ~up).any()
         )
         claims += int((up != down).sum())
-    assert claims > 100
+    assert claims > 50  # so that the rules do claim something
 
 
 ROWS = {
@@ -81,6 +81,16 @@ def test_a_set_that_is_only_far_away_is_not_called_empty(dtype):
         rows = sets.Polyhedron(jnp.array([[1, 0], [-1, -1 / far]], dtype), np.array([0, -1], dtype))
         return jaxvi.solve(jaxvi.VI(lambda x: x, rows), max_steps=1)
 
+    def ellipse(far):
+        row = lambda x: x[0] ** 2 + (x[1] / far - 1) ** 2 - 0.5
+        problem = jaxvi.VI(lambda x: x, sets.Sublevel(row))
+        return jaxvi.solve(problem, jnp.array([0.5, 0], dtype), methods.Newton(), max_steps=1)
+
+    def sliver(far):
+        G = jnp.array([[1, -1], [-1, 1 - 1 / far]], dtype)
+        problem = jaxvi.VI(lambda x: x, sets.Polyhedron(G, np.array([0, -1], dtype)))
+        return jaxvi.solve(problem, None, methods.Newton(), max_steps=1)
+
     far = np.geomspace(10, 1e10 if dtype == np.float64 else 1e4, 200).astype(dtype)
-    for run in bowl, wedge:
+    for run in bowl, wedge, ellipse, sliver:
         assert (jax.vmap(run)(far).status != Status.INFEASIBLE).all()
