@@ -24,11 +24,11 @@ from jaxvi._trace.curvature import curvature_of
 from jaxvi._trace.smoothness import Shape, transposed
 from jaxvi.methods._search import backtrack
 
-_STEPS = 50
+_STEPS = 100
 _TRIALS = 64  # of fewer rows
 _ROUNDING = 64  # times eps
-_SLIGHT = 1e-2
-_IN_A_ROW = 3  # steps at which a proof must hold
+_SLIGHT = 1e-2  # a slope or a move, against its terms
+_GROWTH = 10  # of the point, after its slope was first slight
 _FEW = 6  # rows, which a reader can take in
 _IDLE = 1e-3  # of the largest weight in a proof
 
@@ -75,28 +75,34 @@ def _conflict(region: Region, x: Array, weights: Array) -> tuple[Array, Array]:
         return joined([weights * rows, outside], y)
 
     def step(carry: Any) -> Any:
-        y, damping, holds, _, k = carry
+        y, damping, anchor, *_, k = carry
         r, forward = jax.linearize(violations, y)
         backward, rows = transposed(forward, y), r[: region.row_count]
         size = 1 + norm(y)
         slope, is_clear = norm(backward(r)), norm(r) > 100 * tol * size
         proved = is_clear & (dot(r, r) > tol**-0.5 * size * slope) & (slope <= flat * size)
         most = krylov.budget(len(y))
-        move, _ = krylov.least_squares(forward, backward, -r, 0 * size, most, damping)
-        # On the way to a distant set the moves are long, but for one now and then.
-        holds = jnp.where(proved & (norm(move) <= _SLIGHT * size), holds + 1, 0)
+        solve = lambda damping: krylov.least_squares(forward, backward, -r, 0 * size, most, damping)
+        move, short = jax.vmap(solve)(jnp.stack([damping, jnp.full_like(damping, _SLIGHT**2)]))[0]
+        if region.is_polyhedron:  # a short step takes out the rounding of r, and leaves true slopes
+            proved &= norm(backward(r + forward(short))) <= flat * (norm(r) + _SLIGHT * size)
+        # A narrow valley may lead to a distant set. Then y still grows once the slope is slight.
+        anchor = jnp.minimum(anchor, jnp.where(slope <= _SLIGHT * norm(r), size, jnp.inf))
+        proved &= (norm(move) <= _SLIGHT * size) & (size <= _GROWTH * anchor)
 
         def attempt(length: Array) -> tuple[Array, Array]:
-            return norm(violations(y + length * move)) <= norm(r), y + length * move
+            moved = y + length * move  # the last steps gain less than the rounding of |r|
+            return norm(violations(moved)) <= norm(r) + 4 * eps * size, moved
 
         passed, moved, length, _ = backtrack(attempt, jnp.ones_like(size), 0.3, 8)
         damping = jnp.where(length == 1, damping / 4, damping / length + 1e-6)
-        done = (holds == _IN_A_ROW) | ~(norm(r) > 100 * tol * size)
-        return jnp.where(passed, moved, y), damping, holds, rows, jnp.where(done, _STEPS, k + 1)
+        done = proved | ~(norm(r) > 100 * tol * size)
+        y = jnp.where(passed, moved, y)
+        return y, damping, anchor, proved, rows, jnp.where(done, _STEPS, k + 1)
 
-    start = x, jnp.full((), 1e-6, x.dtype), jnp.int32(0), 0 * weights, jnp.int32(0)
-    y, _, holds, rows, _ = loop(lambda carry: carry[-1] < _STEPS, step, start)
-    proved = holds == _IN_A_ROW
+    damping, far = (jnp.full((), value, x.dtype) for value in (1e-6, jnp.inf))
+    start = x, damping, far, jnp.array(False), 0 * weights, jnp.int32(0)
+    y, *_, proved, rows, _ = loop(lambda carry: carry[-1] < _STEPS, step, start)
     return proved & _is_level(violations, y) & _is_convex(region, y, weights * rows), rows
 
 

@@ -98,6 +98,8 @@ def test_few_files_know_of_a_platform_and_no_folder_is_crowded():
     files = [
         path for path in (ROOT / "jaxvi").rglob("*.py") if not {"_cpu", "_kernel"} & {*path.parts}
     ]
-    knows = lambda path: re.search(r"\b([cgt]pus?|cuda|mlir|platform\w*)\b", path.read_text(), re.I)
+    knows = lambda path: re.search(
+        r"\b([cgt]pus?|cuda|mlir|platform(?!dirs)\w*)\b", path.read_text(), re.I
+    )
     assert len(knowing := [path.name for path in files if knows(path)]) <= 4, knowing
     assert max(len(list(path.parent.glob("*.py"))) for path in files) <= 20

@@ -83,6 +83,30 @@ def test_of_many_conflicts_a_few_rows_are_named():
     assert np.abs(weights @ G).max() < 1e-6 and weights @ h < -1
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("dtype", "spread", "share"), [(np.float64, 2, 0.95), (np.float32, 0, 0.8)]
+)
+def test_random_polyhedra_are_proved_empty_only_if_they_are(dtype, spread, share):
+    """A planted row is minus a mix of a few others. Its bound decides whether any point is left."""
+    rng = np.random.default_rng(0)
+    G, x = rng.normal(size=(400, 14, 8)), rng.normal(size=(400, 8))
+    mix = rng.uniform(0.5, 2, (400, 4)) * (np.arange(4) <= rng.integers(0, 4, (400, 1)))
+    G[:, 4] = -np.einsum("bk,bkn->bn", mix, G[:, :4])
+    is_empty = np.arange(400) % 2 == 0
+    room = np.c_[np.zeros((400, 4)), np.where(is_empty, -1, 1), np.ones((400, 9))]
+    h = np.einsum("bmn,bn->bm", G, x) + room * rng.uniform(0.5, 2, (400, 14))
+    rows, units = 10 ** rng.uniform(-3, 3, (400, 14)), 10 ** rng.uniform(-spread, spread, (400, 8))
+    G, h = G * rows[:, :, None] * units[:, None], h * rows
+
+    def run(G, h):
+        problem = jaxvi.VI(lambda x: x, sets.Polyhedron(G, h))
+        return jaxvi.solve(problem, None, methods.Newton(), max_steps=1).status
+
+    proved = jax.jit(jax.vmap(run))(G.astype(dtype), h.astype(dtype)) == Status.INFEASIBLE
+    assert not proved[~is_empty].any() and proved[is_empty].mean() >= share
+
+
 def two(first, second):
     return lambda x: {"a": first(**x), "b": second(**x)}
 
