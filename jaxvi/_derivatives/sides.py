@@ -28,6 +28,9 @@ from jaxvi._trace.smoothness import Shape
 
 _TOGETHER = 8  # rounds in which all wrong ties change sides; then one at a time, which cannot cycle
 _ROUNDS = 40  # for the direction, and as many for its opposite
+# A leader's multipliers are rougher than x. A tie too many leads to a piece nearby, while a missed
+# one can pin the leader where no data would.
+_ROUGHER = 4
 _PAST = 10  # times the error in x: a move that surely gets past a kink
 
 
@@ -235,8 +238,9 @@ def one_sided(
         return piece, None
     eps = jnp.finfo(w.dtype).eps
     tie = tol = jnp.clip(30 * found.error, eps**0.55, 1e-3)
-    # Then the error in x is known, and mostly less. A leader's multipliers may be rougher than x.
-    if found.condition is not None and pairs is None:
+    if pairs is not None:
+        tie = jnp.minimum(_ROUGHER * tol, 1e-3)
+    elif found.condition is not None:  # then the error in x is known, and mostly less
         tie = jnp.clip(8 * found.condition * (found.error + eps), max(64 * eps, 1e-9), tol)
     jumps = _jumps(piece, way, tol) if has_kinks(form, lifted) else jnp.array(False)
     is_unclear = must_look = jnp.array(False)
