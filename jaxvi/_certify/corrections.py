@@ -19,6 +19,7 @@ from jaxvi._jax.loops import loop, scan
 from jaxvi._jax.pytree import select
 from jaxvi._linalg import dense, krylov
 from jaxvi._linalg.matrices import with_diagonal
+from jaxvi._linalg.needs import ROUGH_STEP, STEP, Need
 from jaxvi._linalg.square import Dense, Matrix
 from jaxvi._linalg.vectors import finite_or, max_norm, norm, ratio
 from jaxvi._trace.smoothness import transposed
@@ -53,18 +54,18 @@ class System(NamedTuple):
     def rows(self) -> Array:
         return jnp.where(self.is_held, 0, 1 / self.scales.sizes)
 
-    def solver(self, matrix: Matrix, refinements: int) -> Linear:
+    def solver(self, matrix: Matrix, need: Need) -> Linear:
         """For the shifted Jacobian. A symmetric one stays so but for its rows' scales."""
         lengths = self.scales.lengths
         # Equal shifts would cancel where players share a row, and leave the matrix singular.
         uneven = 1 + jnp.sin(50 * scattered(len(lengths), lengths.dtype, 7)) / 4
         added = jnp.where(self.is_held, 1, shift(lengths.dtype, matrix) * uneven)
         added = added.astype(lengths.dtype)
-        return matrix.scaled(lengths, lengths).solver(self.rows / lengths, added, refinements)
+        return matrix.scaled(lengths, lengths).solver(self.rows / lengths, added, need)
 
     def solved(self, matrix: Matrix, rhs: Array) -> Array:
         """The same for a few right-hand sides, once."""
-        solve = self.solver(matrix, 0)
+        solve = self.solver(matrix, STEP)
         return solve(rhs.T).T if isinstance(matrix, Dense) else jax.vmap(solve)(rhs)
 
     def near(self, count: int, more: Any = 0.0) -> Array:
@@ -141,7 +142,7 @@ def by_factors(system: System, matrix: Matrix, damping: Array) -> Corrections:
         return move + (system.w - points) / lengths, old[1]
 
     def in_full(_: Any) -> tuple[Array, Array]:
-        solve = jax.vmap(system.solver(matrix, 1))
+        solve = jax.vmap(system.solver(matrix, ROUGH_STEP))
         rounding = 2 * jnp.finfo(values.dtype).eps / shift(values.dtype, matrix)
         return _with_weak_parts(system, solve, solve(-system.rows * values), rounding)
 

@@ -22,6 +22,7 @@ from jaxvi._jax.mapping import Work
 from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._linalg import generalised, krylov
 from jaxvi._linalg.matrices import with_diagonal
+from jaxvi._linalg.needs import EXACT
 from jaxvi._linalg.scaling import balanced, probed
 from jaxvi._linalg.vectors import finite_or, norm
 from jaxvi._thresholds import DENSE_AFTER_KRYLOV
@@ -157,7 +158,7 @@ class Linearisation(NamedTuple):
         left, right = balanced(matrix.scaled(rows).plus_diagonal(diagonal), b)
         # Scaled alike on both sides, a symmetric matrix stays so.
         even = matrix.scaled(right, right), left * rows / right, left * diagonal * right
-        direct = even[0].solver(*even[1:], refinements=2)
+        direct = even[0].solver(*even[1:], need=EXACT)
         if is_transposed:
             left, right = right, left
         x = right * (transposed(direct, b) if is_transposed else direct)(left * b)

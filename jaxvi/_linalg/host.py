@@ -10,7 +10,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, gcrotmk, splu
 
 from jaxvi._linalg.keepers import Keeper
+from jaxvi._linalg.needs import EXACT, ROUGH_STEP, Need
 from jaxvi._linalg.patterns import Pattern
 
 try:
@@ -34,19 +35,6 @@ _WIDE_FRONT = 200  # below it, SuperLU's dense blocks cost more than they save
 _NARROW_PANELS = {"relax": 3, "panel_size": 3}
 _lock = threading.Lock()
 _UNPIVOTED = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-
-
-class Need(NamedTuple):
-    """What a caller asks of a solve, in relative misfits."""
-
-    accurate: float = 1e-12  # at which refinement ends
-    usable: float = 1e-5  # beyond which other factors are tried
-    is_strict: bool = True  # a result beyond that is NaN, where else it is the best that was found
-
-
-EXACT = Need()
-STEP = Need(is_strict=False)
-ROUGH_STEP = Need(1e-6, is_strict=False)  # of a method that converges linearly anyway
 
 
 def _largest(vector: np.ndarray) -> float:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxvi._jax.meshes import vary, varying_axes
 from jaxvi._jax.pytree import is_traced, pytree_dataclass, static
 from jaxvi._linalg import banded, host
 from jaxvi._linalg.matrices import is_sparse
+from jaxvi._linalg.needs import STEP, Need
 from jaxvi._linalg.patterns import Pattern, product
 from jaxvi._linalg.vectors import greatest, ratio, total
 from jaxvi._trace.indexing import Indices, opaque, take
@@ -123,39 +124,49 @@ class Sparse:
         self,
         rows: Array,
         diagonal: Array,
-        refinements: int = 0,
+        need: Need = STEP,
         is_reused: bool = False,
         balance: Any = 1.0,
     ) -> Callable[[Array], Array]:
         """Solves (diag(rows) self + diag(diagonal)) x = rhs. For `balance`, see `host.solve`."""
-        pattern, matvec = self.pattern, lambda x: rows * (self @ x) + diagonal * x
-
-        inverse = lambda matrix: banded.inverse(matrix.pattern, matrix.values)
-        fixed, left, own = lax.stop_gradient((self, rows, diagonal))
+        matvec = lambda x: rows * (self @ x) + diagonal * x
+        fixed, left, own, balance = lax.stop_gradient((self, rows, diagonal, balance))
         # A library's substitutions are far quicker than a band's, which counts if there are many.
         by_library = is_reused and self.shape[0] > _REUSED and is_host_near()
-        if pattern.band[1] <= BAND and not by_library:
-            shift = refinements and jnp.finfo(own.dtype).eps ** 0.8
-            whole = fixed.scaled(left).plus_diagonal(own + shift)
-            forward, backward = inverse(whole), lambda b: inverse(whole.T)(b)
+        if self.pattern.band[1] <= BAND and not by_library:
+            ways = _by_band(fixed, left, own, need)
         else:
-            # Dividing by `rows` keeps a symmetric matrix so. A huge diagonal stands for a 0 there.
-            least = 1e-20 * jnp.abs(own)
-            if refinements > 1:  # then it must be huge beside its own row, of whatever size
-                least = ratio(least, jnp.maximum(fixed.row_max(), fixed.T.row_max()), least)
-            need = (host.STEP, host.ROUGH_STEP, host.EXACT)[min(refinements, 2)]
-            left, refinements = jnp.maximum(left, least), 0
-            added = own / left, lax.stop_gradient(balance)
-            forward = lambda b: _on_host(fixed, b / left, *added, need)
-            backward = lambda b: _on_host(fixed.T, b, *added, need) / left
+            ways = _by_library(fixed, left, own, need, balance)
+        return lambda rhs: lax.custom_linear_solve(matvec, rhs, *ways)
 
-        def refined(solve: Any) -> Any:
-            """One refinement is left out: the shift is tiny, and a method's next step mends it."""
-            step = lambda apply, b: lambda x, _: x + solve(b - apply(x))
-            steps = lambda apply, b: scan(step(apply, b), 0 * b, None, 1 + refinements)
-            return steps if refinements > 1 else lambda _, b: solve(b)
 
-        return lambda rhs: lax.custom_linear_solve(matvec, rhs, refined(forward), refined(backward))
+# A solve and its transpose, each given the product with its matrix and a right-hand side.
+_Ways: TypeAlias = tuple[Callable[[Any, Array], Array], Callable[[Any, Array], Array]]
+
+
+def _by_band(matrix: Sparse, rows: Array, diagonal: Array, need: Need) -> _Ways:
+    shift = jnp.finfo(diagonal.dtype).eps ** 0.8 if need.refinements else 0
+    whole = matrix.scaled(rows).plus_diagonal(diagonal + shift)
+    inverse = lambda matrix: banded.inverse(matrix.pattern, matrix.values)
+
+    def refined(solve: Callable[[Array], Array]) -> Callable[[Any, Array], Array]:
+        if not need.is_strict:  # the shift is tiny, and a method's next step mends it
+            return lambda _, b: solve(b)
+        step = lambda apply, b: lambda x, _: x + solve(b - apply(x))
+        return lambda apply, b: scan(step(apply, b), 0 * b, None, 1 + need.refinements)
+
+    return refined(inverse(whole)), refined(lambda b: inverse(whole.T)(b))
+
+
+def _by_library(matrix: Sparse, rows: Array, diagonal: Array, need: Need, balance: Any) -> _Ways:
+    """Dividing by `rows` keeps a symmetric matrix so. A huge diagonal stands for a 0 there."""
+    least = 1e-20 * jnp.abs(diagonal)
+    if need.is_strict:  # then it must be huge beside its own row, of whatever size
+        least = ratio(least, jnp.maximum(matrix.row_max(), matrix.T.row_max()), least)
+    rows = jnp.maximum(rows, least)
+    rest = diagonal / rows, balance, need
+    forward = lambda _, b: _on_host(matrix, b / rows, *rest)
+    return forward, lambda _, b: _on_host(matrix.T, b, *rest) / rows
 
 
 def _stored(values: Array) -> Array:
@@ -170,7 +181,7 @@ def _augmented(pattern: Pattern) -> Pattern:
     return Pattern(scipy.sparse.block_array(parts))
 
 
-def _on_host(matrix: Sparse, rhs: Array, diagonal: Array, balance: Any, need: host.Need) -> Array:
+def _on_host(matrix: Sparse, rhs: Array, diagonal: Array, balance: Any, need: Need) -> Array:
     solve = functools.partial(host.solve, matrix.pattern, need=need)
     args = matrix.values, diagonal, rhs, balance
     who, instead = "The sparse factorisation for this problem", "name a first-order method"

@@ -10,6 +10,7 @@ from jaxvi._jax.loops import scan
 from jaxvi._jax.pytree import pytree_dataclass, static
 from jaxvi._linalg import dense
 from jaxvi._linalg.matrices import with_diagonal
+from jaxvi._linalg.needs import STEP, Need
 from jaxvi._linalg.sparse import Sparse
 
 
@@ -55,15 +56,15 @@ class Dense:
         self,
         rows: Array,
         diagonal: Array,
-        refinements: int = 0,
+        need: Need = STEP,
         is_reused: bool = False,
         balance: Any = 1.0,
     ) -> Callable[[Array], Array]:
         """Solves (diag(rows) self + diag(diagonal)) x = rhs.
 
-        With `refinements` the matrix may be singular, and its rows must be of size about 1.
+        If the `need` has refinements, the rows must be of size about 1.
         """
-        if not refinements:
+        if not need.refinements:
             return lambda rhs: dense.solve(self.scaled(rows).plus_diagonal(diagonal).values, rhs)
         shifted = self.scaled(rows).plus_diagonal(diagonal + jnp.finfo(diagonal.dtype).eps ** 0.8)
         whole = shifted.values
@@ -72,7 +73,7 @@ class Dense:
         def solve(rhs: Array) -> Array:
             lacking = lambda x: rhs - rows * (self @ x) - diagonal * x
             refine = lambda x, _: x + rough(lacking(x))
-            return scan(refine, jnp.zeros_like(rhs), None, 1 + refinements)
+            return scan(refine, jnp.zeros_like(rhs), None, 1 + need.refinements)
 
         return solve
 

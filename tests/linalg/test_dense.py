@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxvi._linalg import dense, generalised, jacobi, tiny
+from jaxvi._linalg import dense, generalised, jacobi, needs, tiny
 from jaxvi._linalg.square import Dense
 from jaxvi._linalg.vectors import folded_max, near_argmax
 from tests.helpers import close
@@ -48,7 +48,7 @@ def test_a_refined_solver_by_the_inverse_by_factors_and_by_a_schur_complement(n,
         matrices[np.ix_(range(3), block, block)] = np.diag(rng.uniform(0.5, 1, len(block)))
 
     def solve(matrix, b):
-        return Dense(matrix, block).solver(np.ones(n), np.zeros(n), refinements=2)(b)
+        return Dense(matrix, block).solver(np.ones(n), np.zeros(n), need=needs.EXACT)(b)
 
     found = jax.jit(jax.vmap(solve))(matrices, rhs)
     close(found, np.linalg.solve(matrices, rhs[..., None])[..., 0], 1e-9)

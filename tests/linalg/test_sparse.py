@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 from benchmarks.memory import resident_megabytes
-from jaxvi._linalg import host
+from jaxvi._linalg import host, needs
 from jaxvi._linalg.patterns import Pattern
 from jaxvi._linalg.sparse import BAND, Sparse
 from tests.helpers import close, finish, start_script
@@ -117,5 +117,5 @@ def test_a_rough_step_finds_the_directions_that_every_shift_hides(monkeypatch):
     gaps = [1e-8, 3e-8, 1e-7, *[1.0] * 20]
     matrix = sp.block_diag([sp.coo_array([[1, 1], [1, 1 + gap]]) for gap in gaps], "csr")
     rhs = np.random.default_rng(0).normal(size=matrix.shape[0])
-    x = host.solve(Pattern(matrix), matrix.data, 0 * rhs, rhs, need=host.ROUGH_STEP)
+    x = host.solve(Pattern(matrix), matrix.data, 0 * rhs, rhs, need=needs.ROUGH_STEP)
     close(matrix @ x, rhs, 1e-4)

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted
 from jaxvi._jax.loops import scan
+from jaxvi._linalg.needs import ROUGH_STEP
 from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import finite_or, ratio
 
@@ -50,7 +51,7 @@ class Scaled(NamedTuple):
         rows = jnp.where(held, 0, 1 / (1 + diagonal))
         added = jnp.where(held, 1, rows * diagonal)
         balance = 1.0 if w is None else self._balance(w)
-        solve = jacobian.solver(rows, added, 1, self.constant is not None, balance)
+        solve = jacobian.solver(rows, added, ROUGH_STEP, self.constant is not None, balance)
         return lambda rhs: solve(jnp.where(held, 0, rows * rhs))
 
     def _balance(self, w: Array) -> Array:

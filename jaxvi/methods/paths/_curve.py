@@ -10,6 +10,7 @@ from jax import Array
 from jaxvi._form.lifted import Lifted
 from jaxvi._form.residuals import natural, natural_jacobian
 from jaxvi._jax.loops import loop, scan
+from jaxvi._linalg.needs import ROUGH_STEP
 from jaxvi._linalg.square import Matrix
 from jaxvi._linalg.vectors import dot, finite_or, joined, max_norm, ratio
 
@@ -61,7 +62,7 @@ class Curve(NamedTuple):
         rows, diagonal = jnp.where(is_held, 0, weights), is_held.astype(w.dtype)
         column = jnp.where(is_held, -own(shifts), weights * drift)
         misfit = jnp.where(is_held, w / units - own(bounds), weights * value)
-        solve = matrix.solver(rows, diagonal, 1)
+        solve = matrix.solver(rows, diagonal, ROUGH_STEP)
         across = solve(column)
 
         def bordered(rhs: Array) -> Array:
