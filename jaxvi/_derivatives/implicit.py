@@ -14,22 +14,15 @@ from jaxvi._derivatives.failures import guarded
 from jaxvi._derivatives.linearisation import Linearisation
 from jaxvi._derivatives.roots import root
 from jaxvi._derivatives.sides import direction, nudged, one_sided, seeds_of
-from jaxvi._derivatives.smoothing import central_point
 from jaxvi._form.accuracy import accurate_tolerance
 from jaxvi._form.basis import Basis
 from jaxvi._form.form import Form
 from jaxvi._form.lifted import Lifted, shows_rows
 from jaxvi._form.pieces import Pieces
-from jaxvi._form.reports import Report
-from jaxvi._form.solution import Status
 from jaxvi._jax.loops import partial_jvp
-from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import finite_or
-from jaxvi._solver.chain import run_chain
+from jaxvi._solver.inner import central_point, polished, with_weights
 from jaxvi._trace.closures import close
-from jaxvi.methods import InteriorPoint, Newton
-from jaxvi.methods._defaults import default_chain
-from jaxvi.methods.newton._piecewise import Piecewise
 
 T = TypeVar("T")
 
@@ -49,13 +42,7 @@ def _with_weights(form: Form, found: Verdict, sound: Array) -> tuple[Form, Verdi
     """The smooth problem and its solution, which is looked for if another method found x."""
     pieces = _smooth(form)
     kept = jnp.full(pieces.kept, jnp.nan, found.x.dtype) if found.pieces is None else found.pieces
-
-    def solve() -> tuple[Array, Array]:
-        method = Newton() if form.region.projections else InteriorPoint()
-        outcome = run_chain([Piecewise(method, pieces=pieces)], form, Report(found.x))
-        solved = outcome.status == Status.SOLVED.value
-        return outcome.best.x, jnp.where(solved, jnp.asarray(outcome.best.pieces), jnp.nan)
-
+    solve = lambda: with_weights(form, pieces, found.x)
     is_rough = ~jnp.isfinite(kept).all() | (found.error > accurate_tolerance(kept.dtype))
     x, kept = only_where(sound & is_rough, solve, (found.x, kept))
     w, duals = pieces.unpack(x, finite_or(kept))
@@ -71,16 +58,8 @@ def _require_tangents(form: Form) -> None:
 
 
 def _polished(form: Form, found: Verdict, sound: Array, basis: Basis | None) -> Any:
-    """The exact solution near a rough one, where the default method finds it, and its basis."""
-    method = default_chain(form, is_warm=True)[0]
-
-    def polish() -> tuple[Verdict, Basis | None]:
-        outcome = run_chain([method], replace(form, fast_only=True), Report(found.x, found.duals))
-        is_solved = outcome.status == Status.SOLVED.value
-        is_better = is_solved | (outcome.best.residual < found.residual)
-        return select(is_better, outcome.best, found), outcome.basis
-
-    closed = close(polish)
+    """The solution at full accuracy, if it was found at less, and its basis."""
+    closed = close(lambda: polished(form, found))
     unused = closed.zeros()[1]
     is_rough = sound & (found.error > accurate_tolerance(found.x.dtype))
     otherwise = basis if type(basis) is type(unused) else unused
