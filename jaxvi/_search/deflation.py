@@ -1,4 +1,7 @@
-"""Newton's steps that the known solutions repel (Farrell, Croci and Surowiec)."""
+"""Newton's steps that the known solutions repel.
+
+See Farrell, Croci and Surowiec, "Deflation for semismooth equations" (2020).
+"""
 
 from typing import Any
 

@@ -210,7 +210,7 @@ def _decided(form: Form, state: _State) -> _State:
     mu = jnp.where(relaxes, jnp.minimum(1e-3 * 10.0**failures, FIRST_MU), mu).astype(dtype)
     is_spent = is_unsettled | (failures > _FAILURES) | (state.moves + moves_on > _MOVES)
     new = state._replace(
-        inner=inner._replace(mu=mu, status=running(), pull=0 * mu),
+        inner=inner._replace(mu=mu, status=running(), shift=0 * mu),
         is_relaxed=relaxes,
         sides=sides,
         age=0 * state.age,

@@ -1,4 +1,8 @@
-"""What the defaults try on a cone or a resolvent, where Newton's line search creeps."""
+"""What the defaults try on a cone or a resolvent, where Newton's line search creeps.
+
+The proximal weight follows the residual, as the time step does in Kelley and Keyes, "Convergence
+analysis of pseudo-transient continuation" (1998).
+"""
 
 from typing import Any, NamedTuple
 
@@ -19,7 +23,8 @@ from jaxvi.methods.newton.semismooth import Newton
 from jaxvi.methods.pace import Pace
 
 _MEMORY = 20  # a step must beat only the worst of so many before it
-_PULL = 0.3  # beside the operator's slope, at the start
+_FIRST_WEIGHT = 0.3  # of the proximal term, beside the operator's slope, at the start
+_SHORTER, _TRIES = 0.4, 4  # of the line search, whose last try is taken in any case
 _PATIENCE = 200  # steps in which the residual must halve
 _FAR = 1e-2  # of the first residual
 
@@ -39,7 +44,7 @@ class _State(NamedTuple):
 
 
 class Continuation(Method):
-    """Proximal Newton steps on the natural residual, with a pull that fades as that does.
+    """Proximal Newton steps on the natural residual, with a weight that fades as that does.
 
     Its iterates may leave the set and its residual may rise for a while, so it crosses the many
     kinks of a redundant problem at which a descent method halts.
@@ -58,9 +63,11 @@ class Continuation(Method):
 
     def advance(self, form: Form, state: _State) -> _State:
         lifted, w, step = Lifted(form, state.scale), state.w, state.step
-        pull = _PULL * ratio(state.merits[-1], state.first) + jnp.finfo(w.dtype).eps ** 0.75
+        proximal = (
+            _FIRST_WEIGHT * ratio(state.merits[-1], state.first) + jnp.finfo(w.dtype).eps ** 0.75
+        )
         ones, jacobian = jnp.ones_like(w), lifted.jacobian(w).mapped(finite_or)
-        inner: Any = jacobian.scaled(step * ones).plus_diagonal((pull - 1) * ones)
+        inner: Any = jacobian.scaled(step * ones).plus_diagonal((proximal - 1) * ones)
         matrix = lifted.backward_jacobian(w - step * lifted.operator(w), step) @ inner
         move = matrix.solver(ones, ones)(-state.residual)
 
@@ -68,7 +75,7 @@ class Continuation(Method):
             residual = natural(lifted, w + length * move, step)
             return norm(residual) < state.merits.max(), residual
 
-        _, residual, length, tries = backtrack(attempt, jnp.ones_like(step), 0.4, 4)
+        _, residual, length, tries = backtrack(attempt, jnp.ones_like(step), _SHORTER, _TRIES)
         merit = norm(residual)
         idle = jnp.where(merit < state.record / 2, 0, state.idle + 1)
         # One that has come far starts afresh from here: a lucky low may have set too hard a record.

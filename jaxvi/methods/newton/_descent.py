@@ -25,7 +25,7 @@ from jaxvi.methods.newton._scaled import Scaled, inwards
 from jaxvi.methods.pace import Pace
 
 FIRST_MU = 0.1
-_FORCE = 100  # the size of F in the units of the method, in which each row's slope is 1
+_OPERATOR_SIZE = 100  # the size of F in the units of the method, in which each row's slope is 1
 # At the start. Soft rows let a relaxation roam; firm ones keep a path out of what it cannot leave.
 SOFT, _FIRM = 0.01, 1e-5
 _CENTRED = 10  # times mu: the error at which a stage ends
@@ -37,11 +37,11 @@ _POLISHES = 8
 
 class DescentState(NamedTuple):
     w: Array  # x and the rows' multipliers
-    forces: Array  # of the lower and the upper bounds of x
+    bound_duals: Array  # of the lower and the upper bounds of x
     anchor: Array  # the multipliers when the stage began
     mu: Array
     softness: Array
-    pull: Array  # added to the Hessian's diagonal
+    shift: Array  # added to the Hessian's diagonal
     probe: Array  # tends to the direction of least curvature
     violation: Array  # when the stage began
     worst: Array  # a violation beyond it shows that the rows are too soft
@@ -120,7 +120,7 @@ class Descent(Method):
             dense.require_memory(size**2, x.dtype, "InteriorPoint", "a sparser model")
         x = region.pushed_in(x := defined_start(form, x), 0.1 * jnp.maximum(1, jnp.abs(x)))
         value = finite_or(form.operator(x))
-        gain = _FORCE / jnp.maximum(max_norm(value), slope(form.operator, region, x, value))
+        gain = _OPERATOR_SIZE / jnp.maximum(max_norm(value), slope(form.operator, region, x, value))
         scale = ratio(1, finite_or(region.gradient_norms(x)), 1) / gain
         return begun(
             form, x, lax.stop_gradient(gain), lax.stop_gradient(scale), max(_FIRM, hardest(x))
@@ -147,11 +147,11 @@ def begun(form: Form, x: Array, gain: Array, scale: Array, softness: float) -> D
     violation = max_norm(jnp.where(form.region.is_equality, rows, positive(rows)))
     state = DescentState(
         w=joined([x, y], x),
-        forces=jnp.stack([x, x]),
+        bound_duals=jnp.stack([x, x]),
         anchor=0 * y,
         mu=number(FIRST_MU),
         softness=number(softness),
-        pull=number(0),
+        shift=number(0),
         probe=0 * x + scattered(len(x), x.dtype),
         violation=number(jnp.inf),
         worst=10 * jnp.maximum(violation, 1),
@@ -163,7 +163,7 @@ def begun(form: Form, x: Array, gain: Array, scale: Array, softness: float) -> D
         status=running(),
     )
     gaps, barred = _Barrier(form, state).gaps(x)
-    return state._replace(forces=barred * FIRST_MU / gaps)
+    return state._replace(bound_duals=barred * FIRST_MU / gaps)
 
 
 def recentred(form: Form, state: DescentState, w: Array, mu: Array) -> DescentState:
@@ -173,7 +173,9 @@ def recentred(form: Form, state: DescentState, w: Array, mu: Array) -> DescentSt
     margin += 8 * jnp.finfo(w.dtype).eps * jnp.abs(w[:n])
     gaps, barred = _Barrier(form, state).gaps(x := form.region.pushed_in(w[:n], margin))
     softness = jnp.clip(_CENTRED * mu, hardest(mu), SOFT)
-    state = state._replace(w=joined([x, w[n:]], w), forces=barred * mu / gaps, anchor=w[n:], mu=mu)
+    state = state._replace(
+        w=joined([x, w[n:]], w), bound_duals=barred * mu / gaps, anchor=w[n:], mu=mu
+    )
     far = jnp.full_like(mu, jnp.inf)
     return state._replace(softness=softness, violation=far, estimate=far, age=0 * state.age)
 
@@ -188,7 +190,7 @@ def _stepped(form: Form, state: DescentState) -> DescentState:
     (gaps, barred), (slacks, wanted) = merit.gaps(x), merit.slacks(merit.rows(x))
     y = jnp.where(is_level, y, clip(y, wanted / _SPREAD, wanted * _SPREAD))
     w, signs, fixed = joined([x, y], x), inwards(x), scaled.bounds()[2]
-    stiffness = (state.forces / gaps).sum(0) + state.pull
+    stiffness = (state.bound_duals / gaps).sum(0) + state.shift
     give = state.softness + jnp.where(is_level, 0, slacks / y)
     jacobian = scaled.jacobian(w)
     solve = scaled.solver(jacobian, joined([stiffness, give], x), fixed)
@@ -200,8 +202,8 @@ def _stepped(form: Form, state: DescentState) -> DescentState:
     answer = solve(joined([state.probe, 0 * y], x))[:n]
     is_convex = (curvature >= 0) & (dot(state.probe, answer) >= 0)
 
-    room = jnp.maximum(0.99, 1 - jnp.maximum(mu, jnp.finfo(x.dtype).eps ** 0.3))
-    first = jnp.minimum(1, room / jnp.where(barred, positive(-signs * dx / gaps), 0).max())
+    most = jnp.maximum(0.99, 1 - jnp.maximum(mu, jnp.finfo(x.dtype).eps ** 0.3))
+    first = jnp.minimum(1, most / jnp.where(barred, positive(-signs * dx / gaps), 0).max())
     first = jnp.minimum(first, _REACH * (1 + max_norm(x)) / max_norm(dx))
     before, value = merit.terms(x), form.operator(x)
     sizes = jnp.abs(before).sum() + (state.gain * jnp.abs(value) * jnp.abs(x)).sum()
@@ -214,22 +216,27 @@ def _stepped(form: Form, state: DescentState) -> DescentState:
     passed, _, length, tries = backtrack(attempt, first, 0.5, 20)
     passed &= is_convex
     x, dy = x + length * dx, jnp.where(is_level, length * dy, jnp.maximum(length * dy, -0.99 * y))
-    forces = jnp.maximum((mu - state.forces * signs * dx) / gaps, 0.01 * state.forces)
+    bound_duals = jnp.maximum(
+        (mu - state.bound_duals * signs * dx) / gaps, 0.01 * state.bound_duals
+    )
     central = mu / merit.gaps(x)[0]
-    new = joined([x, y + dy], x), barred * clip(forces, central / _SPREAD**2, central * _SPREAD**2)
-    w, forces = select(passed, new, (w, state.forces))
-    weaker = jnp.where(state.pull > 1e-10, state.pull / 3, 0)
-    pull = jnp.where(length < 0.1 * first, 4 * jnp.maximum(state.pull, 1e-6), weaker)
-    pull = jnp.where(passed, pull, jnp.where(state.pull > 0, 8 * state.pull, 1e-4))
+    new = (
+        joined([x, y + dy], x),
+        barred * clip(bound_duals, central / _SPREAD**2, central * _SPREAD**2),
+    )
+    w, bound_duals = select(passed, new, (w, state.bound_duals))
+    weaker = jnp.where(state.shift > 1e-10, state.shift / 3, 0)
+    shift = jnp.where(length < 0.1 * first, 4 * jnp.maximum(state.shift, 1e-6), weaker)
+    shift = jnp.where(passed, shift, jnp.where(state.shift > 0, 8 * state.shift, 1e-4))
     probe = finite_or(ratio(answer, max_norm(answer))) + 1e-3 * scattered(n, x.dtype)
     return state._replace(
         w=w,
-        forces=forces,
-        pull=pull.astype(x.dtype),
+        bound_duals=bound_duals,
+        shift=shift.astype(x.dtype),
         probe=probe,
         age=state.age + passed,
         evaluations=state.evaluations + 2 + 2 * tries,
-        status=give_up(state.status, pull > 1e12, Status.STALLED),
+        status=give_up(state.status, shift > 1e12, Status.STALLED),
     )
 
 
@@ -241,11 +248,15 @@ def _next_stage_if_centred(form: Form, state: DescentState) -> DescentState:
         jnp.split(scaled.operator(state.w), [n]),
         _Barrier(form, state).gaps(x),
     )
-    size = jnp.maximum(1, (jnp.abs(y).sum() + state.forces.sum()) / (_FORCE * len(state.w)))
-    misfit = jnp.where(scaled.bounds()[2][:n], 0, value - (inwards(x) * state.forces).sum(0)) / size
+    size = jnp.maximum(
+        1, (jnp.abs(y).sum() + state.bound_duals.sum()) / (_OPERATOR_SIZE * len(state.w))
+    )
+    misfit = (
+        jnp.where(scaled.bounds()[2][:n], 0, value - (inwards(x) * state.bound_duals).sum(0)) / size
+    )
     slacks = rows + state.softness * (y - state.anchor)
     off = jnp.where(is_level, slacks, jnp.abs(y * positive(slacks) - mu) + positive(-slacks))
-    error = max_norm(joined([misfit, off, barred * (gaps * state.forces - mu)], x))
+    error = max_norm(joined([misfit, off, barred * (gaps * state.bound_duals - mu)], x))
     violation = max_norm(jnp.where(is_level, rows, positive(-rows)))
     allowed = _CENTRED * mu + 100 * eps * max_norm(state.w)
     ends = (error <= allowed) | (state.age >= _LONGEST_STAGE + n // _LONGEST_STAGE)

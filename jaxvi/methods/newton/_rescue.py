@@ -26,6 +26,13 @@ _ATTEMPTS = 8  # the two kinds of step take turns, from the start and then from 
 _PATIENCE = 40  # steps in which an attempt must halve its residual
 _LONGEST = 250  # steps of one attempt
 _SHRINK = 0.1  # of a unit in one step, so that an entry can still be seen to reach 0
+_SHORTER, _TRIES = 0.6, 4  # of the line search: few, since more damping also turns the step
+_SHORT_OF_BOUND = 0.99  # of the way
+_SOME, _MOST = 0.05, 0.5  # of the promised gain: enough to take a step, and to trust the model
+# The damping's factors after a trusted step, after any other that is taken, and after none.
+_EASED, _STIFFENED, _REFUSED = 0.3, 1.5, 10
+_LEAST_DAMPING, _MOST_DAMPING = 1e-8, 1e8  # per unit of the merit
+_SHAKE = 4  # the greatest factor by which a later start differs from the first
 
 
 class _State(NamedTuple):
@@ -69,9 +76,11 @@ class Rescue(Method):
         residual = equation.residual(z, w, steps * state.value) / units
         merit, (a, b, c) = norm(residual), equation.slopes(z, steps * state.value)
         damping = state.damping * merit + 8 * jnp.finfo(merit.dtype).eps
-        # An entry that F repels needs a pull stronger than that, or its step would turn round.
-        pull = jnp.where(flows, damping + 2 * positive(-steps * jacobian.diagonal()), 0)
-        matrix, rows, diagonal = equation.system(jacobian, z, steps, (a, b + c * pull, c * steps))
+        # An entry that F repels needs a weight above that slope, or its step would turn round.
+        proximal = jnp.where(flows, damping + 2 * positive(-steps * jacobian.diagonal()), 0)
+        matrix, rows, diagonal = equation.system(
+            jacobian, z, steps, (a, b + c * proximal, c * steps)
+        )
         matrix = matrix.scaled(rows / units, units).plus_diagonal(diagonal)
         least = jnp.finfo(merit.dtype).eps
         move = matrix.least_squares(-residual, jnp.where(flows, least, damping))
@@ -80,19 +89,22 @@ class Rescue(Method):
         def attempt(length: Array) -> tuple[Array, Any]:
             new = equation.confine(z + length * units * move)
             # F may be undefined on a bound, so the later tries stop short of it.
-            new = jnp.where(length < 1, z + 0.99 * (new - z), new)
+            new = jnp.where(length < 1, z + _SHORT_OF_BOUND * (new - z), new)
             point = equation.point(new, steps)
             value = lifted.operator(point)
-            pulled = steps * value + pull * (point - w)
-            reached = norm(equation.residual(new, point, pulled) / units)
+            perturbed = steps * value + proximal * (point - w)
+            reached = norm(equation.residual(new, point, perturbed) / units)
             gain = merit - reached
             along = ~flows | (dot(move, residual) < 0)
-            passes = (gain > 0.05 * length * promised) & along
+            passes = (gain > _SOME * length * promised) & along
             return passes, (new, point, value, ratio(gain, promised))
 
-        passed, (*new, gain), length, tries = backtrack(attempt, jnp.ones_like(merit), 0.6, 4)
+        passed, (*new, gain), length, tries = backtrack(
+            attempt, jnp.ones_like(merit), _SHORTER, _TRIES
+        )
         z, w, value = select(passed, tuple(new), (z, w, state.value))
-        change = jnp.where(passed, jnp.where((length == 1) & (gain > 0.5), 0.3, 1.5), 10)
+        is_trusted = (length == 1) & (gain > _MOST)
+        change = jnp.where(passed, jnp.where(is_trusted, _EASED, _STIFFENED), _REFUSED)
         merit = norm(equation.residual(z, w, steps * value) / units)
         halved = merit < state.record / 2
         state = state._replace(
@@ -101,7 +113,7 @@ class Rescue(Method):
             value=value,
             steps=steps,
             units=units,
-            damping=jnp.maximum(change * state.damping, 1e-8).astype(merit.dtype),
+            damping=jnp.maximum(change * state.damping, _LEAST_DAMPING).astype(merit.dtype),
             record=jnp.where(halved, merit, state.record),
             idle=jnp.where(halved, 0, state.idle + 1),
             age=state.age + 1,
@@ -109,7 +121,7 @@ class Rescue(Method):
             evaluations=state.evaluations + 1 + tries,
         )
         is_spent = (state.idle > _PATIENCE * (1 + flows)) | (state.age > _LONGEST)
-        ends = is_spent | (state.damping > 1e8)
+        ends = is_spent | (state.damping > _MOST_DAMPING)
         return when(ends, lambda old: _next_attempt(lifted, old), state)
 
     def report(self, form: Form, state: _State) -> Report:
@@ -156,7 +168,7 @@ def _next_attempt(lifted: Lifted, state: _State) -> _State:
     """The third goes on from the second's end, which a flow may have circled but not reached."""
     attempt, origin = state.attempt + 1, state.origin
     turns = jnp.sin(attempt.astype(origin.dtype) * 7 * scattered(len(origin), origin.dtype))
-    shaken = origin * 4**turns + (origin == 0) * jnp.minimum(state.units, 1) * jnp.abs(turns)
+    shaken = origin * _SHAKE**turns + (origin == 0) * jnp.minimum(state.units, 1) * jnp.abs(turns)
     w = jnp.where(attempt == 1, origin, jnp.where(attempt == 2, state.w, shaken))
     w = lifted.clip(w) if lifted.is_box else lifted.backward(w, jnp.asarray(jnp.finfo(w.dtype).eps))
     return _begin(lifted, w, origin, attempt, state.evaluations)

@@ -31,7 +31,7 @@ from jaxvi.methods.pace import Pace
 _COSTLY = 200  # with a dense block beyond this size, a factorisation is worth several more solves
 _CORRECTORS = 4
 _EARLY, _AGAIN = 2e-5, 30  # the misfit for a first early polish, and its fall before another
-_SETBACKS, _PULL = 3, 1e-3  # short steps in a row before a pull is tried, and its first size
+_SETBACKS, _FIRST_SHIFT = 3, 1e-3  # short steps in a row before a shift is tried, and its size
 
 
 class _Point(NamedTuple):
@@ -53,7 +53,7 @@ class _State(NamedTuple):
     binds: Array  # the bounds that seem to hold at the solution
     tried_at: Array  # the misfit at which those last seemed sure enough for an early polish
     setbacks: Array
-    pull: Array  # added to the diagonal in x, where short steps hint at negative curvature
+    shift: Array  # added to the diagonal in x, where short steps hint at negative curvature
     evaluations: Array
     status: Array
 
@@ -66,8 +66,8 @@ class _State(NamedTuple):
         return jnp.where(self.misfit == self.tried_at, 0, self.misfit)
 
 
-class _Room(NamedTuple):
-    """The reciprocals of a point's slacks and multipliers; 0 where there is no barrier."""
+class _Reciprocals(NamedTuple):
+    """Of a point's slacks and multipliers; 0 where there is no barrier."""
 
     slacks: Array
     duals: Array
@@ -78,7 +78,7 @@ class _Room(NamedTuple):
 
 
 def _absorbing(duals: Array, error: Array) -> Array:
-    """A row with room to spare takes up its own curvature, which then shortens no step."""
+    """A row with a large slack takes up its own curvature, which then shortens no step."""
     is_larger = jnp.stack([duals[0] >= duals[1], duals[0] < duals[1]])
     return duals + is_larger * clip(inwards(error) * error, -0.7 * duals, 2 * duals)
 
@@ -101,7 +101,7 @@ def _correctors(matrix: Matrix | None, size: int) -> int:
 
 
 def _lengthened(
-    direction: Any, at: _Point, room: _Room, aims: Array, target: Array, tries: int
+    direction: Any, at: _Point, reciprocals: _Reciprocals, aims: Array, target: Array, tries: int
 ) -> Any:
     """`direction(aims)`, with Gondzio's corrections for the products that would block the step."""
     if not tries:
@@ -110,13 +110,13 @@ def _lengthened(
     def correct(carry: Any) -> Any:
         best, length, aims, k = carry
         _, slacks, duals = new = direction(aims)
-        reached = jnp.minimum(room.longest(slacks, duals), 1)
+        reached = jnp.minimum(reciprocals.longest(slacks, duals), 1)
         wanted = jnp.minimum(1.5 * reached + 0.1, 1)
         products = (at.slacks + wanted * slacks) * (at.duals + wanted * duals)
-        shift = jnp.maximum(clip(products, 0.1 * target, 10 * target) - products, -10 * target)
+        change = jnp.maximum(clip(products, 0.1 * target, 10 * target) - products, -10 * target)
         gains = (k == 0) | (reached > 1.01 * length)
         k = jnp.where(gains & (reached < 0.95), k + 1, tries + 1)
-        return select(gains, new, best), reached, aims + shift * (1 / wanted), k
+        return select(gains, new, best), reached, aims + change * (1 / wanted), k
 
     zeros = jax.tree.map(jnp.zeros_like, ((at.w, at.slacks, at.duals), target))
     start = *zeros, aims, jnp.int32(0)
@@ -223,13 +223,13 @@ class InteriorPoint(Method):
         scaled, at = Scaled.of(form, state), state.at
         (_, barred, fixed), signs = scaled.bounds(), inwards(at.w)
         count, floor = jnp.maximum(barred.sum(dtype=at.w.dtype), 1), floor * state.gain
-        pull = jnp.where(jnp.arange(len(at.w)) < form.size, state.pull, 0)
-        room = _Room(jnp.where(barred, 1 / at.slacks, 0), ratio(1, at.duals))
-        stiffness = at.duals * room.slacks
-        solve = scaled.solver(scaled.jacobian(at.w), total(stiffness, 0) + pull, fixed, at.w)
+        shift = jnp.where(jnp.arange(len(at.w)) < form.size, state.shift, 0)
+        reciprocals = _Reciprocals(jnp.where(barred, 1 / at.slacks, 0), ratio(1, at.duals))
+        stiffness = at.duals * reciprocals.slacks
+        solve = scaled.solver(scaled.jacobian(at.w), total(stiffness, 0) + shift, fixed, at.w)
 
         def direction(target: Array) -> tuple[Array, Array, Array]:
-            pushes = target * room.slacks
+            pushes = target * reciprocals.slacks
             dw = solve(total(signs * pushes, 0) - at.value)
             slacks = jnp.where(barred, signs * dw, 0)
             return dw, slacks, pushes - at.duals - stiffness * slacks
@@ -239,14 +239,14 @@ class InteriorPoint(Method):
 
         mu = (at.slacks * at.duals).sum() / count
         _, slacks, duals = direction(jnp.zeros_like(at.slacks))
-        length = jnp.minimum(room.longest(slacks, duals), 1)
+        length = jnp.minimum(reciprocals.longest(slacks, duals), 1)
         reachable = ((at.slacks + length * slacks) * (at.duals + length * duals)).sum() / count
         share = jnp.clip(ratio(reachable, mu) ** 3, jnp.where(state.setbacks > 0, 0.3, 1e-6), 1)
         corrected = (state.setbacks == 0) & (share * mu > floor)
         target = jnp.maximum(share * mu, floor)
         aims = target - jnp.where(corrected, length * slacks * duals, 0)
         extra = _correctors(state.constant, len(at.w))
-        dw, slacks, duals = _lengthened(direction, at, room, aims, target, extra)
+        dw, slacks, duals = _lengthened(direction, at, reciprocals, aims, target, extra)
 
         def merit(p: _Point) -> Array:
             products = jnp.abs(jnp.where(barred, p.slacks * p.duals - floor, 0))
@@ -266,7 +266,7 @@ class InteriorPoint(Method):
             return jnp.isfinite(bent) & (bent <= allowed), new
 
         margin = 0.005 if state.constant is None else jnp.clip(share, 1e-4, 0.005)
-        first = jnp.minimum((1 - margin) * room.longest(slacks, duals), 1)
+        first = jnp.minimum((1 - margin) * reciprocals.longest(slacks, duals), 1)
         if state.constant is None:
             passed, new, length, tries = backtrack(attempt, first, 0.5, 12)
         else:
@@ -279,12 +279,16 @@ class InteriorPoint(Method):
         at_rounding = (mu < jnp.finfo(mu.dtype).eps ** 2) & (error >= state.misfit / 2)
         spent = (setbacks > 60) | at_rounding
         is_stuck = (setbacks >= _SETBACKS) & (state.constant is None)
-        weaker = jnp.where(setbacks > 0, state.pull, (state.pull > _PULL**2) * state.pull / 3)
+        weaker = jnp.where(
+            setbacks > 0, state.shift, (state.shift > _FIRST_SHIFT**2) * state.shift / 3
+        )
         held = _binding(at, state.at)
         is_sure = (held == (at.duals > at.slacks)).all() & (_AGAIN * error < state.tried_at)
         return state._replace(
             at=at,
-            pull=jnp.where(is_stuck, jnp.clip(5 * state.pull, _PULL, 1 / _PULL), weaker),
+            shift=jnp.where(
+                is_stuck, jnp.clip(5 * state.shift, _FIRST_SHIFT, 1 / _FIRST_SHIFT), weaker
+            ),
             misfit=error,
             binds=held,
             tried_at=jnp.where(is_sure, error, state.tried_at),
@@ -314,16 +318,16 @@ class InteriorPoint(Method):
     def _kept(self, form: Form, state: _State) -> Any:
         at, lifted = state.at, Lifted(form, state.scale)
         mu = ratio((at.slacks * at.duals).sum(), (at.duals > 0).sum(dtype=at.w.dtype))
-        return lifted.split(state.units * at.w), mu / state.gain, state.setbacks, state.pull
+        return lifted.split(state.units * at.w), mu / state.gain, state.setbacks, state.shift
 
     def _resumed(self, form: Form, kept: Any) -> _State:
-        point, mu, setbacks, pull = kept
+        point, mu, setbacks, shift = kept
         scaled = Scaled.of(form, state := self.start(form, point[0]))
         (bounds, barred, _), w = scaled.bounds(), scaled.lifted.join(*point) / state.units
         least = jnp.finfo(w.dtype).eps * jnp.abs(bounds) + jnp.finfo(w.dtype).tiny ** 0.5
         slacks = jnp.where(barred, jnp.maximum(inwards(w) * (w - bounds), least), 1)
         at = _Point(w, slacks, jnp.where(barred, state.gain * mu / slacks, 0), scaled.operator(w))
-        return state._replace(at=at, binds=_binding(at, at), setbacks=setbacks, pull=pull)
+        return state._replace(at=at, binds=_binding(at, at), setbacks=setbacks, shift=shift)
 
     def pace(self, form: Form) -> Pace:
         pace = super().pace(form)._replace(checks_start=False, follow_ups=(Descent(),))

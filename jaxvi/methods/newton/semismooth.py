@@ -1,4 +1,9 @@
-"""Semismooth Newton, dense, sparse or matrix-free."""
+"""Semismooth Newton, dense, sparse or matrix-free.
+
+The steps are those of De Luca, Facchinei and Kanzow, "A semismooth equation approach to the
+solution of nonlinear complementarity problems" (1996). The proximal term after a failure is from
+Billups, "Algorithms for complementarity problems and generalized equations" (1995).
+"""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -27,7 +32,19 @@ from jaxvi.methods.pace import Pace
 _NOISE = 64  # times eps and the size of w: a residual that rounding alone could make
 _SETTLING = 8  # times as many while tiny entries still move: each gains only eps on them
 _SLOW_STEPS = 6  # steps that gain little, before the problem is perturbed
-_RECORDS = "pull", "goal", "last_merit", "record", "slow"
+_KRYLOV_PATIENCE = 10  # times as many, since such steps are inexact
+_GAIN = 0.7  # of the record: a merit that has fallen clearly
+_MOVES = 1e-3  # of an entry: a change that shows it has not settled
+_ARMIJO, _SHORTER, _TRIES = 1e-4, 0.4, 10  # the line search's least slope, its factor and its limit
+_LEEWAY = 3  # times its merit: by how much the step after a good one may rise
+# The proximal weight, beside slopes of 1. It rises faster than it falls, so that it cannot cycle.
+_FIRST_WEIGHT, _HEAVIER, _LIGHTER, _HEAVIEST = 0.05, 5, 3, 1e6
+_GOAL = 0.1  # of the merit at the centre, at which a perturbed problem counts as solved
+_NEAR = 100  # times the centre's size: a failed point beyond it has run away, and is no new centre
+_FLATTEST = 1e-3  # of a row's value per length of w: the least slope that it is credited with
+_FLATTER = 0.25  # of a row's slope at the step before: the same
+_FORCING = 1e-3, 1e-2  # the range of the share of the residual that a Krylov solve leaves
+_RECORDS = "proximal", "goal", "last_merit", "record", "slow"
 
 
 class _Point(NamedTuple):
@@ -37,12 +54,12 @@ class _Point(NamedTuple):
 
 
 class _State(NamedTuple):
-    """It solves 0 in H + B, with H = steps * G + pull * (w - centre.w)."""
+    """It solves 0 in H + B, with H = steps * G + proximal * (w - centre.w)."""
 
     at: _Point
     centre: _Point
     steps: Array  # the inverse slope of each row, or of all
-    pull: Array
+    proximal: Array  # the weight of the proximal term
     goal: Array  # the merit at which the perturbed problem counts as solved
     last_merit: Array
     record: Array  # the merit when it last fell clearly
@@ -134,7 +151,7 @@ class Newton(Method):
 
     def advance(self, form: Form, state: _State) -> _State:
         lifted = Lifted(self._seen(form), state.scale)
-        equation, at, pull, steps = equation_of(lifted), state.at, state.pull, state.steps
+        equation, at, proximal, steps = equation_of(lifted), state.at, state.proximal, state.steps
         jacobian = None
         if lifted.structure.is_direct:
             jacobian = lifted.jacobian(off_bounds(lifted, at.w)).mapped(finite_or)
@@ -142,14 +159,14 @@ class Newton(Method):
             at = at._replace(z=equation.rescaled(at.z, at.w, steps / state.steps))
 
         def perturbed(p: _Point) -> Array:
-            return steps * p.value + pull * (p.w - state.centre.w)
+            return steps * p.value + proximal * (p.w - state.centre.w)
 
         residual = equation.residual(at.z, at.w, perturbed(at))
         merit, eps = norm(residual), jnp.finfo(residual.dtype).eps
         a, b, c = equation.slopes(at.z, perturbed(at))
-        # A little more pull in the matrix alone keeps it regular where solutions are not unique.
+        # A little more weight in the matrix alone keeps it regular where solutions are not unique.
         nearness = jnp.minimum(max_norm(residual / (1 + jnp.abs(at.w))), 1)
-        b = b + c * (pull + equation.damping * nearness + 8 * eps)
+        b = b + c * (proximal + equation.damping * nearness + 8 * eps)
         work: Any
         if jacobian is not None:
             matrix, rows, diagonal = equation.system(jacobian, at.z, steps, (a, b, c * steps))
@@ -158,46 +175,55 @@ class Newton(Method):
             move, work = _krylov_move(equation, at, steps, (a, b, c * steps), residual)
 
         # The merit cannot see an entry that lies below the rounding of the others.
-        rounding = jnp.where(pull == 0, _NOISE * eps * max_norm(at.w), 0)
+        rounding = jnp.where(proximal == 0, _NOISE * eps * max_norm(at.w), 0)
 
         def attempt(length: Array) -> tuple[Array, tuple[_Point, Array]]:
             z = equation.confine(at.z + length * move)
             w = equation.point(z, steps)
             new = _Point(z, w, lifted.operator(w))
             new_merit = norm(equation.residual(z, w, perturbed(new)))
-            reference = (1 - 1e-4 * length) * jnp.maximum(merit, state.last_merit)
+            reference = (1 - _ARMIJO * length) * jnp.maximum(merit, state.last_merit)
             return new_merit <= jnp.maximum(reference, rounding), (new, new_merit)
 
-        passed, (new, new_merit), _, tries = backtrack(attempt, jnp.ones_like(merit), 0.4, 10)
-        is_settling = (new_merit <= rounding) & (jnp.abs(new.w - at.w) > 1e-3 * jnp.abs(at.w)).any()
+        passed, (new, new_merit), _, tries = backtrack(
+            attempt, jnp.ones_like(merit), _SHORTER, _TRIES
+        )
+        is_settling = (new_merit <= rounding) & (
+            jnp.abs(new.w - at.w) > _MOVES * jnp.abs(at.w)
+        ).any()
         at = select(passed, new, at)
         plain = equation.residual(at.z, at.w, steps * at.value)
-        gains = new_merit < 0.7 * state.record
+        gains = new_merit < _GAIN * state.record
         slow = jnp.where(gains, 0, state.slow + jnp.where(is_settling, 1, _SETTLING))
-        patience = _SETTLING * (_SLOW_STEPS if jacobian is not None else 10 * _SLOW_STEPS)
+        patience = _SETTLING * _SLOW_STEPS * (_KRYLOV_PATIENCE if jacobian is None else 1)
         failed = ~passed | (slow > patience)
-        solved = ~failed & (new_merit <= state.goal) & (pull > 0)
-        # A perturbed problem that fails is tried again from its centre, with a stronger pull.
+        solved = ~failed & (new_merit <= state.goal) & (proximal > 0)
+        # A perturbed problem that fails is tried again from its centre, with a heavier weight.
         rescaled = equation.rescaled(state.centre.z, state.centre.w, steps / state.steps)
         centre = state.centre._replace(z=rescaled)
-        near = max_norm(at.w) < 100 * (1 + max_norm(centre.w))
-        centre = select(solved | (failed & (pull == 0) & near), at, centre)
-        weaker = jnp.where(pull > eps**0.5, pull / 3, 0)
-        pull = jnp.where(failed, jnp.maximum(5 * pull, 0.05), jnp.where(solved, weaker, pull))
-        goal = 0.1 * norm(equation.residual(centre.z, centre.w, steps * centre.value))
+        near = max_norm(at.w) < _NEAR * (1 + max_norm(centre.w))
+        centre = select(solved | (failed & (proximal == 0) & near), at, centre)
+        lighter = jnp.where(proximal > eps**0.5, proximal / _LIGHTER, 0)
+        heavier = jnp.maximum(_HEAVIER * proximal, _FIRST_WEIGHT)
+        proximal = jnp.where(failed, heavier, jnp.where(solved, lighter, proximal))
+        goal = _GOAL * norm(equation.residual(centre.z, centre.w, steps * centre.value))
         return _State(
             select(failed, centre, at),
             centre,
             steps,
-            pull,
-            jnp.where(pull > 0, goal, 0),
-            jnp.where(failed | solved, 0, jnp.minimum(merit, 3 * new_merit)),
+            proximal,
+            jnp.where(proximal > 0, goal, 0),
+            jnp.where(failed | solved, 0, jnp.minimum(merit, _LEEWAY * new_merit)),
             jnp.where(failed | solved, jnp.inf, jnp.where(gains, new_merit, state.record)),
             jnp.where(failed | solved, 0, slow),
             state.scale,
             jnp.where(failed & ~passed, 0, max_norm(plain / (1 + 1e-3 * jnp.abs(at.w)))),
             state.evaluations + work + tries,
-            give_up(state.status, (pull > 1e6) | (failed & (merit <= rounding)), Status.STALLED),
+            give_up(
+                state.status,
+                (proximal > _HEAVIEST) | (failed & (merit <= rounding)),
+                Status.STALLED,
+            ),
         )
 
     def report(self, form: Form, state: _State) -> Report:
@@ -249,7 +275,7 @@ def _steps(jacobian: Matrix, at: _Point, old: Array) -> Array:
     slopes, level = jacobian.row_max(), jnp.abs(at.value) / (1 + max_norm(at.w))
     if not old.ndim:
         slopes, level = slopes.max(), level.max()
-    slopes = jnp.maximum(jnp.maximum(slopes, 1e-3 * finite_or(level)), 0.25 / old)
+    slopes = jnp.maximum(jnp.maximum(slopes, _FLATTEST * finite_or(level)), _FLATTER / old)
     return lax.stop_gradient(ratio(1, slopes, ratio(1, slopes.max(), 1)))
 
 
@@ -265,7 +291,7 @@ def _krylov_move(
         dw = point(dz)
         return (a * dz + b * dw + c * operator(dw)) / rows
 
-    rtol = jnp.clip(max_norm(residual), 1e-3, 1e-2)
+    rtol = jnp.clip(max_norm(residual), *_FORCING)
     rough = equation.lifted.preconditioner(at.w, (a + b) / rows, c / rows * jnp.ones_like(a))
     columns, limit = krylov.even_columns(matvec, residual), krylov.budget(len(residual))
     product, inverse = lambda y: matvec(columns * y), rough and rough.scaled(1, columns)
