@@ -28,6 +28,8 @@ def _own_folder() -> str | None:
     values = jax.config.values
     if values["jax_compilation_cache_dir"] or not values["jax_enable_compilation_cache"]:
         return None
+    if reset_cache is None:  # JAX would not notice the folder
+        return None
     folder = platformdirs.user_cache_dir("jaxvi", appauthor=False)
     with contextlib.suppress(OSError):
         os.makedirs(folder, mode=0o700, exist_ok=True)  # a program may hold a model's data

@@ -1,10 +1,15 @@
-"""Every private or unstable name of JAX that jaxvi uses, and what differs between versions."""
+"""Every private or unstable name of JAX that jaxvi uses, and what differs between versions.
+
+Those imported below are JAX's interface for extensions, without which nothing runs. Any other is
+looked up by `_optional`, and its absence costs only speed.
+"""
 # ruff: noqa: F401
 
 import contextlib
 import functools
 import itertools
 import os
+import pkgutil
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -15,23 +20,16 @@ import numpy as np
 from jax.core import ShapedArray, Tracer, eval_context, eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jax.experimental import multihost_utils, sparse
-from jax.experimental.buffer_callback import buffer_callback
-from jax.experimental.compilation_cache.compilation_cache import reset_cache
-from jax.extend import linear_util
+from jax.experimental import sparse
 from jax.extend.core import (
     ClosedJaxpr,
-    DebugInfo,
     Jaxpr,
     Literal,
     Primitive,
     Var,
     get_opaque_trace_state,
     jaxprs_in_params,
-    unmapped_aval,
 )
-from jax.extend.mlir import ir
-from jax.extend.random import threefry_prng_impl
 from jax.interpreters import batching, mlir, partial_eval
 
 from jaxvi._jax import handler
@@ -40,19 +38,47 @@ TRIED = "0.10.", "0.11.", "0.12."  # versions of jaxlib
 LARGEST_REDUCED = 4095  # entries; beyond, XLA hands a reduction to a library
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _streams = itertools.count(1)
+_missing: list[str] = []
+
+
+def _optional(path: str) -> Any:
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError):
+        _missing.append(path.replace(":", "."))
+        return None
+
+
+_abstractify = _optional("jax.api_util:shaped_abstractify")
+_batched_device_put = _optional("jax._src.interpreters.pxla:batched_device_put")
+_callback_sharding = _optional("jax._src.callback:_callback_op_sharding")
+_DebugInfo = _optional("jax.extend.core:DebugInfo")
+_emit_callback = _optional("jax._src.callback:emit_python_callback")
+_execution_stream_id = _optional("jax._src.lib:xla_client.execution_stream_id")
+_trace_context = _optional("jax._src.config:trace_context")
+_trace_to_jaxpr = _optional("jax.interpreters.partial_eval:trace_to_jaxpr_dynamic")
+_wrap_init = _optional("jax.extend.linear_util:wrap_init")
+buffer_callback = _optional("jax.experimental.buffer_callback:buffer_callback")
+ir = _optional("jax.extend.mlir.ir")
+reset_cache = _optional("jax.experimental.compilation_cache.compilation_cache:reset_cache")
+threefry = _optional("jax.extend.random:threefry_prng_impl")
+unmapped_aval = _optional("jax.extend.core:unmapped_aval")
 
 
 @functools.cache
 def _is_tried(version: str) -> bool:
-    if not version.startswith(TRIED) and jax.default_backend() == "cpu":
-        tried = ", ".join(known[:-1] for known in TRIED)
+    if version.startswith(TRIED) and not _missing:
+        return True
+    if jax.default_backend() == "cpu":
+        known = f"knows jaxlib {', '.join(known[:-1] for known in TRIED)}, not {version}"
+        reason = f"finds no {', '.join(_missing)}" if _missing else known
         slower = "so on a CPU it takes a plain path, which is several times slower"
-        warnings.warn(f"jaxvi knows jaxlib {tried}, not {version}, {slower}.", stacklevel=2)
-    return version.startswith(TRIED)
+        warnings.warn(f"jaxvi {reason}, {slower}.", stacklevel=2)
+    return False
 
 
 def is_tried() -> bool:
-    """Whether XLA's attributes and options, and JAX's private calls, may be used."""
+    """Whether XLA's attributes and options, and JAX's optional names, may be used."""
     return _is_tried(jaxlib.__version__)
 
 
@@ -89,7 +115,7 @@ def on_default_device(arrays: Sequence[np.ndarray]) -> list[Any]:
     is_usual = is_tried() and jax.config.jax_default_device is None  # type: ignore[attr-defined]
     if not is_usual or any(array.dtype.kind == "V" for array in arrays):
         return jax.device_put(list(arrays))
-    device, put = jax.local_devices()[0], jax._src.interpreters.pxla.batched_device_put
+    device, put = jax.local_devices()[0], _batched_device_put
     on_one = getattr(jax.sharding, "make_single_device_sharding", None)
     sharding = (on_one or jax.sharding.SingleDeviceSharding)(device)
     return [put(plain_type(a.shape, a.dtype), sharding, [a], [device], False) for a in arrays]
@@ -102,7 +128,7 @@ def has_streams() -> bool:
 
 def own_stream() -> contextlib.AbstractContextManager[Any]:
     """On a CPU, a call made within it runs beside the thread's earlier ones, not after them."""
-    return jax._src.lib.xla_client.execution_stream_id(next(_streams))
+    return _execution_stream_id(next(_streams))
 
 
 @functools.cache
@@ -148,9 +174,9 @@ def trace(fn: Callable[..., Any], args: Sequence[Any]) -> tuple[Any, list[Any], 
         outputs.append(found)
         return results
 
-    wrapped = linear_util.wrap_init(flat, debug_info=DebugInfo("jaxvi", "function", None, None))
-    types = list(map(jax.api_util.shaped_abstractify, leaves))
-    jaxpr, _, consts = partial_eval.trace_to_jaxpr_dynamic(wrapped, types)
+    wrapped = _wrap_init(flat, debug_info=_DebugInfo("jaxvi", "function", None, None))
+    types = list(map(_abstractify, leaves))
+    jaxpr, _, consts = _trace_to_jaxpr(wrapped, types)
     return opened(jaxpr)[0], list(consts), outputs[0]
 
 
@@ -207,7 +233,7 @@ def lower_as_callback(primitive: Primitive) -> None:
             call = jax.ffi.ffi_call(_handler_name(), like)
             fixed = functools.partial(call, handler.packed(callback.callback_func))
             return mlir.lower_fun(lambda *args: [fixed(*args)])(context, *operands)
-        own, x64 = jax._src.callback, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         raw = [ShapedArray((*like.shape, like.dtype.itemsize), np.uint8)]
 
         def fn(*arrays: np.ndarray) -> tuple[np.ndarray]:
@@ -215,12 +241,10 @@ def lower_as_callback(primitive: Primitive) -> None:
                 result = np.ascontiguousarray(callback.callback_func(*arrays), like.dtype)
             return (result.reshape(-1).view(np.uint8).reshape(raw[0].shape),)
 
-        sharding = own._callback_op_sharding(context.module_context.axis_context, None, raw)
+        sharding = _callback_sharding(context.module_context.axis_context, None, raw)
         options = dict(has_side_effect=False, returns_token=False, sharding=sharding)
         given = None, list(operands), context.avals_in, raw
-        (result,) = own.emit_python_callback(context.replace(avals_out=raw), fn, *given, **options)[
-            0
-        ]
+        (result,), *_ = _emit_callback(context.replace(avals_out=raw), fn, *given, **options)
         typed = lambda octets: [jax.lax.bitcast_convert_type(octets, like.dtype)]
         return mlir.lower_fun(typed)(context.replace(avals_in=raw), result)
 
@@ -317,7 +341,9 @@ def names_an_axis(jaxpr: Any) -> bool:
 
 def jit_settings() -> Any:
     """A key for all the settings on which `jit` keys its own cache."""
-    try:
-        return jax._src.config.trace_context()  # type: ignore[attr-defined]
-    except AttributeError:
-        return repr(jax.config.values)
+    return _trace_context() if _trace_context else repr(jax.config.values)
+
+
+def all_gathered(array: np.ndarray) -> Any:
+    """That of each process of a `jax.distributed` job, stacked."""
+    return pkgutil.resolve_name("jax.experimental.multihost_utils:process_allgather")(array)

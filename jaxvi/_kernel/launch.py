@@ -14,6 +14,7 @@ from jax import lax
 from jaxvi._jax.internals import (
     Primitive,
     batching,
+    buffer_callback,
     mlir,
     partial_eval,
     partitioning,
@@ -53,6 +54,8 @@ def _gives_a_known_answer(platform: str) -> bool:
 
 @functools.cache
 def _fault(platform: str) -> str | None:
+    if buffer_callback is None or unmapped_aval is None:
+        return "this version of JAX cannot hand its buffers to one"
     try:
         with ThreadPoolExecutor(1) as apart:  # from the caller's trace, mesh and settings
             is_right = apart.submit(_gives_a_known_answer, platform).result()

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvi._jax.internals import eval_jaxpr
-from jaxvi._jax.internals import threefry_prng_impl as threefry
+from jaxvi._jax.internals import eval_jaxpr, threefry
 from jaxvi._kernel.elements import Unsupported
 from jaxvi._trace.walker import LAUNCH
 
@@ -86,15 +85,16 @@ def _counters(shape: Any) -> list[Array]:
     return [jnp.zeros(shape, "uint32"), lax.iota("uint32", math.prod(shape)).reshape(shape)]
 
 
-def _on_each_key(rule: Callable[..., Array], *names: str, gives_keys: bool = True) -> Any:
+def _on_each_key(rule: str, *names: str, gives_keys: bool = True) -> Any:
     """From JAX's own rule on the two words of one key, which takes the parameters so named."""
 
     def mapped(keys: Array, *others: Array, impl: Any = None, **params: Any) -> Array:
-        if (kind := impl.name if impl else jax.random.key_impl(keys)) != threefry.name:
+        kind = impl.name if impl else jax.random.key_impl(keys)
+        if threefry is None or kind != threefry.name:
             raise Unsupported(f"there is no rule for random keys of the kind {kind}")
         if params.get("num_streams", 1) != 1 or params.get("order") is not None:
             raise Unsupported("there is no rule for `random_bits` in several streams")
-        fn: Any = lambda *own: rule(*own, *(params[name] for name in names))
+        fn: Any = lambda *own: getattr(threefry, rule)(*own, *(params[name] for name in names))
         shape = jnp.broadcast_shapes(keys.shape, *(each.shape for each in others))
         keys, *rest = (jnp.broadcast_to(each, shape) for each in (keys, *others))
         for _ in keys.shape:
@@ -180,10 +180,10 @@ RESTATED: dict[str, Callable[..., Any]] = {
     "polynomial": lambda x, *terms, **_: functools.reduce(
         lambda total, term: total * x + term, terms[::-1], jnp.zeros_like(x)
     ),
-    "random_bits": _on_each_key(threefry.random_bits, "bit_width", "shape", gives_keys=False),
-    "random_fold_in": _on_each_key(threefry.fold_in),
-    "random_seed": _on_each_key(threefry.seed),
-    "random_split": _on_each_key(threefry.split, "shape"),
+    "random_bits": _on_each_key("random_bits", "bit_width", "shape", gives_keys=False),
+    "random_fold_in": _on_each_key("fold_in"),
+    "random_seed": _on_each_key("seed"),
+    "random_split": _on_each_key("split", "shape"),
     "split": _split,
     "square": lambda x: x * x,
     "stack": lambda *parts, axis: lax.concatenate([jnp.expand_dims(x, axis) for x in parts], axis),

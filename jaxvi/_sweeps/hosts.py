@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from jaxvi._jax.internals import multihost_utils
+from jaxvi._jax.internals import all_gathered
 
 _BLOCK = 2**24  # bytes that each process sends at a time
 
@@ -14,7 +14,7 @@ _BLOCK = 2**24  # bytes that each process sends at a time
 def _gathered(array: np.ndarray) -> np.ndarray:
     """Every process's array, stacked. It travels as bytes, whatever JAX makes of its dtype."""
     sent = np.frombuffer(array.tobytes(), np.uint8)
-    got = np.ascontiguousarray(multihost_utils.process_allgather(sent))
+    got = np.ascontiguousarray(all_gathered(sent))
     return got.view(array.dtype).reshape(-1, *array.shape)
 
 

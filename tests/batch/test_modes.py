@@ -1,6 +1,9 @@
 """`solve` works wherever JAX does."""
 
+import os
 import re
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +12,7 @@ import pytest
 
 import jaxvi
 from jaxvi import methods, sets
+from jaxvi._jax import internals
 from tests.helpers import ROOT, close, finish, long, solved, start_script
 
 
@@ -161,3 +165,40 @@ def test_an_untried_version_gets_plain_programs(monkeypatch):
     run = jax.jit(jax.vmap(lambda t: jaxvi.solve(jaxvi.lcp(np.eye(7), -t)).x))
     assert "xla_cpu_small_call" not in run.lower(np.ones((3, 7))).as_text()
     close(run(np.ones((3, 7))), np.ones((3, 7)))
+
+
+@pytest.mark.core
+def test_this_version_of_jax_has_every_optional_name():
+    assert internals._missing == []
+
+
+WITHOUT_OPTIONAL_NAMES = """
+import pkgutil, warnings
+import jax, numpy as np
+from jax.experimental import sparse
+
+def gone(path):
+    raise AttributeError(path)
+
+pkgutil.resolve_name, resolve_name = gone, pkgutil.resolve_name
+import jaxvi
+pkgutil.resolve_name = resolve_name
+
+rng = np.random.default_rng(0)
+links = rng.uniform(size=(300, 300)) < 0.01
+M, x = 9 * np.eye(300) + links + links.T, rng.uniform(1, 2, 300)
+with warnings.catch_warnings(record=True) as said:
+    large = jaxvi.solve(jaxvi.lcp(sparse.BCOO.fromdense(M), -M @ x))
+    small = jaxvi.sweep(lambda q: jaxvi.solve(jaxvi.lcp(np.eye(3), -q)).x, x.reshape(-1, 3))
+assert large.success and np.allclose(large.x, x, 1e-3) and np.allclose(small.ravel(), x)
+print(*(warning.message for warning in said), sep="\\n")
+"""
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("backend", ["auto", "kernel"])
+def test_without_the_optional_names_of_jax_only_speed_is_lost(backend):
+    command, env = [sys.executable, "-c", WITHOUT_OPTIONAL_NAMES], {"JAXVI_BACKEND": backend}
+    done = subprocess.run(command, cwd=ROOT, env=os.environ | env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert done.stdout.count("jaxvi finds no jax.") == 1
