@@ -48,7 +48,7 @@ class System(NamedTuple):
     w: Array
     is_held: Array
     scales: Scales
-    misfit: Any = 0.0  # the backward error of w
+    misfit: Any = 0.0  # the backward error of w, beyond what rounding may leave
 
     @property
     def rows(self) -> Array:

@@ -18,7 +18,8 @@ from jaxvi._jax.loops import loop
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import clip, finite_or, max_norm, norm, positive, ratio
 
-_ROUNDS = 60
+_ROUNDS, _RETRIES = 60, 4
+_SETTLED = 32  # times eps: a misfit that rounding may leave
 _TYPICAL = 0.75  # of the bound: the most for a typical correction, since the true one may be more
 
 
@@ -101,10 +102,10 @@ def _round(local: Local, count: int, tie: Array, enough: Array, old: _Round) -> 
     w = jnp.where(sides == 0, old.w, jnp.where(sides < 0, lower, upper))
     system = System(equations, local.lifted.clip, w, sides != 0, scales)
     misfit = max_norm(system.rows * positive(jnp.abs(value) - noise))
-    system = system._replace(misfit=misfit)
+    system = system._replace(misfit=positive(misfit - _SETTLED * eps))
     # A weak direction shows only once the strong ones have settled. Until then the steps are
     # Levenberg and Marquardt's, since just off a continuum Newton's may lead far along it.
-    has_settled = (misfit <= 32 * eps) | (misfit > old.falling / 2) | (not local.is_direct)
+    has_settled = (misfit <= _SETTLED * eps) | (misfit > old.falling / 2) | (not local.is_direct)
     found = _corrections(local, system, jnp.where(has_settled, 0, jnp.minimum(misfit, BOUND)))
     ends = found.points - w + found.moves
     mean, typical = ends.mean(0), norm(ends.T) / len(ends) ** 0.5
@@ -112,6 +113,9 @@ def _round(local: Local, count: int, tie: Array, enough: Array, old: _Round) -> 
     new = _exchanged(local, old._replace(w=w, sides=sides), found, error > enough)
     is_noise = (2 * step <= error) | ((error <= BOUND) & (error > old.error / 2))
     is_done = has_settled & ((error <= enough) | is_noise) & (new.sides == sides).all()
+    # The shift may cancel a singular matrix's rounding by chance, so the next point gets a try.
+    is_singular = found.freedom[:count].sum() > BOUND
+    is_done &= ~(is_singular & (error > _TYPICAL * BOUND) & (old.rounds < _RETRIES))
     return new._replace(
         lengths=scales.lengths,
         spread=jnp.abs(ends - mean).max(0),
@@ -119,7 +123,7 @@ def _round(local: Local, count: int, tie: Array, enough: Array, old: _Round) -> 
         falling=jnp.where(has_settled & (step > BOUND), jnp.inf, misfit),
         misfit=misfit,
         first_misfit=jnp.where(old.rounds == 0, misfit, old.first_misfit),
-        is_singular=found.freedom[:count].sum() > BOUND,
+        is_singular=is_singular,
         is_done=is_done | ~jnp.isfinite(error),
         rounds=old.rounds + 1,
     )

@@ -152,7 +152,7 @@ def test_degenerate_transport_problems_pass(side, dtype):
 def test_a_logistic_curve_through_calendar_years():
     years = np.linspace(2000, 2010, 41, dtype=np.float32)
     rng = np.random.default_rng(0)
-    rates, middles = rng.uniform(0.2, 0.8, 200), rng.uniform(2003, 2007, 200)
+    rates, middles = rng.uniform(0.2, 0.8, 5000), rng.uniform(2003, 2007, 5000)
     shares = np.float32(expit(rates[:, None] * (years - middles[:, None])))
 
     def fit(y):
@@ -166,8 +166,8 @@ def test_a_logistic_curve_through_calendar_years():
 @pytest.mark.parametrize("dtype", [np.float32, long(np.float64)])
 def test_points_of_a_curved_continuum_pass_with_no_fall_back(dtype):
     run = lambda x0: jaxvi.solve(jaxvi.VI(lambda x: (x @ x - 1) * x), x0, fallback=False)
-    starts = np.random.default_rng(0).normal(size=(500, 3))
-    starts *= np.linspace(0.9, 3, 500)[:, None] / np.linalg.norm(starts, axis=1, keepdims=True)
+    starts = np.random.default_rng(0).normal(size=(5000, 3))
+    starts *= np.linspace(0.9, 3, 5000)[:, None] / np.linalg.norm(starts, axis=1, keepdims=True)
     found = jax.vmap(run)(dtype(starts))
     assert found.success.all()
     lengths = np.linalg.norm(found.x, axis=1)
