@@ -107,6 +107,7 @@ class _Slopes(NamedTuple):
     gains: Array
     right: Array
     noise: Array  # by how much each gain has varied with the rounding
+    outside: Array  # the part of each direction's image that the basis misses
 
     def beside(self, other: Array) -> "_Slopes":
         """With the noise of one more sample. That along a stronger direction barely counts."""
@@ -172,7 +173,8 @@ def _with_weak_parts(
         )
         images = solve(rows * finite_or(changes)) / factor
         matrix = with_diagonal(span @ images.T, 2 * (norm(span) == 0))
-        own = _Slopes(span, matrix, *dense.svd(matrix), 0 * matrix[0])
+        outside = images - images @ span.T @ span
+        own = _Slopes(span, matrix, *dense.svd(matrix), 0 * matrix[0], outside)
         cleaned = own.right[jnp.argsort(own.gains)] @ (span - images)
         return _Pass(
             jnp.where(old.number < _CLEANINGS, cleaned, old.vectors),
@@ -186,15 +188,18 @@ def _with_weak_parts(
         return (last.number < _FEWEST) | (is_open.any() & (last.number < _PASSES))
 
     square = 0 * rough @ rough.T
-    none = _Slopes(rough, square, square, square[0], square, square[0])
+    none = _Slopes(rough, square, square, square[0], square, square[0], rough)
     first = _Pass(rough, rough, none, jnp.int32(0))
     _, weak, slopes, _ = loop(goes_on, one_pass, first)
     basis, is_real = slopes.basis, slopes.are_real(rounding)
     inverse = (slopes.left * jnp.where(is_real, 1 / slopes.gains, 0)) @ slopes.right
     idle = (slopes.right * ~is_real[:, None]) @ basis
     felt = lambda moves: moves - moves @ idle.T @ idle
-    moves = felt(rough + felt(weak) @ basis.T @ inverse @ basis)
-    is_sound = ~(slopes.gains.max() > _WILD)
+    removed = felt(weak) @ basis.T
+    # Among more weak directions than are seen, a step may add more misfit than it removes.
+    odds = ratio(norm(removed @ inverse @ slopes.outside), norm(removed))[:, None]
+    moves = felt(rough + removed @ inverse @ basis / (1 + odds**2))
+    is_sound = ~((slopes.gains.max() > _WILD) | (eps * slopes.noise.max() > 1))
     return jnp.where(is_sound, moves, 0), jnp.where(is_sound, (idle**2).sum(0), ~is_held)
 
 

@@ -17,8 +17,10 @@ from jaxvi._form.form import Form
 from jaxvi._jax.loops import loop
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import clip, finite_or, max_norm, norm, positive, ratio
+from jaxvi._trace.smoothness import Shape
 
 _ROUNDS, _RETRIES = 60, 4
+_ASTRAY = 12  # rounds in a row with a large misfit, after which the steps are given up
 _SETTLED = 32  # times eps: a misfit that rounding may leave
 _TYPICAL = 0.75  # of the bound: the most for a typical correction, since the true one may be more
 
@@ -45,6 +47,7 @@ class _Round(NamedTuple):
     falling: Array  # the same; but infinite after a long step, which may well raise it
     is_singular: Array
     is_done: Array
+    astray: Array  # rounds since the misfit was last small
     rounds: Array
 
 
@@ -125,6 +128,7 @@ def _round(local: Local, count: int, tie: Array, enough: Array, old: _Round) -> 
         first_misfit=jnp.where(old.rounds == 0, misfit, old.first_misfit),
         is_singular=is_singular,
         is_done=is_done | ~jnp.isfinite(error),
+        astray=jnp.where(misfit > BOUND, old.astray + 1, 0),
         rounds=old.rounds + 1,
     )
 
@@ -134,9 +138,9 @@ def examined(form: Form, found: Verdict, enough: Array) -> Distance:
     local, count = Local.at(form, found.x, found.duals), form.size - form.layout.hidden
     w, far, no = local.w, jnp.full_like(found.error, jnp.inf), jnp.array(False)
     tie = clip(found.error, 16 * jnp.finfo(w.dtype).eps, BOUND)
-    none = jnp.zeros(len(w), bool)
-    start = _Round(w, w, 0 * w, none, 0 * w, far, far, far, far, no, no, jnp.int32(0))
-    goes_on = lambda last: ~last.is_done & (last.rounds < _ROUNDS)
+    none, zero = jnp.zeros(len(w), bool), jnp.int32(0)
+    start = _Round(w, w, 0 * w, none, 0 * w, far, far, far, far, no, no, zero, zero)
+    goes_on = lambda last: ~last.is_done & (last.rounds < _ROUNDS) & (last.astray < _ASTRAY)
     end = loop(goes_on, functools.partial(_round, local, count, tie, enough), start)
     # With no first correction, as at an infinite slope, the backward error is all that is known.
     is_unknown = ~jnp.isfinite(end.spread).all() & (end.rounds <= 2)
@@ -144,8 +148,10 @@ def examined(form: Form, found: Verdict, enough: Array) -> Distance:
     is_sharp = end.error <= _TYPICAL * BOUND
     has_arrived = end.is_done & is_sharp & (end.misfit <= accurate_tolerance(w.dtype))
     # At a multiple root at 0 all terms fade together, so no share of them ever gets small.
+    # And a true step cannot spoil linear equations, so those are singular beyond what we can see.
+    is_linear = form.shape <= Shape.AFFINE and form.region.is_polyhedron and local.is_box
     is_accurate = found.error <= accurate_tolerance(w.dtype)
-    is_unknown |= is_accurate & (end.first_misfit > BOUND) & (end.misfit > BOUND)
+    is_unknown |= is_accurate & ((end.first_misfit > BOUND) | is_linear) & (end.misfit > BOUND)
     is_taken = has_arrived & ~(travelled <= enough)
     error = jnp.maximum(size_of(end.spread, end.w, end.lengths, count), end.error)
     error = finite_or(error + jnp.where(is_taken, 0, travelled), 1)
