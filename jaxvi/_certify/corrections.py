@@ -68,10 +68,9 @@ class System(NamedTuple):
         solve = self.solver(matrix, STEP)
         return solve(rhs.T).T if isinstance(matrix, Dense) else jax.vmap(solve)(rhs)
 
-    def near(self, count: int, more: Any = 0.0) -> Array:
-        """w, and points that differ from it by rounding, and by the share `more`."""
+    def near(self, count: int, reach: Array) -> Array:
+        """w, and points that differ from it by up to `reach`."""
         ways = scattered(count * len(self.w), self.w.dtype, 3).reshape(count, -1)
-        reach = (_JITTER * jnp.finfo(self.w.dtype).eps + more) * self.w
         moves = (jnp.arange(count) > 0)[:, None] * ways * reach
         return jax.vmap(self.clip)(self.w + jnp.where(self.is_held, 0, moves))
 
@@ -132,7 +131,8 @@ class _Pass(NamedTuple):
 
 def by_factors(system: System, matrix: Matrix, damping: Array) -> Corrections:
     """With `damping`, the shortest move along the directions that are stronger than that."""
-    points, lengths = system.near(SAMPLES), system.scales.lengths
+    rounding = _JITTER * jnp.finfo(system.w.dtype).eps * system.w
+    points, lengths = system.near(SAMPLES, rounding), system.scales.lengths
     values = jax.vmap(system.equations)(points)
 
     def damped(old: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -144,8 +144,8 @@ def by_factors(system: System, matrix: Matrix, damping: Array) -> Corrections:
 
     def in_full(_: Any) -> tuple[Array, Array]:
         solve = jax.vmap(system.solver(matrix, ROUGH_STEP))
-        rounding = 2 * jnp.finfo(values.dtype).eps / shift(values.dtype, matrix)
-        return _with_weak_parts(system, solve, solve(-system.rows * values), rounding)
+        of_entries = 2 * jnp.finfo(values.dtype).eps / shift(values.dtype, matrix)
+        return _with_weak_parts(system, solve, solve(-system.rows * values), of_entries)
 
     found = when(damping > 0, damped, (0 * points, 0 * lengths))
     moves, freedom = when(damping == 0, in_full, found)
@@ -158,8 +158,10 @@ def _with_weak_parts(
     """The corrections in full, and for each entry the share that they leave open."""
     (equations, _, w, is_held, (lengths, _), misfit), rows = system, system.rows
     eps = jnp.finfo(w.dtype).eps
-    # Just off a continuum there are slight slopes, which change as much as w is in doubt.
-    places = system.near(_PASSES, jnp.minimum(2 * misfit, eps**0.65))
+    # Just off a continuum there are slight slopes, which change as much as w is in doubt. An
+    # entry near 0, such as a multiplier, is so by the rounding of its whole length.
+    doubt = (_JITTER * eps + jnp.minimum(2 * misfit, eps**0.65)) * jnp.abs(w)
+    places = system.near(_PASSES, jnp.maximum(doubt, eps * lengths))
     phases, factors = scattered(len(w), w.dtype, 5), jnp.abs(scattered(_PASSES, w.dtype))
 
     def one_pass(old: _Pass) -> _Pass:
