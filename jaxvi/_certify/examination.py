@@ -43,8 +43,8 @@ class _Round(NamedTuple):
     spread: Array  # of the last corrections, in each entry
     error: Array  # of the point that they were for
     misfit: Array
-    first_misfit: Array
     falling: Array  # the same; but infinite after a long step, which may well raise it
+    began_well: Array  # the given point itself showed no error in x
     is_singular: Array
     is_done: Array
     astray: Array  # rounds since the misfit was last small
@@ -119,13 +119,15 @@ def _round(local: Local, count: int, tie: Array, enough: Array, old: _Round) -> 
     # The shift may cancel a singular matrix's rounding by chance, so the next point gets a try.
     is_singular = found.freedom[:count].sum() > BOUND
     is_done &= ~(is_singular & (error > _TYPICAL * BOUND) & (old.rounds < _RETRIES))
+    # At a multiple root at 0 all terms fade together, so no share of them ever gets small.
+    is_fading, is_first = (old.rounds == 0) & (misfit > BOUND), has_settled & jnp.isinf(old.error)
     return new._replace(
         lengths=scales.lengths,
         spread=jnp.abs(ends - mean).max(0),
         error=jnp.where(has_settled, error, old.error),
         falling=jnp.where(has_settled & (step > BOUND), jnp.inf, misfit),
         misfit=misfit,
-        first_misfit=jnp.where(old.rounds == 0, misfit, old.first_misfit),
+        began_well=old.began_well | is_fading | (is_first & (error <= _TYPICAL * BOUND)),
         is_singular=is_singular,
         is_done=is_done | ~jnp.isfinite(error),
         astray=jnp.where(misfit > BOUND, old.astray + 1, 0),
@@ -139,7 +141,7 @@ def examined(form: Form, found: Verdict, enough: Array) -> Distance:
     w, far, no = local.w, jnp.full_like(found.error, jnp.inf), jnp.array(False)
     tie = clip(found.error, 16 * jnp.finfo(w.dtype).eps, BOUND)
     none, zero = jnp.zeros(len(w), bool), jnp.int32(0)
-    start = _Round(w, w, 0 * w, none, 0 * w, far, far, far, far, no, no, zero, zero)
+    start = _Round(w, w, 0 * w, none, 0 * w, far, far, far, no, no, no, zero, zero)
     goes_on = lambda last: ~last.is_done & (last.rounds < _ROUNDS) & (last.astray < _ASTRAY)
     end = loop(goes_on, functools.partial(_round, local, count, tie, enough), start)
     # With no first correction, as at an infinite slope, the backward error is all that is known.
@@ -147,11 +149,11 @@ def examined(form: Form, found: Verdict, enough: Array) -> Distance:
     travelled = size_of(end.w - w, w, end.lengths, count)
     is_sharp = end.error <= _TYPICAL * BOUND
     has_arrived = end.is_done & is_sharp & (end.misfit <= accurate_tolerance(w.dtype))
-    # At a multiple root at 0 all terms fade together, so no share of them ever gets small.
-    # And a true step cannot spoil linear equations, so those are singular beyond what we can see.
+    # Steps that end with a large misfit say nothing against a point that began well. Nor against
+    # one of linear equations, which a true step cannot spoil.
     is_linear = form.shape <= Shape.AFFINE and form.region.is_polyhedron and local.is_box
     is_accurate = found.error <= accurate_tolerance(w.dtype)
-    is_unknown |= is_accurate & ((end.first_misfit > BOUND) | is_linear) & (end.misfit > BOUND)
+    is_unknown |= is_accurate & (end.began_well | is_linear) & (end.misfit > BOUND)
     is_taken = has_arrived & ~(travelled <= enough)
     error = jnp.maximum(size_of(end.spread, end.w, end.lengths, count), end.error)
     error = finite_or(error + jnp.where(is_taken, 0, travelled), 1)

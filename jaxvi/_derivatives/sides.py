@@ -28,8 +28,8 @@ from jaxvi._trace.smoothness import Shape
 
 _TOGETHER = 8  # rounds in which all wrong ties change sides; then one at a time, which cannot cycle
 _ROUNDS = 40  # for the direction, and as many for its opposite
-# A leader's multipliers are rougher than x. A tie too many leads to a piece nearby, while a missed
-# one can pin the leader where no data would.
+# Times the tolerance, for the multipliers of a tied pair. A tie too many leads to a piece nearby,
+# while a missed one can pin the leader where no data would.
 _ROUGHER = 4
 _PAST = 10  # times the error in x: a move that surely gets past a kink
 
@@ -84,12 +84,12 @@ def _classified(piece: Linearisation, tol: Array, pairs: Pairs | None) -> tuple[
     scales = Scales.shared(Magnitudes.at(lifted, w), w, value)
     sides, ties = binding(w, value, lower, upper, scales, tol)
     if pairs is not None:
-        # Of a tied pair, the member that this piece fixes is tied too if it takes no multiplier.
-        n, loose = lifted.form.size, jnp.abs(share(value, scales.sizes)) <= tol
+        # Of a tied pair, a member that takes no multiplier is tied, even if this piece fixes it.
+        n, loose = lifted.form.size, jnp.abs(share(value, scales.sizes)) <= _ROUGHER * tol
         (own, s), (own_length, s_length) = pairs.of(w[:n]), pairs.of(scales.lengths[:n])
         as_pair = binding(own, s, pairs.lower, pairs.upper, Scales(own_length, s_length), tol).ties
         members = jnp.pad(pairs.put(0 * w[:n], as_pair, as_pair), (0, len(w) - n))
-        is_extra = (members != 0) & loose & (lower == upper)
+        is_extra = (members != 0) & loose
         sides, ties = (jnp.where(is_extra, members, v) for v in (sides, ties))
     # So near to 0 JAX's slope of a quotient overflows, and no derivative of the entry could show.
     nearest, safe = jnp.where(upper - w < w - lower, 1, -1), 100 * jnp.finfo(w.dtype).tiny ** 0.5
@@ -238,9 +238,8 @@ def one_sided(
         return piece, None
     eps = jnp.finfo(w.dtype).eps
     tie = tol = jnp.clip(30 * found.error, eps**0.55, 1e-3)
-    if pairs is not None:
-        tie = jnp.minimum(_ROUGHER * tol, 1e-3)
-    elif found.condition is not None:  # then the error in x is known, and mostly less
+    # Then the error in x is known, and mostly less. A leader's multipliers may be rougher than x.
+    if found.condition is not None and pairs is None:
         tie = jnp.clip(8 * found.condition * (found.error + eps), max(64 * eps, 1e-9), tol)
     jumps = _jumps(piece, way, tol) if has_kinks(form, lifted) else jnp.array(False)
     is_unclear = must_look = jnp.array(False)

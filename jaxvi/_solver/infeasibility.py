@@ -1,5 +1,6 @@
 """Prove that a set is empty, once the first method has failed."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -81,10 +82,10 @@ def _conflict(region: Region, x: Array, weights: Array) -> tuple[Array, Array]:
         size = 1 + norm(y)
         slope, is_clear = norm(backward(r)), norm(r) > 100 * tol * size
         proved = is_clear & (dot(r, r) > tol**-0.5 * size * slope) & (slope <= flat * size)
-        most = krylov.budget(len(y))
-        solve = lambda damping: krylov.least_squares(forward, backward, -r, 0 * size, most, damping)
-        move, short = jax.vmap(solve)(jnp.stack([damping, jnp.full_like(damping, _SLIGHT**2)]))[0]
+        solve = functools.partial(krylov.least_squares, forward, backward, -r, 0 * size)
+        move, _ = solve(most := krylov.budget(len(y)), damping)
         if region.is_polyhedron:  # a short step takes out the rounding of r, and leaves true slopes
+            short, _ = solve(jnp.where(proved, most, 0), _SLIGHT**2)
             proved &= norm(backward(r + forward(short))) <= flat * (norm(r) + _SLIGHT * size)
         # A narrow valley may lead to a distant set. Then y still grows once the slope is slight.
         anchor = jnp.minimum(anchor, jnp.where(slope <= _SLIGHT * norm(r), size, jnp.inf))
