@@ -156,7 +156,7 @@ def examined(form: Form, found: Verdict, enough: Array) -> Distance:
     is_unknown |= is_accurate & (end.began_well | is_linear) & (end.misfit > BOUND)
     is_taken = has_arrived & ~(travelled <= enough)
     error = jnp.maximum(size_of(end.spread, end.w, end.lengths, count), end.error)
-    error = finite_or(error + jnp.where(is_taken, 0, travelled), 1)
+    error = jnp.where(is_unknown, 1, finite_or(error + jnp.where(is_taken, 0, travelled), 1))
     is_near = is_taken | is_unknown | (is_sharp & (travelled <= BOUND))
     x, duals = select(is_taken, local.point(end.w, found.duals), (found.x, found.duals))
     return Distance(x, duals, error, is_near, is_taken, end.is_singular)
