@@ -12,7 +12,7 @@ from jaxvi._cpu.compiler.emission import emit
 from jaxvi._cpu.compiler.translation import Unsupported, translated
 from jaxvi._cpu.restating import rewritten
 from jaxvi._jax.internals import (
-    Primitive,
+    Holder,
     all_equations,
     batching,
     eval_jaxpr,
@@ -31,8 +31,7 @@ T = TypeVar("T")
 
 # It holds the CPU's jaxpr, and a function that is traced only if it is lowered for another
 # platform. Batching a whole solve takes seconds, which a program for the CPU should not spend.
-_either = Primitive(DOOR)
-_either.multiple_results = True
+_either = Holder(DOOR)
 
 
 def _on_cpu(*args: Any, jaxpr: Any, **_: Any) -> list[Any]:

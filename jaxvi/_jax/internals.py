@@ -307,6 +307,16 @@ def primitive_names(body: Any) -> set[str]:
     return {equation.primitive.name for equation in all_equations(opened(body)[0])}
 
 
+class Holder(Primitive):
+    """A primitive that holds a jaxpr, and lowers all of it by itself."""
+
+    multiple_results = True
+
+    def is_high(self, *_: Any, **__: Any) -> bool:
+        """Else JAX 0.12 asks it to restate an `einsum` or the like that lies within."""
+        return False
+
+
 def identity(name: str, batch: Callable[..., Any]) -> Any:
     """A primitive that passes its operand on, and has this rule under `vmap`."""
     primitive = Primitive(name)

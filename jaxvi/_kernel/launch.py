@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxvi._jax.internals import (
-    Primitive,
+    Holder,
     batching,
     buffer_callback,
     mlir,
@@ -29,8 +29,7 @@ from jaxvi._trace.closures import Closed, close
 from jaxvi._trace.walker import LAUNCH
 
 # `sizes` are those of the batch's axes, and `axes` says which of them each operand has.
-_launch = Primitive(LAUNCH)
-_launch.multiple_results = True
+_launch = Holder(LAUNCH)
 
 
 @functools.cache

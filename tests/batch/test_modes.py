@@ -202,3 +202,14 @@ def test_without_the_optional_names_of_jax_only_speed_is_lost(backend):
     done = subprocess.run(command, cwd=ROOT, env=os.environ | env, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
     assert done.stdout.count("jaxvi finds no jax.") == 1
+
+
+@pytest.mark.core
+def test_functions_that_jax_restates_late():
+    def run(q):
+        level = lambda x: jnp.searchsorted(np.array([-9.0, 9.0]), x)
+        operator = lambda x: jnp.einsum("ij,j,j->i", np.eye(3), x, level(x)) + x**3 - q
+        return jaxvi.solve(jaxvi.mcp(operator), np.zeros(3), fallback=False).x
+
+    x = np.random.default_rng(0).uniform(1, 2, (20, 3))
+    close(jax.jit(jax.vmap(run))(x + x**3), x)
