@@ -30,6 +30,7 @@ _CLEANINGS = 6  # passes before one counts, since what is left of a strong part 
 _PASSES = 16  # at most. A sum rounds to few values, so several samples may agree by chance
 _STRONG = 0.5  # a gain that no rounding could make
 _WILD = 1e5  # one that shows a matrix so singular that no shift mends it, and no step is known
+_FAINT = 1e-3  # a gain that the shift all but hides
 _CLEAR = 4  # times its noise: a slope that is not 0
 _SETTLES, _PRODUCTS = 1e-5, 200  # what a damped step leaves of the misfit, and the most it may take
 _JITTER = 8  # times eps: a move after which all roundings are new
@@ -49,6 +50,9 @@ class System(NamedTuple):
     is_held: Array
     scales: Scales
     misfit: Any = 0.0  # the backward error of w, beyond what rounding may leave
+    is_matrix: bool = (
+        False  # the equations are declared ones, so products know no more than entries
+    )
 
     @property
     def rows(self) -> Array:
@@ -156,7 +160,7 @@ def _with_weak_parts(
     system: System, solve: Linear, rough: Array, rounding: float
 ) -> tuple[Array, Array]:
     """The corrections in full, and for each entry the share that they leave open."""
-    (equations, _, w, is_held, (lengths, _), misfit), rows = system, system.rows
+    (equations, _, w, is_held, (lengths, _), misfit, is_matrix), rows = system, system.rows
     eps = jnp.finfo(w.dtype).eps
     # Just off a continuum there are slight slopes, which change as much as w is in doubt. An
     # entry near 0, such as a multiplier, is so by the rounding of its whole length.
@@ -194,6 +198,8 @@ def _with_weak_parts(
     first = _Pass(rough, rough, none, jnp.int32(0))
     _, weak, slopes, _ = loop(goes_on, one_pass, first)
     basis, is_real = slopes.basis, slopes.are_real(rounding)
+    if is_matrix:  # if all that are seen lie within its rounding, they are part of a wide continuum
+        is_real &= slopes.gains.max() > min(_CLEAR * rounding, _FAINT)
     inverse = (slopes.left * jnp.where(is_real, 1 / slopes.gains, 0)) @ slopes.right
     idle = (slopes.right * ~is_real[:, None]) @ basis
     felt = lambda moves: moves - moves @ idle.T @ idle
@@ -207,7 +213,7 @@ def _with_weak_parts(
 
 def by_products(system: System, rough: krylov.Rough | None) -> Corrections:
     """One Krylov solve, whose larger shift keeps the rounding of a continuum from showing."""
-    (equations, _, w, is_held, (lengths, _), _), rows = system, system.rows
+    (equations, _, w, is_held, (lengths, _), *_), rows = system, system.rows
     value, linear = jax.linearize(equations, w)
     added = jnp.where(is_held, 1, 64 * shift(w.dtype)).astype(w.dtype)
     product = lambda v: rows * finite_or(linear(lengths * v)) + added * v

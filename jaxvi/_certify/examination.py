@@ -105,7 +105,9 @@ def _round(local: Local, count: int, tie: Array, enough: Array, old: _Round) -> 
     w = jnp.where(sides == 0, old.w, jnp.where(sides < 0, lower, upper))
     system = System(equations, local.lifted.clip, w, sides != 0, scales)
     misfit = max_norm(system.rows * positive(jnp.abs(value) - noise))
-    system = system._replace(misfit=positive(misfit - _SETTLED * eps))
+    form = local.lifted.form
+    is_matrix = form.affine is not None and form.region.is_polyhedron
+    system = system._replace(misfit=positive(misfit - _SETTLED * eps), is_matrix=is_matrix)
     # A weak direction shows only once the strong ones have settled. Until then the steps are
     # Levenberg and Marquardt's, since just off a continuum Newton's may lead far along it.
     has_settled = (misfit <= _SETTLED * eps) | (misfit > old.falling / 2) | (not local.is_direct)
