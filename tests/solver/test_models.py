@@ -139,10 +139,10 @@ def test_a_lane_change_and_its_gradient():
 
 @pytest.mark.long
 @data.needs_data
-def test_a_sparse_qp_whose_factors_need_another_shift():
+@pytest.mark.parametrize("name", ["STADAT1", "Q25FV47"])
+def test_large_degenerate_qps(name):
+    """The factors of the first need another shift. The second has a wide continuum."""
     problems = read_maros_meszaros(data.FOLDER / "maros-meszaros-large", sparse=True)
-    _, optimum, constant, P, q, rows = next(
-        itertools.dropwhile(lambda p: p[0] != "STADAT1", problems)
-    )
+    _, optimum, constant, P, q, rows = next(itertools.dropwhile(lambda p: p[0] != name, problems))
     x = np.asarray(solved(jaxvi.solve(jaxvi.VI(jaxvi.Affine(P, q), sets.Polyhedron(**rows)))).x)
     assert x @ P @ x / 2 + q @ x + constant == pytest.approx(optimum, rel=1e-6)
