@@ -234,4 +234,4 @@ def is_judged_by_rows(form: Form) -> bool:
 
 def needs_closer_look(form: Form) -> bool:
     """The sizes of a matrix on a polyhedron already hold all the terms that rounding acts on."""
-    return not form.fast_only and not (form.affine is not None and form.region.is_polyhedron)
+    return not form.fast_only and not form.is_declared_linear

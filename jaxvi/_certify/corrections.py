@@ -50,9 +50,7 @@ class System(NamedTuple):
     is_held: Array
     scales: Scales
     misfit: Any = 0.0  # the backward error of w, beyond what rounding may leave
-    is_matrix: bool = (
-        False  # the equations are declared ones, so products know no more than entries
-    )
+    is_matrix: bool = False  # as declared, so that products know no more than its entries
 
     @property
     def rows(self) -> Array:

@@ -17,7 +17,6 @@ from jaxvi._form.form import Form
 from jaxvi._jax.loops import loop
 from jaxvi._jax.pytree import select
 from jaxvi._linalg.vectors import clip, finite_or, max_norm, norm, positive, ratio
-from jaxvi._trace.smoothness import Shape
 
 _ROUNDS, _RETRIES = 60, 4
 _ASTRAY = 12  # rounds in a row with a large misfit, after which the steps are given up
@@ -105,8 +104,7 @@ def _round(local: Local, count: int, tie: Array, enough: Array, old: _Round) -> 
     w = jnp.where(sides == 0, old.w, jnp.where(sides < 0, lower, upper))
     system = System(equations, local.lifted.clip, w, sides != 0, scales)
     misfit = max_norm(system.rows * positive(jnp.abs(value) - noise))
-    form = local.lifted.form
-    is_matrix = form.affine is not None and form.region.is_polyhedron
+    is_matrix = local.lifted.form.is_declared_linear
     system = system._replace(misfit=positive(misfit - _SETTLED * eps), is_matrix=is_matrix)
     # A weak direction shows only once the strong ones have settled. Until then the steps are
     # Levenberg and Marquardt's, since just off a continuum Newton's may lead far along it.
@@ -153,7 +151,7 @@ def examined(form: Form, found: Verdict, enough: Array) -> Distance:
     has_arrived = end.is_done & is_sharp & (end.misfit <= accurate_tolerance(w.dtype))
     # Steps that end with a large misfit say nothing against a point that began well. Nor against
     # one of linear equations, which a true step cannot spoil.
-    is_linear = form.shape <= Shape.AFFINE and form.region.is_polyhedron and local.is_box
+    is_linear = form.is_linear and local.is_box
     is_accurate = found.error <= accurate_tolerance(w.dtype)
     is_unknown |= is_accurate & (end.began_well | is_linear) & (end.misfit > BOUND)
     is_taken = has_arrived & ~(travelled <= enough)

@@ -107,6 +107,16 @@ class Form:
     def shape(self) -> Shape:
         return Shape.AFFINE if self.affine else shape_of(self.operator, self.layout.zeros())
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether it is an affine operator on a polyhedron."""
+        return self.shape <= Shape.AFFINE and self.region.is_polyhedron
+
+    @property
+    def is_declared_linear(self) -> bool:
+        """The same, with an operator that was given as a matrix."""
+        return self.affine is not None and self.region.is_polyhedron
+
     @functools.cached_property
     def has_logarithm(self) -> bool:
         return not self.affine and has_logarithm(self.operator, self.layout.zeros())

@@ -67,7 +67,7 @@ class Traits:
 
     @property
     def is_linear(self) -> bool:
-        return self.is_affine and self.region.is_polyhedron
+        return self.form.is_linear
 
     @property
     def pivots(self) -> bool:

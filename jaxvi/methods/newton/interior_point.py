@@ -20,7 +20,6 @@ from jaxvi._linalg import dense
 from jaxvi._linalg.sparse import Sparse
 from jaxvi._linalg.square import Dense, Matrix
 from jaxvi._linalg.vectors import clip, finite_or, greatest, max_norm, norm, ratio, total
-from jaxvi._trace.smoothness import Shape
 from jaxvi.methods._search import backtrack
 from jaxvi.methods._steps import give_up, running
 from jaxvi.methods.base import Method
@@ -166,7 +165,7 @@ class InteriorPoint(Method):
             instead = "Newton or a first-order method"
             dense.require_memory(size**2, x.dtype, "InteriorPoint", instead)
         x = guess = defined_start(form, x)
-        linear = form.shape <= Shape.AFFINE and form.region.is_polyhedron
+        linear = form.is_linear
         x = x if linear else form.region.pushed_in(x, 0.1 * (1 + jnp.abs(x)))
         lifted = Lifted.of(form, x, rows=True)
         w = lifted.join(x, None)

@@ -37,7 +37,7 @@ _GAIN = 0.7  # of the record: a merit that has fallen clearly
 _MOVES = 1e-3  # of an entry: a change that shows it has not settled
 _ARMIJO, _SHORTER, _TRIES = 1e-4, 0.4, 10  # the line search's least slope, its factor and its limit
 _LEEWAY = 3  # times its merit: by how much the step after a good one may rise
-# The proximal weight, beside slopes of 1. It rises faster than it falls, so that it cannot cycle.
+# The proximal weight, beside slopes of 1. It rises faster than it falls.
 _FIRST_WEIGHT, _HEAVIER, _LIGHTER, _HEAVIEST = 0.05, 5, 3, 1e6
 _GOAL = 0.1  # of the merit at the centre, at which a perturbed problem counts as solved
 _NEAR = 100  # times the centre's size: a failed point beyond it has run away, and is no new centre
